@@ -1,0 +1,1 @@
+"""Perimeter control by multi-agent reinforcement learning, on Ray RLlib and SUMO."""

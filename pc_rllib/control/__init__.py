@@ -1,0 +1,1 @@
+"""Decisions from snapshots: baselines, observation, reward and penalty."""

@@ -1,0 +1,1 @@
+"""Training, sweeps and calibration on Ray, and the result store."""

@@ -1,0 +1,150 @@
+"""The base of all settings: validation with one clear message, and `--set` overrides."""
+
+import copy
+import difflib
+import typing
+from collections.abc import Iterable, Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
+
+from pc_rllib.errors import InputError
+from pc_rllib.inputs.yaml_file import parse_yaml
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        defer_build=True,
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _no_yes_or_no_for_a_number(cls, value: Any, info: ValidationInfo) -> Any:
+        # pydantic would take `true` for 1.
+        if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is not bool:
+            raise ValueError("is not a yes-or-no setting (write null to switch a limit off)")
+        return value
+
+
+SettingsT = TypeVar("SettingsT", bound=Settings)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    names = list(known)
+    close = difflib.get_close_matches(name, names, n=1)
+    return (f"did you mean {close[0]}? " if close else "") + "Known: " + ", ".join(names)
+
+
+def _keys_at(model: type[Settings], location: Iterable[Any]) -> list[str]:
+    for key in location:
+        if key in model.model_fields:
+            annotation = model.model_fields[key].annotation
+            for option in (annotation, *typing.get_args(annotation)):
+                if isinstance(option, type) and issubclass(option, Settings):
+                    model = option
+    return list(model.model_fields)
+
+
+def validate(
+    model: type[SettingsT], content: Mapping[str, Any], source: str, overridden: Iterable[str] = ()
+) -> SettingsT:
+    """Check `content`, blaming `--set` for the keys that it changed and `source` for the rest."""
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also causes the "missing" error, so it is the one to show.
+        problem = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    location = problem["loc"]
+    key = ".".join(str(part) for part in location)
+    if problem["type"] == "extra_forbidden":
+        cause = f"unknown key; {suggest(str(location[-1]), _keys_at(model, location[:-1]))}"
+    elif problem["type"] == "missing":
+        cause = "is required"
+    elif problem["type"] == "value_error":
+        cause = problem["msg"].removeprefix("Value error, ")
+    elif problem["type"] == "model_type":
+        cause = f"must hold `key: value` lines, not {repr(problem['input'])[:60]}"
+    else:
+        cause = f"{problem['msg'].removeprefix('Input ')}, not {repr(problem['input'])[:60]}"
+    if any(f"{name}.".startswith(f"{key}.") or key.startswith(f"{name}.") for name in overridden):
+        source += " (as changed on the command line)"
+    raise InputError(f"{source}: {key}: {cause}" if key else f"{source}: {cause}")
+
+
+def parse_assignments(assignments: Iterable[str], flag: str = "--set") -> dict[str, Any]:
+    """`KEY=VALUE` words as a mapping. Values are YAML."""
+    values: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not key or not equals or not text:
+            raise InputError(f"{flag} {assignment}: expected KEY=VALUE, such as control.ks=500")
+        if key in values:
+            raise InputError(f"{flag} {key}: given twice")
+        values[key] = parse_yaml(text, f"{flag} {key}")
+    return values
+
+
+def with_overrides(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `content` with each dotted key set. A mapping is merged into the section it names."""
+    result = copy.deepcopy(dict(content))
+    for dotted, value in flatten(overrides).items():
+        *sections, last = dotted.split(".")
+        section = result
+        for name in sections:
+            if section.get(name) is None:
+                section[name] = {}
+            section = section[name]
+            if not isinstance(section, dict):
+                raise InputError(f"{dotted}: unknown key; {name} is a value, not a section")
+        if value != {} or last not in section:
+            section[last] = value
+    return result
+
+
+def flatten(content: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in content.items():
+        if isinstance(value, Mapping) and value:
+            flat |= flatten(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    old, new = flatten(stored), flatten(wanted)
+    return [
+        f"{key} is {old.get(key)!r} there and {new.get(key)!r} here"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
+
+
+def asset_folder(package: str) -> Path:
+    return Path(str(resources.files(package)))
+
+
+def locate(name_or_path: str | Path, package: str, kind: str, base: Path = Path()) -> Path:
+    """The YAML file for a built-in name, or for a path relative to `base`."""
+    built_in = {path.stem: path for path in sorted(asset_folder(package).glob("*.yaml"))}
+    if isinstance(name_or_path, str) and name_or_path in built_in:
+        return built_in[name_or_path]
+    path = user_path(str(name_or_path), base)
+    if not path.exists():
+        raise InputError(f"{path}: no such {kind} file or built-in {kind}; {suggest(path.name, built_in)}")
+    return path
+
+
+def user_path(text: str, base: Path) -> Path:
+    """A path as written in a file in the folder `base`, perhaps on Windows."""
+    try:
+        path = base / Path(text).expanduser()
+        return path if path.exists() else base / Path(text.replace("\\", "/")).expanduser()
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"{text[:80]!r}: not a usable path ({getattr(error, 'strerror', error)})") from None

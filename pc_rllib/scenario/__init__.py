@@ -1,0 +1,1 @@
+"""What is simulated: settings, SUMO files and the cordon. No running simulator."""

@@ -1,0 +1,199 @@
+"""The scenario file: every setting, its default and its range. docs/scenarios.md explains them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from pc_rllib.inputs.settings import Settings, locate, user_path, validate, with_overrides
+from pc_rllib.inputs.yaml_file import read_mapping
+
+MAX_GRID_SIDE = 40
+MAX_GRID_TRIPS = 2_000_000
+_PEAK_GATE_FLOW_VEH_H = 1440
+_WEEK_S = 7 * 86_400
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class Grid(Settings):
+    rows: int = Field(5, ge=2, le=MAX_GRID_SIDE)
+    columns: int = Field(5, ge=2, le=MAX_GRID_SIDE)
+    link_length_m: float = Field(300, ge=60, le=10_000)
+    gate_length_m: float = Field(1000, ge=60, le=10_000)
+    lanes: int = Field(2, ge=1, le=6)
+    speed_kmh: float = Field(50, ge=10, le=130)
+    green_s: int = Field(30, ge=5, le=300)
+    vehicle_length_m: float = Field(5, ge=1, le=20)
+    vehicle_gap_m: float = Field(2.5, ge=0.5, le=10)
+
+
+class Demand(Settings):
+    """Only `scale` applies to a city, which brings its own routes."""
+
+    scale: float = Field(1.0, gt=0, le=20)
+    pattern: int = Field(1, ge=1, le=2)
+    period_s: float = Field(1200, ge=5, le=86_400)
+    periods: int = Field(4, ge=1, le=100)
+    straight_share: Share = 0.6
+    ending_inside_share: Share = 0.27
+    internal_share: Share = 0.10
+
+    @model_validator(mode="after")
+    def _shares_fit(self) -> Self:
+        if self.ending_inside_share + self.internal_share > 1:
+            raise ValueError("ending_inside_share and internal_share add up to more than 1")
+        return self
+
+
+class Region(Settings):
+    """The protected network of a city: one of `box`, `polygon` and `edges`, then the user's corrections."""
+
+    box: tuple[float, float, float, float] | None = None
+    polygon: str | None = None
+    edges: str | None = None
+    add_edges: tuple[str, ...] = ()
+    remove_edges: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if sum(shape is not None for shape in (self.box, self.polygon, self.edges)) != 1:
+            raise ValueError("give exactly one of box, polygon and edges")
+        return self
+
+
+class CordonChoices(Settings):
+    exclude: tuple[str, ...] = ()
+    programs: dict[str, str] = {}
+    phases: dict[str, tuple[int, ...]] = {}
+    leg_reach_m: float = Field(300, ge=0, le=5000)
+
+
+class Timing(Settings):
+    step_s: int = Field(5, ge=1, le=60)
+    min_green_s: int = Field(10, ge=1, le=120)
+    yellow_s: int = Field(3, ge=1, le=10)
+    all_red_s: int = Field(2, ge=0, le=20)
+    max_red_s: float | None = Field(None, ge=10, le=3600)
+    max_crossing_red_s: float = Field(120, ge=30, le=600)
+    walking_speed_m_s: float = Field(1.2, ge=0.5, le=2)
+
+    @model_validator(mode="after")
+    def _red_limit_can_be_met(self) -> Self:
+        shortest = self.min_green_s + 2 * (self.yellow_s + self.all_red_s) + self.step_s
+        if self.max_red_s is not None and self.max_red_s < shortest:
+            raise ValueError(f"max_red_s must be at least {shortest}: a green, two changes and a step")
+        return self
+
+
+class SimulationSettings(Settings):
+    backend: Literal["libsumo", "traci"] = "libsumo"
+    time_limit_s: float = Field(86_400, ge=5, le=_WEEK_S)
+    gridlock_s: float = Field(600, ge=30, le=_WEEK_S)
+
+
+class Gains(Settings):
+    kp: float = Field(2.0, ge=0, le=1e4)
+    ki: float = Field(0.5, ge=0, le=1e4)
+
+
+class BangBang(Settings):
+    threshold: float | None = Field(None, ge=0)
+
+
+class MaxPressure(Settings):
+    switch_margin: float = Field(0, ge=0, le=1e4)
+    ks: float = Field(50, gt=0)
+
+
+class Control(Settings):
+    critical_ttt: float | None = Field(None, ge=0)
+    ttt_window_s: int = Field(20, ge=1, le=3600)
+    ks: float = Field(750, gt=0)
+    penalty: Literal["leg", "movement"] = "leg"
+    async_refresh_s: int = Field(70, ge=1, le=3600)
+    cycle_s: int = Field(70, ge=10, le=3600)
+    saturation_flow_veh_h: float = Field(1800, ge=100, le=4000)
+    pi: Gains = Gains()
+    pi_queue: Gains = Gains()
+    bang_bang: BangBang = BangBang()
+    max_pressure: MaxPressure = MaxPressure()
+    custom: dict[str, float] = {}
+
+
+class Scenario(Settings):
+    version: Literal[1] = 1
+    name: str = Field(min_length=1, max_length=200)
+    grid: Grid | None = None
+    sumocfg: str | None = None
+    region: Region | None = None
+    demand: Demand = Demand()
+    cordon: CordonChoices = CordonChoices()
+    signals: Timing = Timing()
+    simulation: SimulationSettings = SimulationSettings()
+    control: Control = Control()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _cities_limit_red_by_default(cls, content: Any) -> Any:
+        if isinstance(content, dict) and content.get("sumocfg"):
+            signals = content.get("signals", {})
+            if isinstance(signals, dict):
+                return content | {"signals": {"max_red_s": 120} | signals}
+        return content
+
+    @model_validator(mode="after")
+    def _grid_or_city(self) -> Self:
+        if (self.grid is None) == (self.sumocfg is None):
+            raise ValueError("give either `grid` or `sumocfg`")
+        if (self.region is None) != (self.sumocfg is None):
+            raise ValueError("region: is needed with `sumocfg`, and only with it")
+        if self.grid is None:
+            if self.demand != Demand(scale=self.demand.scale):
+                raise ValueError("demand: only `scale` applies to a city, which brings its own routes")
+        else:
+            hours = self.demand.periods * self.demand.period_s / 3600
+            gates = 2 * (self.grid.rows + self.grid.columns)
+            if gates * hours * _PEAK_GATE_FLOW_VEH_H * self.demand.scale > MAX_GRID_TRIPS:
+                raise ValueError(f"demand: more than the limit of {MAX_GRID_TRIPS:,} trips")
+        return self
+
+    @model_validator(mode="after")
+    def _periods_are_whole_steps(self) -> Self:
+        for key in ("ttt_window_s", "async_refresh_s", "cycle_s"):
+            if getattr(self.control, key) % self.signals.step_s:
+                raise ValueError(f"control.{key}: must be a multiple of signals.step_s, {self.signals.step_s}")
+        return self
+
+    def changed(self, overrides: Mapping[str, Any], source: str | None = None) -> "Scenario":
+        """A copy with the dotted keys of `overrides` set."""
+        content = with_overrides(self.model_dump(), overrides)
+        return validate(Scenario, content, source or f"scenario {self.name}")
+
+
+_PATH_KEYS = ("sumocfg", "region.polygon", "region.edges")
+
+
+def file_paths(scenario: Scenario) -> dict[str, Path]:
+    """The user's files that the scenario names, by dotted key."""
+    region = scenario.region
+    values = (scenario.sumocfg, region and region.polygon, region and region.edges)
+    return {key: Path(value) for key, value in zip(_PATH_KEYS, values, strict=True) if isinstance(value, str)}
+
+
+def load_scenario(
+    name_or_path: str | Path, overrides: Mapping[str, Any] | None = None, base: Path = Path()
+) -> Scenario:
+    """A built-in scenario or a YAML file, with the dotted keys of `overrides` set."""
+    overrides = overrides or {}
+    path = locate(name_or_path, "sumo_assets", "scenario", base)
+    content = {"name": Path(path.name.removesuffix(".gz")).stem} | read_mapping(path)
+    source = name_or_path if name_or_path == path.stem else path
+    scenario = validate(Scenario, with_overrides(content, overrides), str(source), overrides)
+    return scenario.changed(
+        {
+            key: str(user_path(str(value), Path() if key in overrides else path.parent).resolve())
+            for key, value in file_paths(scenario).items()
+        }
+    )

@@ -1,0 +1,52 @@
+"""SUMO's programs, always from the installed wheel, whatever `SUMO_HOME` says."""
+
+import importlib.util
+import os
+import subprocess
+from collections.abc import Sequence
+from pathlib import Path
+
+from pc_rllib.errors import InputError, RunError
+
+
+def sumo_home() -> Path:
+    spec = importlib.util.find_spec("sumo")
+    if spec is None or spec.origin is None:
+        raise RunError("SUMO is missing: install the eclipse-sumo package")
+    return Path(spec.origin).parent
+
+
+def binary(name: str) -> str:
+    return str(sumo_home() / "bin" / name)
+
+
+def sumo_environment() -> dict[str, str]:
+    """What SUMO needs in its environment to find its own data."""
+    return {"SUMO_HOME": str(sumo_home()), "PROJ_DATA": str(sumo_home() / "data" / "proj")}
+
+
+def error_text(log: str) -> str:
+    """SUMO's own first error, with its continuation lines, as one line."""
+    lines = log[log.find("Error:") :].splitlines() if "Error:" in log else log.splitlines()[-1:]
+    kept = lines[:1]
+    for line in lines[1:]:
+        if not line.startswith(" "):
+            break
+        kept.append(line)
+    return " ".join(" ".join(kept).removeprefix("Error:").split())
+
+
+def run_tool(name: str, arguments: Sequence[str], folder: Path, source: str) -> str:
+    """Run a SUMO program in `folder` and return its output. A refusal is blamed on `source`."""
+    done = subprocess.run(
+        [binary(name), *arguments],
+        cwd=folder,
+        env=os.environ | sumo_environment(),
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    if done.returncode:
+        cause = error_text(done.stderr) or f"it ended with status {done.returncode}"
+        raise InputError(f"{source}: {name} refuses it: {cause}")
+    return done.stdout

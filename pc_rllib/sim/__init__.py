@@ -1,0 +1,1 @@
+"""One SUMO run: signal timing, snapshots and measures."""
