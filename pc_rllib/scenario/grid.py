@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pc_rllib.scenario.settings import Grid, Timing
+from pc_rllib.scenario.sumo_files import SumoFiles
 from pc_rllib.scenario.sumo_tools import run_tool
 
 SIDES = ("north", "south", "west", "east")
@@ -110,3 +111,9 @@ def build_network(grid: Grid, timing: Timing) -> bytes:
         ]
     ET.indent(network)
     return ET.tostring(network, encoding="utf-8")
+
+
+def sumo_files(grid: Grid, timing: Timing) -> SumoFiles:
+    """Everything but the demand, which depends on the seed."""
+    options = {"net-file": "grid.net.xml", "time-to-teleport": "-1"}
+    return SumoFiles({options["net-file"]: build_network(grid, timing)}, options)

@@ -65,7 +65,6 @@ class Region(Settings):
 
 class CordonChoices(Settings):
     exclude: tuple[str, ...] = ()
-    programs: dict[str, str] = {}
     phases: dict[str, tuple[int, ...]] = {}
     leg_reach_m: float = Field(300, ge=0, le=5000)
 

@@ -1,0 +1,27 @@
+"""What an agent sees and is paid for. The defaults are the published method."""
+
+from pydantic import Field
+
+from pc_rllib.inputs.settings import Settings
+
+
+class ObservationSettings(Settings):
+    yellow_window: int = Field(10, ge=1, le=1000)
+    leg_queues: bool = False
+    downstream: bool = False
+    red_time: bool = False
+
+    @property
+    def reads_queues(self) -> bool:
+        return self.leg_queues or self.downstream
+
+
+class RewardSettings(Settings):
+    delay: float = Field(1, ge=0, le=1000)
+    spillback: float = Field(1, ge=0, le=1000)
+    switching: float = Field(1, ge=0, le=1000)
+    spillback_occupancy: float = Field(0.5, gt=0, le=1)
+    max_yellows: int = Field(2, ge=0, le=1000)
+    queue: float = Field(0, ge=0, le=1000)
+    throughput: float = Field(0, ge=0, le=1000)
+    long_wait: float = Field(0, ge=0, le=1000)

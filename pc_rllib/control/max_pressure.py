@@ -1,0 +1,54 @@
+"""Varaiya's max-pressure rule, alone and with the agents' penalty."""
+
+import numpy as np
+
+from pc_rllib.control.controller import PhaseController
+from pc_rllib.control.penalty import PenaltyWeights, overload, penalised
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.sim.snapshot import Floats, Snapshot
+
+
+class MaxPressure(PhaseController):
+    """Pressure is the sum, over a phase's movements, of lanes x (own queue - turn-weighted queue downstream)."""
+
+    reads_queues = True
+
+    def __init__(self, scenario: PreparedScenario) -> None:
+        super().__init__(scenario)
+        self._lanes_served = [
+            np.array(
+                [
+                    [len(dict(move.connections)) * move.served_by(phase.state) for move in signal.movements]
+                    for phase in signal.phases
+                ]
+            )
+            for signal in self.cordon.signals
+        ]
+
+    def scores(self, snapshot: Snapshot, signal: int) -> Floats:
+        assert snapshot.queues is not None
+        movements = self.cordon.movement_slices[signal]
+        own, downstream = snapshot.queues.movement_queue[movements], snapshot.queues.downstream_queue[movements]
+        # A movement with nobody on it moves nobody, so it must not count against its phase.
+        return self._lanes_served[signal] @ np.where(own > 0, own - downstream, 0)
+
+    def phases(self, snapshot: Snapshot) -> list[int]:
+        chosen = []
+        for signal, current in enumerate(snapshot.action):
+            scores = self.scores(snapshot, signal)
+            # The margin pays for the green lost in a change, of which there is none if nobody is being served.
+            margin = self.control.max_pressure.switch_margin * (scores[current] != 0)
+            chosen.append(int(scores.argmax() if scores.max() > scores[current] + margin else current))
+        return chosen
+
+
+class PenalisedMaxPressure(MaxPressure):
+    """The penalty without the learning: it comes off the pressures instead of the Q-values."""
+
+    def __init__(self, scenario: PreparedScenario) -> None:
+        super().__init__(scenario)
+        self._weights = PenaltyWeights(self.cordon, self.control.penalty)
+
+    def scores(self, snapshot: Snapshot, signal: int) -> Floats:
+        p = overload(snapshot.ttt, self.scenario.critical_ttt, self.control.max_pressure.ks)
+        return penalised(super().scores(snapshot, signal), self._weights(snapshot, signal), p)

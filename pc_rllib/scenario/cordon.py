@@ -1,0 +1,191 @@
+"""The cordon as plain data: signals, legs, movements, phases and gates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+# Characters of a SUMO signal state that let traffic through.
+GREEN = "Gg"
+OPEN = "GgsoO"
+
+Role = Literal["inflow", "outflow", "lateral"]
+Flow = Literal["inflow", "outflow", "other"]
+Point = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Lane:
+    id: str
+    length_m: float
+    to_stop_line_m: float  # from this lane's end
+
+
+@dataclass(frozen=True)
+class Approach:
+    """A stretch of road that ends at a junction, over one or more links."""
+
+    links: tuple[str, ...]  # the one at the junction first
+    lanes: tuple[Lane, ...]
+    inner_lanes: tuple[str, ...]  # inside the junctions between its links
+    width: int  # lanes at the junction
+
+    @property
+    def lane_m(self) -> float:
+        return sum(lane.length_m for lane in self.lanes)
+
+
+@dataclass(frozen=True)
+class Leg:
+    approach: Approach
+    role: Role
+    neighbour: str | None  # the adjacent cordon signal up this leg
+    feeding_indices: tuple[int, ...]  # the neighbour's link indices of its main movement towards this leg
+
+
+@dataclass(frozen=True)
+class Movement:
+    leg: int  # in the signal's legs
+    to_link: str
+    turn: str  # SUMO's direction letter
+    flow: Flow
+    connections: tuple[tuple[str, int], ...]  # origin lane and link index
+    receiver: Approach  # where its vehicles queue next
+
+    @property
+    def indices(self) -> tuple[int, ...]:
+        return tuple(sorted({index for _, index in self.connections}))
+
+    def served_by(self, state: str) -> bool:
+        return any(state[index] in OPEN for _, index in self.connections)
+
+
+@dataclass(frozen=True)
+class Crossing:
+    id: str
+    indices: tuple[int, ...]
+    kerbs: tuple[str, ...]  # the walking areas at its ends
+    length_m: float
+
+
+@dataclass(frozen=True)
+class Phase:
+    state: str
+    parent: str | None = None  # for a PC phase, the state whose inflow it closes
+
+    @property
+    def is_pc(self) -> bool:
+        return self.parent is not None
+
+
+@dataclass(frozen=True)
+class ProgramPhase:
+    state: str
+    duration_s: float
+    shortest_s: float
+    longest_s: float
+
+
+@dataclass(frozen=True)
+class Signal:
+    id: str
+    position: Point
+    legs: tuple[Leg, ...]
+    movements: tuple[Movement, ...]
+    crossings: tuple[Crossing, ...]
+    phases: tuple[Phase, ...]  # the actions
+    program: tuple[ProgramPhase, ...]
+    yellow_s: float
+    all_red_s: float
+    configuration: str = ""
+
+
+@dataclass(frozen=True)
+class Gate:
+    id: str  # of its link at the stop line
+    signal: int  # in the cordon's signals
+    leg: int  # in the cordon's legs
+    indices: tuple[int, ...]  # the signal's link indices that carry its inflow
+    inflow_lanes: int
+    green_share: float  # of the signal's own program
+
+
+@dataclass(frozen=True)
+class Cordon:
+    """Arrays over legs, movements or link indices run through the signals in order."""
+
+    signals: tuple[Signal, ...]
+    protected_lanes: dict[str, tuple[Lane, ...]]  # by link
+    junction_lanes: tuple[str, ...]  # those that join two protected links
+    unmetered_entries: tuple[str, ...]
+
+    @cached_property
+    def legs(self) -> tuple[Leg, ...]:
+        return tuple(leg for signal in self.signals for leg in signal.legs)
+
+    @cached_property
+    def movements(self) -> tuple[Movement, ...]:
+        return tuple(movement for signal in self.signals for movement in signal.movements)
+
+    @cached_property
+    def leg_slices(self) -> tuple[slice, ...]:
+        return _slices([len(signal.legs) for signal in self.signals])
+
+    @cached_property
+    def movement_slices(self) -> tuple[slice, ...]:
+        return _slices([len(signal.movements) for signal in self.signals])
+
+    @cached_property
+    def index_slices(self) -> tuple[slice, ...]:
+        return _slices([len(signal.phases[0].state) for signal in self.signals])
+
+    @cached_property
+    def movement_legs(self) -> list[int]:
+        """Each movement's leg, in the cordon's legs."""
+        return [
+            legs.start + movement.leg
+            for signal, legs in zip(self.signals, self.leg_slices, strict=True)
+            for movement in signal.movements
+        ]
+
+    @cached_property
+    def gates(self) -> tuple[Gate, ...]:
+        gates = []
+        for number, signal in enumerate(self.signals):
+            cycle_s = sum(phase.duration_s for phase in signal.program)
+            for place, leg in enumerate(signal.legs):
+                inflows = [move for move in signal.movements if move.leg == place and move.flow == "inflow"]
+                if not inflows:
+                    continue
+                green_s = sum(
+                    phase.duration_s
+                    for phase in signal.program
+                    if any(move.served_by(phase.state) for move in inflows)
+                )
+                gates.append(
+                    Gate(
+                        id=leg.approach.links[0],
+                        signal=number,
+                        leg=self.leg_slices[number].start + place,
+                        indices=tuple(sorted({index for move in inflows for index in move.indices})),
+                        inflow_lanes=len({lane for move in inflows for lane, _ in move.connections}),
+                        green_share=green_s / cycle_s,
+                    )
+                )
+        return tuple(sorted(gates, key=lambda gate: gate.id))
+
+    @cached_property
+    def configurations(self) -> dict[str, tuple[Signal, ...]]:
+        names = sorted({signal.configuration for signal in self.signals})
+        return {name: tuple(s for s in self.signals if s.configuration == name) for name in names}
+
+    @property
+    def protected_lane_m(self) -> float:
+        return sum(lane.length_m for lanes in self.protected_lanes.values() for lane in lanes)
+
+
+def _slices(sizes: list[int]) -> tuple[slice, ...]:
+    slices, start = [], 0
+    for size in sizes:
+        slices.append(slice(start, start + size))
+        start += size
+    return tuple(slices)

@@ -1,0 +1,73 @@
+"""A signal's actions, and its change times, from its own program."""
+
+import itertools
+from collections.abc import Collection, Sequence
+
+from pc_rllib.scenario.cordon import GREEN, OPEN, Phase
+from pc_rllib.scenario.programs import Program
+
+_CHANGING = "yYu"
+# A longer yellow or all-red is a stage of its own, such as one for unmodelled pedestrians.
+_LONGEST_CHANGE_S = 10.0
+
+
+def _with_red(state: str, indices: Collection[int]) -> str:
+    return "".join("r" if index in indices else light for index, light in enumerate(state))
+
+
+def steady(state: str) -> str:
+    return "".join("r" if light in _CHANGING else light for light in state)
+
+
+def _is_part_of(part: str, whole: str) -> bool:
+    rank = {"G": 2} | dict.fromkeys(OPEN[1:], 1)
+    return part != whole and all(rank.get(a, 0) <= rank.get(b, 0) for a, b in zip(part, whole, strict=True))
+
+
+def green_phases(program: Program, crossing_indices: Collection[int], min_green_s: float) -> list[str]:
+    """The program's stages, without the phases that only lead from one stage to the next."""
+    durations_s: dict[str, float] = {}
+    for phase in program:
+        if steady(phase.state) == phase.state and any(light in GREEN for light in phase.state):
+            durations_s[phase.state] = durations_s.get(phase.state, 0) + phase.duration_s
+
+    def is_transition(state: str) -> bool:
+        return any(
+            durations_s[state] < min_green_s
+            or _with_red(state, crossing_indices) == _with_red(other, crossing_indices)
+            for other in durations_s
+            if _is_part_of(state, other)
+        )
+
+    stages = [state for state in durations_s if not is_transition(state)]
+    # Some programs give a link its green only while another shows yellow.
+    for phase in program:
+        greens = [index for index, light in enumerate(phase.state) if light in GREEN]
+        if any(all(stage[index] not in GREEN for stage in stages) for index in greens):
+            stages.append(steady(phase.state))
+    return stages
+
+
+def actions(greens: Sequence[str], inflow_indices: Collection[int]) -> tuple[Phase, ...]:
+    """The green phases, then each with its inflow closed, duplicates dropped."""
+    phases = {state: Phase(state) for state in greens}
+    for state in greens:
+        closed = _with_red(state, inflow_indices)
+        phases.setdefault(closed, Phase(closed, parent=state))
+    return tuple(phases.values())
+
+
+def own_change_times_s(program: Program) -> tuple[float, float]:
+    """The program's longest yellow and longest all-red."""
+    yellows_s = [
+        sum(phase.duration_s for phase in run)
+        for index in range(len(program[0].state))
+        for is_yellow, run in itertools.groupby(program, lambda phase: phase.state[index] in "yY")
+        if is_yellow
+    ]
+    all_reds_s = [phase.duration_s for phase in program if set(phase.state) == {"r"}]
+    yellow_s, all_red_s = (
+        max((time_s for time_s in times_s if time_s <= _LONGEST_CHANGE_S), default=0.0)
+        for times_s in (yellows_s, all_reds_s)
+    )
+    return yellow_s, all_red_s

@@ -1,0 +1,60 @@
+"""A scenario's SUMO files, held in memory so that they can travel to any node."""
+
+import getpass
+import hashlib
+import shutil
+import tempfile
+import xml.etree.ElementTree as ET
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+CONFIGURATION = "scenario.sumocfg"
+
+
+def configuration_file(options: Mapping[str, str]) -> bytes:
+    root = ET.Element("configuration")
+    for name, value in options.items():
+        ET.SubElement(root, name, value=value)
+    ET.indent(root)
+    return ET.tostring(root, encoding="utf-8") + b"\n"
+
+
+@dataclass(frozen=True)
+class SumoFiles:
+    """Plain file names and their contents, and the SUMO options (by long name) that use them."""
+
+    contents: dict[str, bytes]
+    options: dict[str, str]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(configuration_file(self.options))
+        for name in sorted(self.contents):
+            digest.update(name.encode() + hashlib.sha256(self.contents[name]).digest())
+        return digest.hexdigest()[:20]
+
+    def named_by(self, option: str) -> list[str]:
+        return [name for name in self.options.get(option, "").split(",") if name]
+
+    def write(self, folder: Path) -> None:
+        for name, content in self.contents.items():
+            (folder / name).write_bytes(content)
+        (folder / CONFIGURATION).write_bytes(configuration_file(self.options))
+
+    def on_this_node(self) -> Path:
+        """A folder with the files, written once and shared by all of this user's processes."""
+        cache = Path(tempfile.gettempdir()) / f"pc-rllib-{getpass.getuser()}"
+        folder = cache / self.fingerprint
+        if not all((folder / name).exists() for name in (*self.contents, CONFIGURATION)):
+            cache.mkdir(mode=0o700, exist_ok=True)
+            folder.mkdir(exist_ok=True)
+            draft = Path(tempfile.mkdtemp(dir=cache))
+            try:
+                self.write(draft)
+                for file in draft.iterdir():
+                    file.replace(folder / file.name)
+            finally:
+                shutil.rmtree(draft, ignore_errors=True)
+        return folder

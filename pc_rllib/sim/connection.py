@@ -1,0 +1,99 @@
+"""Start SUMO, in this process (libsumo) or beside it (TraCI). Both have the same interface."""
+
+import contextlib
+import io
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pc_rllib.errors import RunError
+from pc_rllib.scenario.sumo_tools import binary, error_text, sumo_environment
+
+
+class SumoError(Exception):
+    """SUMO stopped on something in its input, such as a route that does not connect."""
+
+
+class Connection:
+    _in_process: "Connection | None" = None
+
+    def __init__(self, arguments: list[str], scratch: Path, backend: str, gui: bool = False) -> None:
+        os.environ.update(sumo_environment())
+        self._log = scratch / "errors.log"
+        self._process: subprocess.Popen[bytes] | None = None
+        self._open = False
+        self.sumo: Any = None
+        with self.reporting_errors():
+            if gui or backend == "traci":
+                self._start_beside([binary("sumo-gui" if gui else "sumo"), *arguments], gui)
+            else:
+                self._start_in_process(["sumo", *arguments, "--error-log", str(self._log)])
+        self._open = True
+
+    def _start_in_process(self, command: list[str]) -> None:
+        # A second libsumo.start would silently replace the first simulation.
+        if Connection._in_process is not None:
+            raise RunError("libsumo runs one simulation a process: close the other, or use the traci backend")
+        # The import prints a harmless warning about pyarrow's version.
+        with contextlib.redirect_stdout(io.StringIO()):
+            import libsumo
+
+        self.sumo = libsumo
+        libsumo.start(command)
+        Connection._in_process = self
+
+    def _start_beside(self, command: list[str], gui: bool) -> None:
+        import traci
+
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        command += ["--remote-port", str(port), *(["--start", "--quit-on-end", "--delay", "50"] if gui else [])]
+        with self._log.open("wb") as log:
+            self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
+        while self.sumo is None:
+            try:
+                self.sumo = traci.connection.Connection("127.0.0.1", port, self._process, None, True)
+            except OSError:
+                if self._process.poll() is not None:
+                    raise SumoError(error_text(self._log.read_text(errors="replace"))) from None
+                time.sleep(0.02)
+        self.sumo.getVersion()
+
+    @contextlib.contextmanager
+    def reporting_errors(self) -> Iterator[None]:
+        """Turn either library's exceptions into a `SumoError` with SUMO's own words."""
+        try:
+            yield
+        except Exception as error:
+            if type(error).__name__ not in ("FatalTraCIError", "TraCIException"):
+                raise
+            self.close()
+            log = self._log.read_text(errors="replace") if self._log.exists() else ""
+            if "Error:" in log:
+                raise SumoError(error_text(log)) from None
+            if self._process is None:
+                raise SumoError(" ".join(str(error).split())) from None
+            raise RunError(f"SUMO ended unexpectedly: {error}") from None
+
+    def child_cpu_seconds(self) -> float:
+        if self._process is None or self._process.poll() is not None:
+            return 0.0
+        import psutil
+
+        return float(sum(psutil.Process(self._process.pid).cpu_times()[:2]))
+
+    def close(self) -> None:
+        if self._open:
+            self._open = False
+            with contextlib.suppress(Exception):  # SUMO may be gone already
+                self.sumo.close()
+        if Connection._in_process is self:
+            Connection._in_process = None
+        if self._process is not None:
+            self._process.kill()
+            self._process.wait()

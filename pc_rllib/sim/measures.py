@@ -1,0 +1,159 @@
+"""The measures of an episode, and their time series for the network, each gate and each link."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pc_rllib.scenario.cordon import Cordon
+from pc_rllib.sim.approaches import read
+from pc_rllib.sim.snapshot import Floats, Snapshot
+
+Columns = dict[str, NDArray[Any]]
+
+_DETAIL_INTERVAL_S = 60  # of the gate and link series
+# From this many vehicles on, one second of each step gives CO2 to a fraction of a percent.
+_SAMPLE_CO2_FROM_VEHICLES = 500
+
+
+@dataclass(frozen=True)
+class EpisodeResult:
+    row: dict[str, Any]
+    series: dict[str, Columns]  # by `network`, `gates` and `links`
+
+
+class ProtectedNetwork:
+    """The load on the protected network, sampled once a step."""
+
+    def __init__(self, sumo: Any, cordon: Cordon, window_s: int, step_s: int) -> None:
+        self._lane = sumo.lane
+        by_link = cordon.protected_lanes.values()
+        self._lanes = [lane.id for lanes in by_link for lane in lanes] + list(cordon.junction_lanes)
+        self._link_ends = np.cumsum([len(lanes) for lanes in by_link])
+        self._step_s = step_s
+        self._recent: deque[float] = deque(maxlen=window_s // step_s)
+        self._by_lane = np.zeros(len(self._lanes))
+        self.vehicles = 0.0
+
+    def sample(self) -> None:
+        self._by_lane = read(self._lane.getLastStepVehicleNumber, self._lanes)
+        self.vehicles = float(self._by_lane.sum())
+        self._recent.append(self.vehicles)
+
+    @property
+    def ttt(self) -> float:
+        return sum(self._recent) * self._step_s
+
+    def link_vehicles(self) -> Floats:
+        return np.diff(self._by_lane.cumsum()[self._link_ends - 1], prepend=0)
+
+    def metres_per_s(self) -> float:
+        used = np.flatnonzero(self._by_lane)
+        speeds = read(self._lane.getLastStepMeanSpeed, [self._lanes[lane] for lane in used.tolist()])
+        return float(speeds @ self._by_lane[used])
+
+
+class Measures:
+    """`detailed` adds CO2 and the series, which training does not need."""
+
+    def __init__(self, sumo: Any, cordon: Cordon, protected: ProtectedNetwork, step_s: int, detailed: bool) -> None:
+        self._sumo = sumo
+        self._cordon = cordon
+        self._protected = protected
+        self._step_s = step_s
+        self._detailed = detailed
+        self._gate_legs = np.array([gate.leg for gate in cordon.gates])
+        self._movement_legs = np.array(cordon.movement_legs)
+        self._is_inflow = np.array([movement.flow == "inflow" for movement in cordon.movements])
+        self._totals = dict.fromkeys(("pn_ttt", "pn_ttd", "en_ttt", "backlog_ttt", "cordon_queue", "co2"), 0.0)
+        self._time_s = 0.0
+        self._ticks_in_step = 0
+        self._co2_samples_g_s: list[float] = []
+        self._sample_co2_always = True
+        self._running = self._backlog = self._arrived = 0
+        self._network_rows: list[dict[str, float]] = []
+        # Stopped time, vehicles let in, green time and arrivals of each gate; vehicle-seconds of each link.
+        self._gate_sums = np.zeros((4, len(cordon.gates)))
+        self._link_sums = np.zeros(len(cordon.protected_lanes))
+        self._intervals: list[tuple[float, Floats, Floats]] = []
+
+    def _statistic(self, key: str) -> int:
+        return int(self._sumo.simulation.getParameter("", f"stats.{key}"))
+
+    def tick(self, elapsed_s: float) -> None:
+        self._running = self._statistic("vehicles.running")
+        self._backlog = self._statistic("vehicles.waiting")
+        self._totals["en_ttt"] += (self._running + self._backlog) * elapsed_s
+        self._totals["backlog_ttt"] += self._backlog * elapsed_s
+        # The sampled second moves on with each step, so that it does not lock on to the signals' rhythm.
+        its_turn = self._ticks_in_step == len(self._network_rows) % max(int(self._step_s / elapsed_s), 1)
+        if self._detailed and (self._sample_co2_always or its_turn):
+            vehicle = self._sumo.vehicle
+            rates_mg_s = read(vehicle.getCO2Emission, vehicle.getIDList())
+            self._co2_samples_g_s.append(float(rates_mg_s[rates_mg_s > 0].sum()) / 1000)
+        self._ticks_in_step += 1
+
+    def step(self, snapshot: Snapshot, cordon_queue: float) -> None:
+        elapsed_s, self._time_s = snapshot.time_s - self._time_s, snapshot.time_s
+        totals = self._totals
+        totals["pn_ttt"] += self._protected.vehicles * elapsed_s
+        totals["cordon_queue"] = cordon_queue
+        self._arrived = self._statistic("vehicles.inserted") - self._running
+        inflow = np.bincount(self._movement_legs, snapshot.movement_passed * self._is_inflow)
+        legs = self._gate_legs
+        self._gate_sums += (snapshot.leg_stopped_s[legs], inflow[legs], snapshot.gate_green_s, snapshot.leg_arrived[legs])
+        self._ticks_in_step = 0
+        if not self._detailed:
+            return
+        totals["pn_ttd"] += self._protected.metres_per_s() * elapsed_s
+        totals["co2"] += float(np.mean(self._co2_samples_g_s or 0)) * elapsed_s
+        self._co2_samples_g_s = []
+        self._sample_co2_always = self._running < _SAMPLE_CO2_FROM_VEHICLES
+        self._link_sums += self._protected.link_vehicles() * elapsed_s
+        self._network_rows.append(
+            {"time_s": self._time_s, "ttt": snapshot.ttt, "pn_vehicles": self._protected.vehicles}
+            | {"running": self._running, "backlog": self._backlog, "arrived": self._arrived}
+            | totals
+        )
+        if self._time_s >= (len(self._intervals) + 1) * _DETAIL_INTERVAL_S:
+            self._intervals.append((self._time_s, self._gate_sums.copy(), self._link_sums.copy()))
+
+    def _series(self) -> dict[str, Columns]:
+        intervals = list(self._intervals)
+        if not intervals or intervals[-1][0] < self._time_s:
+            intervals.append((self._time_s, self._gate_sums, self._link_sums))
+        ends_s = np.array([interval[0] for interval in intervals])
+        lengths_s, gate_sums, link_sums = (
+            np.diff(np.array(column), axis=0, prepend=0) for column in zip(*intervals, strict=True)
+        )
+
+        def table(kind: str, names: list[str], values: dict[str, Floats]) -> Columns:
+            return {
+                "time_s": np.repeat(ends_s, len(names)),
+                "interval_s": np.repeat(lengths_s, len(names)),
+                kind: np.tile(names, len(ends_s)),
+            } | {name: column.ravel() for name, column in values.items()}
+
+        gate_values = dict(zip(("stopped_s", "inflow", "green_s", "arrivals"), gate_sums.swapaxes(0, 1), strict=True))
+        rows = self._network_rows
+        return {
+            "network": {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]},
+            "gates": table("gate", [gate.id for gate in self._cordon.gates], gate_values),
+            "links": table("link", list(self._cordon.protected_lanes), {"vehicles": link_sums / lengths_s[:, None]}),
+        }
+
+    def result(self, outcome: dict[str, Any]) -> EpisodeResult:
+        stopped_s, _, _, arrivals = self._gate_sums
+        row = outcome | self._totals
+        row |= {
+            "vehicles": self._statistic("vehicles.inserted") + self._backlog,
+            "arrived": self._arrived,
+            "teleports": self._statistic("teleports.total"),
+            "end_time": self._time_s,
+            "worst_gate_delay_s": float((stopped_s / np.maximum(arrivals, 1)).max()),
+        }
+        if not self._detailed:
+            return EpisodeResult(row | {"pn_ttd": None, "co2": None}, {})
+        return EpisodeResult(row, self._series())

@@ -1,0 +1,144 @@
+"""Detectors on the cordon: halted vehicles every tick, everything else once a step."""
+
+from typing import Any
+
+import numpy as np
+
+from pc_rllib.scenario.cordon import Cordon
+from pc_rllib.sim.approaches import ApproachWatch, LaneGroups, read
+from pc_rllib.sim.signals import Signals
+from pc_rllib.sim.snapshot import Flags, Floats, Queues, Snapshot
+
+_STANDING_M_S = 0.1
+
+
+class Sensors:
+    def __init__(self, sumo: Any, cordon: Cordon, reads_queues: bool) -> None:
+        self._sumo = sumo
+        self._cordon = cordon
+        self._reads_queues = reads_queues
+        approaches = [leg.approach for leg in cordon.legs]
+        receivers = [movement.receiver for movement in cordon.movements] if reads_queues else []
+        self._watches = {approach: ApproachWatch(sumo, approach) for approach in (*approaches, *receivers)}
+        self._leg_watches = [self._watches[approach] for approach in approaches]
+        self._legs = LaneGroups(approaches)
+        self._receivers = list(dict.fromkeys(receivers))
+        self._receiver_lanes = LaneGroups(self._receivers)
+        self._receiver_watches = [self._watches[receiver] for receiver in self._receivers]
+        place = {receiver: number for number, receiver in enumerate(self._receivers)}
+        self._movement_receivers = [place[receiver] for receiver in receivers]
+        self._movement_legs = np.array(cordon.movement_legs)
+        # A cycle lane beside a road is a second movement between the same links: count its vehicles once.
+        ends = [(leg, move.to_link) for leg, move in zip(cordon.movement_legs, cordon.movements, strict=True)]
+        main = {end: number for number, end in enumerate(ends)}
+        main |= {end: number for number, end in enumerate(ends) if cordon.movements[number].flow != "other"}
+        self._movement_keys = [
+            (leg, link if main[leg, link] == number else "\0") for number, (leg, link) in enumerate(ends)
+        ]
+
+        links = [
+            (lane, indices.start + index, legs.start + movement.leg)
+            for signal, indices, legs in zip(cordon.signals, cordon.index_slices, cordon.leg_slices, strict=True)
+            for movement in signal.movements
+            for lane, index in movement.connections
+        ]
+        self._lanes = self._legs.lane_ids + sorted({link[0] for link in links} - set(self._legs.lane_ids))
+        lane_numbers = {lane: number for number, lane in enumerate(self._lanes)}
+        self._link_lanes = np.array([lane_numbers[link[0]] for link in links])
+        self._link_indices = np.array([link[1] for link in links])
+        self._link_legs = np.array([link[2] for link in links])
+        self._crossings = [
+            (crossing, [indices.start + index for index in crossing.indices])
+            for signal, indices in zip(cordon.signals, cordon.index_slices, strict=True)
+            for crossing in signal.crossings
+        ]
+        gate_indices = [[cordon.index_slices[g.signal].start + index for index in g.indices] for g in cordon.gates]
+        self._gate_indices = np.concatenate(gate_indices)
+        self._gate_starts = np.cumsum([0] + [len(indices) for indices in gate_indices[:-1]])
+        gate_lanes = {lane.id for gate in cordon.gates for lane in cordon.legs[gate.leg].approach.lanes}
+        self._gate_lanes = [lane_numbers[lane] for lane in sorted(gate_lanes)]
+
+        self._halted = np.zeros(len(self._lanes))
+        self._stopped_s = np.zeros(len(self._lanes))
+        self._gate_green_s = np.zeros(len(cordon.gates))
+        self._longest_red_s = np.zeros(cordon.index_slices[-1].stop)
+        self.cordon_queue = 0.0  # halted vehicle-seconds on the gates so far
+
+    def tick(self, elapsed_s: float, signals: Signals) -> None:
+        self._halted = read(self._sumo.lane.getLastStepHaltingNumber, self._lanes)
+        self._stopped_s += self._halted * elapsed_s
+        signals.count_time(elapsed_s, self._waiting())
+        self._gate_green_s += np.logical_or.reduceat(signals.open[self._gate_indices], self._gate_starts) * elapsed_s
+        np.maximum(self._longest_red_s, signals.red_s, out=self._longest_red_s)
+
+    def _waiting(self) -> Flags:
+        waiting = np.zeros(len(self._longest_red_s), dtype=bool)
+        waiting[self._link_indices[self._halted[self._link_lanes] > 0]] = True
+        if self._crossings and self._sumo.person.getIDCount():
+            person = self._sumo.person
+            for crossing, indices in self._crossings:
+                waiting[indices] |= any(
+                    person.getNextEdge(walker) == crossing.id and person.getSpeed(walker) < _STANDING_M_S
+                    for kerb in crossing.kerbs
+                    for walker in self._sumo.edge.getLastStepPersonIDs(kerb)
+                )
+        return waiting
+
+    def _longest_by_leg(self, by_index: Floats) -> Floats:
+        longest = np.zeros(len(self._leg_watches))
+        np.maximum.at(longest, self._link_legs, by_index[self._link_indices])
+        return longest
+
+    @property
+    def leg_longest_red_s(self) -> Floats:
+        return self._longest_by_leg(self._longest_red_s)
+
+    def _by_movement(self, by_leg: list[Any]) -> Floats:
+        return np.array([by_leg[leg].get(link, 0) for leg, link in self._movement_keys], dtype=float)
+
+    def _queues(self) -> Queues:
+        queued = {watch: watch.queues() for watch in self._watches.values()}
+        # Varaiya's sum of turning share times queue. Trips that end on the receiver queue for nothing.
+        downstream = [
+            sum(watch.bound_for[link] * count for link, count in queued[watch].items() if link)
+            / max(watch.vehicles, 1)
+            for watch in self._receiver_watches
+        ]
+        by_leg = [queued[watch] for watch in self._leg_watches]
+        return Queues(
+            leg_queue=np.array([counts.total() for counts in by_leg], dtype=float),
+            movement_queue=self._by_movement(by_leg),
+            downstream_queue=np.array(downstream)[self._movement_receivers],
+            downstream_occupancy=self._receiver_lanes.occupancy(self._sumo)[self._movement_receivers],
+        )
+
+    def snapshot(self, time_s: float, ttt: float, signals: Signals) -> Snapshot:
+        """Close the step."""
+        for watch in self._watches.values():
+            watch.update()
+        watches, leg_lanes = self._leg_watches, len(self._legs.lane_ids)
+        vehicles = np.array([watch.vehicles for watch in watches], dtype=float)
+        occupancy = self._legs.occupancy(self._sumo)
+        movement_vehicles = self._by_movement([watch.bound_for for watch in watches])
+        snapshot = Snapshot(
+            time_s=time_s,
+            ttt=ttt,
+            leg_vehicles=vehicles,
+            leg_occupancy=occupancy,
+            leg_halted=self._legs.total(self._halted[:leg_lanes]),
+            leg_stopped_s=self._legs.total(self._stopped_s[:leg_lanes]),
+            leg_arrived=np.array([watch.arrived for watch in watches], dtype=float),
+            leg_red_s=self._longest_by_leg(signals.red_s),
+            movement_vehicles=movement_vehicles,
+            movement_occupancy=movement_vehicles * (occupancy / np.maximum(vehicles, 1))[self._movement_legs],
+            movement_passed=self._by_movement([watch.passed for watch in watches]),
+            gate_green_s=self._gate_green_s,
+            action=signals.action.copy(),
+            overridden=signals.overridden.copy(),
+            changed=signals.changed.copy(),
+            queues=self._queues() if self._reads_queues else None,
+        )
+        self.cordon_queue += float(self._stopped_s[self._gate_lanes].sum())
+        self._stopped_s = np.zeros_like(self._stopped_s)
+        self._gate_green_s = np.zeros_like(self._gate_green_s)
+        return snapshot

@@ -1,0 +1,124 @@
+"""The cordon signals of a running simulation: what they show, and for how long they have shown it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pc_rllib.scenario.cordon import OPEN, Cordon, ProgramPhase
+from pc_rllib.scenario.phases import steady
+from pc_rllib.scenario.settings import Timing
+from pc_rllib.sim.gate_timing import GateTiming
+from pc_rllib.sim.phase_timing import PhaseTiming
+from pc_rllib.sim.snapshot import Flags
+
+_OPEN_BYTES = np.isin(np.arange(256), list(OPEN.encode()))
+
+
+class _HeldProgram:
+    """A program that SUMO keeps running out of sight, detectors and all, while its gates are metered."""
+
+    def __init__(self, lights: Any, cordon: Cordon, number: int, timing: Timing, now_s: float) -> None:
+        signal = cordon.signals[number]
+        self._lights, self._signal_id = lights, signal.id
+        self.id: str = lights.getProgram(signal.id)
+        logic = self._logic()
+        program = tuple(
+            ProgramPhase(phase.state, phase.duration, phase.minDur, phase.maxDur)
+            if logic.type != 0  # not static
+            else ProgramPhase(phase.state, *[phase.duration] * 3)
+            for phase in logic.phases
+        )
+        indices = {index for gate in cordon.gates if gate.signal == number for index in gate.indices}
+        self.timing = GateTiming(program, indices, signal.yellow_s, timing)
+        self.program = program
+        self.phase: int = logic.currentPhaseIndex
+        self.phase_from_s: float = now_s - lights.getSpentDuration(signal.id)
+
+    def _logic(self) -> Any:
+        logics = self._lights.getAllProgramLogics(self._signal_id)
+        return next(logic for logic in logics if logic.programID == self.id)
+
+    def follow(self, now_s: float) -> None:
+        phase = self._logic().currentPhaseIndex
+        if phase != self.phase:
+            self.phase, self.phase_from_s = phase, now_s
+
+
+class Signals:
+    def __init__(self, sumo: Any, cordon: Cordon, timing: Timing) -> None:
+        self._lights = sumo.trafficlight
+        self._cordon = cordon
+        self._timing = timing
+        self._ids = [signal.id for signal in cordon.signals]
+        self._driven: dict[int, PhaseTiming] = {}
+        self._held: dict[int, _HeldProgram] = {}
+        self._closed: dict[int, set[int]] = {}
+        self._shown = [self._lights.getRedYellowGreenState(name) for name in self._ids]
+        indices = cordon.index_slices[-1].stop
+        self.open = np.zeros(indices, dtype=bool)
+        self.green_s = np.zeros(indices)
+        self.red_s = np.zeros(indices)  # with someone waiting
+        self.action = np.zeros(len(self._ids), dtype=np.int64)
+        self.overridden = np.zeros(len(self._ids), dtype=bool)
+        self.changed = np.zeros(len(self._ids), dtype=bool)
+
+    def request_phases(self, actions: Mapping[int, int], now_s: float) -> None:
+        """A signal that is asked for a phase leaves its own program for good."""
+        for number, action in actions.items():
+            first = number not in self._driven
+            if first:
+                self._driven[number] = PhaseTiming(self._cordon.signals[number], self._timing)
+                self._shown[number] = ""
+            timing = self._driven[number]
+            red_s = self.red_s[self._cordon.index_slices[number]].tolist()
+            self.overridden[number] = not timing.request(action, now_s, red_s)
+            self.changed[number] = not first and timing.action != self.action[number]
+            self.action[number] = timing.action
+
+    def close_gates(self, closed: Flags) -> None:
+        self._closed = {}
+        for gate, is_closed in zip(self._cordon.gates, closed, strict=True):
+            if is_closed:
+                self._closed.setdefault(gate.signal, set()).update(gate.indices)
+
+    def set_lights(self, now_s: float) -> None:
+        for number, timing in self._driven.items():
+            self._show(number, timing.state_at(now_s))
+        for number in sorted({*self._closed, *self._held}):
+            self._meter(number, now_s)
+
+    def _show(self, number: int, state: str) -> None:
+        if state != self._shown[number]:
+            self._lights.setRedYellowGreenState(self._ids[number], state)
+            self._shown[number] = state
+
+    def _meter(self, number: int, now_s: float) -> None:
+        shown, indices = self._shown[number], self._cordon.index_slices[number]
+        if number not in self._held:
+            self._held[number] = _HeldProgram(self._lights, self._cordon, number, self._timing, now_s)
+            self._shown[number] = ""
+        held = self._held[number]
+        held.follow(now_s)
+        closed = self._closed.get(number, set())
+        spent_s = now_s - held.phase_from_s
+        state = held.timing.next_state(
+            now_s, held.phase, spent_s, shown, closed, self.green_s[indices].tolist(), self.red_s[indices].tolist()
+        )
+        # Out of sight the program is read a second late. Handing back makes that up, so only a green may pay.
+        if not closed and state == shown == held.program[held.phase].state and _is_green_phase(state):
+            self._lights.setProgram(self._ids[number], held.id)
+            del self._held[number]
+        else:
+            self._show(number, state)
+
+    def count_time(self, elapsed_s: float, waiting: Flags) -> None:
+        """Account for a tick, given the link indices at which someone was waiting."""
+        self._shown = [self._lights.getRedYellowGreenState(name) for name in self._ids]
+        self.open = _OPEN_BYTES[np.frombuffer("".join(self._shown).encode(), dtype=np.uint8)]
+        self.green_s = (self.green_s + elapsed_s) * self.open
+        self.red_s = (self.red_s + elapsed_s) * (waiting & ~self.open)
+
+
+def _is_green_phase(state: str) -> bool:
+    return steady(state) == state and "G" in state.upper()

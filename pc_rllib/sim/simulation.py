@@ -1,0 +1,127 @@
+"""One episode of SUMO, advanced a control step at a time."""
+
+import math
+import tempfile
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Self
+
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.sumo_files import CONFIGURATION
+from pc_rllib.sim import heartbeat
+from pc_rllib.sim.connection import Connection
+from pc_rllib.sim.gridlock import GridlockWatch
+from pc_rllib.sim.measures import EpisodeResult, Measures, ProtectedNetwork
+from pc_rllib.sim.sensors import Sensors
+from pc_rllib.sim.signals import Signals
+from pc_rllib.sim.snapshot import Flags, Snapshot
+
+
+class Simulation:
+    """Signals that are never asked for a phase, and gates that are never closed, run as in plain SUMO."""
+
+    def __init__(
+        self,
+        scenario: PreparedScenario,
+        seed: int,
+        *,
+        detailed: bool = True,
+        reads_queues: bool = False,
+        gui: bool = False,
+        sumo_options: Mapping[str, str] | None = None,
+    ) -> None:
+        self._cpu_before_s = time.process_time()
+        self._settings = settings = scenario.settings
+        self._scratch = tempfile.TemporaryDirectory(prefix="pc-rllib-episode-")
+        scratch = Path(self._scratch.name)
+        options = scenario.episode_options(seed, scratch)
+        if "route-files" in options:
+            options["route-files"] = str(scratch / options["route-files"])
+        options |= {"no-step-log": "true", "no-warnings": "true", "xml-validation": "never"}
+        options |= {"configuration-file": str(scenario.files.on_this_node() / CONFIGURATION), **(sumo_options or {})}
+        arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
+        self._connection = Connection(arguments, scratch, settings.simulation.backend, gui)
+        self.sumo = sumo = self._connection.sumo
+        try:
+            self._begin_s = sumo.simulation.getTime()
+            end_s = sumo.simulation.getEndTime()
+            self._end_s = end_s - self._begin_s if end_s >= 0 else math.inf
+            # Lights are set and queues read at SUMO's first step after each whole second.
+            self._tick_s = max(1.0, sumo.simulation.getDeltaT())
+            cordon, step_s = scenario.cordon, settings.signals.step_s
+            self._signals = Signals(sumo, cordon, settings.signals)
+            self._sensors = Sensors(sumo, cordon, reads_queues)
+            self._protected = ProtectedNetwork(sumo, cordon, settings.control.ttt_window_s, step_s)
+            self._measures = Measures(sumo, cordon, self._protected, step_s, detailed)
+            self._gridlock = GridlockWatch(sumo, cordon, settings.simulation.gridlock_s)
+            self.snapshot = self._sensors.snapshot(0.0, 0.0, self._signals)
+        except BaseException:
+            self.close()
+            raise
+        self._time_s = 0.0
+        self._steps = 0
+        self._detail = ""
+        self.status: str | None = None  # once it has stopped: completed, gridlock or time_limit
+        self.sumo_cpu_s = 0.0  # spent inside libsumo's own steps
+
+    def request_phases(self, actions: Mapping[int, int]) -> None:
+        """Ask signals, by their place in the cordon, for a phase in the coming step."""
+        self._signals.request_phases(actions, self._time_s)
+
+    def close_gates(self, closed: Flags) -> None:
+        self._signals.close_gates(closed)
+
+    def advance(self) -> Snapshot:
+        self._steps += 1
+        until_s = min(self._steps * self._settings.signals.step_s, self._end_s)
+        with self._connection.reporting_errors():
+            while self._time_s < until_s:
+                self._tick()
+            self._protected.sample()
+            self.snapshot = self._sensors.snapshot(self._time_s, self._protected.ttt, self._signals)
+            self._measures.step(self.snapshot, self._sensors.cordon_queue)
+            self._check_for_end()
+        heartbeat.beat(self._time_s)
+        return self.snapshot
+
+    def _tick(self) -> None:
+        self._signals.set_lights(self._time_s)
+        cpu_before_s = time.process_time()
+        self.sumo.simulationStep(self._begin_s + min(math.floor(self._time_s) + self._tick_s, self._end_s))
+        self.sumo_cpu_s += time.process_time() - cpu_before_s
+        now_s = round(self.sumo.simulation.getTime() - self._begin_s, 3)
+        elapsed_s, self._time_s = now_s - self._time_s, now_s
+        self._sensors.tick(elapsed_s, self._signals)
+        self._measures.tick(elapsed_s)
+
+    def _check_for_end(self) -> None:
+        if self.sumo.simulation.getMinExpectedNumber() == 0:
+            self.status = "completed"
+        elif place := self._gridlock.check(self._time_s):
+            self.status, self._detail = "gridlock", place
+        elif self._time_s >= self._end_s:
+            self.status, self._detail = "completed", "reached the end that its SUMO configuration sets"
+        elif self._time_s >= self._settings.simulation.time_limit_s:
+            self.status = "time_limit"
+
+    def result(self) -> EpisodeResult:
+        return self._measures.result(
+            {
+                "status": self.status,
+                "detail": self._detail,
+                "longest_red_s": float(self._sensors.leg_longest_red_s.max()),
+                "max_red_s": self._settings.signals.max_red_s,
+                "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
+            }
+        )
+
+    def close(self) -> None:
+        self._connection.close()
+        self._scratch.cleanup()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,47 @@
+"""What a controller sees of the traffic at the end of a step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Queues:
+    """A lane's queue is its vehicles near the stop line, or those that are halted if they are more."""
+
+    leg_queue: Floats
+    movement_queue: Floats
+    downstream_queue: Floats  # on each movement's receiver, weighted by its turning shares
+    downstream_occupancy: Floats  # of each movement's receiver
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Arrays follow the order of the cordon's `signals`, `legs`, `movements` and `gates`."""
+
+    time_s: float  # since the start
+    ttt: float  # vehicle-seconds in the protected network over the last `ttt_window_s`
+
+    leg_vehicles: Floats
+    leg_occupancy: Floats  # summed vehicle length over lane length
+    leg_halted: Floats
+    leg_stopped_s: Floats  # halted vehicle-seconds in the last step
+    leg_arrived: Floats  # vehicles that joined the leg in the last step
+    leg_red_s: Floats  # the longest that any of the leg's waiting movements has seen red
+
+    movement_vehicles: Floats  # on the leg, bound for the movement
+    movement_occupancy: Floats
+    movement_passed: Floats  # vehicles that took it in the last step
+
+    gate_green_s: Floats  # in the last step
+
+    action: Integers  # the phase that each signal shows or is changing to
+    overridden: Flags  # the timing rules, not the controller, settled the last step's phase
+    changed: Flags  # a change of phase began in the last step
+
+    queues: Queues | None = None  # only for controllers that ask
