@@ -38,6 +38,7 @@ class Approach:
 class Leg:
     approach: Approach
     role: Role
+    heading_deg: float  # of its traffic, clockwise from north
     neighbour: str | None  # the adjacent cordon signal up this leg
     feeding_indices: tuple[int, ...]  # the neighbour's link indices of its main movement towards this leg
 

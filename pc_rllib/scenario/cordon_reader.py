@@ -83,7 +83,7 @@ def _legs_and_movements(
             for (destination, flow), links in grouped[origin].items()
         ]
         approach = roads.follow_upstream(origin, protected, reach_m)
-        legs.append(Leg(approach, _role(own, protected), *roads.upstream_signal(origin)))
+        legs.append(Leg(approach, _role(own, protected), roads.heading_deg(origin), *roads.upstream_signal(origin)))
         movements += own
     return legs, movements
 

@@ -54,7 +54,7 @@ class Simulation:
             self._sensors = Sensors(sumo, cordon, reads_queues)
             self._protected = ProtectedNetwork(sumo, cordon, settings.control.ttt_window_s, step_s)
             self._measures = Measures(sumo, cordon, self._protected, step_s, detailed)
-            self._gridlock = GridlockWatch(sumo, cordon, settings.simulation.gridlock_s)
+            self._gridlock = GridlockWatch(sumo, settings.simulation.gridlock_s)
             self.snapshot = self._sensors.snapshot(0.0, 0.0, self._signals)
         except BaseException:
             self.close()
@@ -95,8 +95,13 @@ class Simulation:
         self._sensors.tick(elapsed_s, self._signals)
         self._measures.tick(elapsed_s)
 
+    @property
+    def is_empty(self) -> bool:
+        """No traffic is left, and none is to come."""
+        return bool(self.sumo.simulation.getMinExpectedNumber() == 0)
+
     def _check_for_end(self) -> None:
-        if self.sumo.simulation.getMinExpectedNumber() == 0:
+        if self.is_empty:
             self.status = "completed"
         elif place := self._gridlock.check(self._time_s):
             self.status, self._detail = "gridlock", place

@@ -1,0 +1,26 @@
+"""Progress as plain lines on standard error, which read the same in a terminal and in a job's log."""
+
+import sys
+import time
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+
+
+class Progress:
+    def __init__(self, total: int, done: int = 0) -> None:
+        self._total, self._done, self._done_at_start = total, done, done
+        self._start = time.monotonic()
+
+    def advance(self, message: str, count: int = 1) -> None:
+        self._done += count
+        each_s = (time.monotonic() - self._start) / max(self._done - self._done_at_start, 1)
+        left = f", about {duration(each_s * (self._total - self._done))} left" if self._done < self._total else ""
+        say(f"[{self._done}/{self._total}{left}] {message}")

@@ -1,0 +1,91 @@
+"""From observations to actions. Evaluation runners alone get `OverloadPenalty` in between."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from ray.rllib.algorithms.dqn.dqn_learner import QF_PREDS
+from ray.rllib.connectors.connector_v2 import ConnectorV2
+from ray.rllib.core.columns import Columns
+from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
+
+from pc_rllib.control.penalty import overload, penalised
+
+Batch = dict[str, Any]
+
+
+def _agents_by_module(episode: MultiAgentEpisode) -> dict[str, list[str]]:
+    """In a fixed order. RLlib's own connectors go through sets, whose order differs between processes."""
+    grouped: dict[str, list[str]] = {}
+    for agent in sorted(episode.agent_episodes):
+        grouped.setdefault(episode.module_for(agent), []).append(agent)
+    return grouped
+
+
+class StackObservations(ConnectorV2):
+    """Env to module: one tensor for each shared policy."""
+
+    def __call__(self, *, episodes: list[MultiAgentEpisode], **kwargs: Any) -> Batch:
+        (episode,) = episodes
+        return {
+            module: {
+                Columns.OBS: torch.from_numpy(
+                    np.stack([episode.agent_episodes[agent].get_observations(-1) for agent in agents])
+                )
+            }
+            for module, agents in _agents_by_module(episode).items()
+        }
+
+
+class QValuesByAgent(ConnectorV2):
+    """Module to env: undo the stacking."""
+
+    def __call__(self, *, batch: Batch, episodes: list[MultiAgentEpisode], **kwargs: Any) -> Batch:
+        (episode,) = episodes
+        return {
+            QF_PREDS: {
+                agent: q_values
+                for module, agents in _agents_by_module(episode).items()
+                for agent, q_values in zip(agents, batch[module][QF_PREDS].numpy(), strict=True)
+            }
+        }
+
+
+class OverloadPenalty(ConnectorV2):
+    """Module to env: Q'(s, a) = Q(s, a) - w(a) p, with the TTT behind p refreshed every `refresh_s`."""
+
+    def __init__(self, critical_ttt: float, ks: float, refresh_s: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._critical_ttt, self._ks, self._refresh_s = critical_ttt, ks, refresh_s
+        self._period: tuple[str, int] | None = None
+        self._p = 0.0
+
+    def __call__(self, *, batch: Batch, episodes: list[MultiAgentEpisode], **kwargs: Any) -> Batch:
+        (episode,) = episodes
+        for agent, q_values in batch[QF_PREDS].items():
+            info = episode.agent_episodes[agent].get_infos(-1)
+            period = (episode.id_, int(info["time_s"] // self._refresh_s))
+            if period != self._period:
+                self._period, self._p = period, overload(info["ttt"], self._critical_ttt, self._ks)
+            batch[QF_PREDS][agent] = penalised(q_values, info["penalty_weights"], self._p)
+        return batch
+
+
+class EpsilonGreedy(ConnectorV2):
+    """Module to env: the best action, or when exploring a random one with probability `epsilon`."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.epsilon = 0.0
+        self.random = np.random.default_rng(0)
+
+    def __call__(self, *, batch: Batch, explore: bool | None = None, **kwargs: Any) -> Batch:
+        actions = {
+            agent: int(
+                self.random.integers(len(q_values))
+                if explore and self.random.random() < self.epsilon
+                else q_values.argmax()
+            )
+            for agent, q_values in batch[QF_PREDS].items()
+        }
+        return {Columns.ACTIONS: [actions]}

@@ -1,0 +1,192 @@
+"""Hand episodes to Ray actors as each falls idle, and run again whatever a fault loses."""
+
+import contextlib
+import time
+import traceback
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import ray
+from ray.exceptions import RayError
+
+from pc_rllib.errors import RunError
+from pc_rllib.progress import say
+from pc_rllib.sim import heartbeat
+from pc_rllib.sim.connection import SumoError
+
+ATTEMPTS = 3
+_BEAT_EVERY_S = 1.0
+_REPORT_EVERY_S = 60.0
+
+Result = TypeVar("Result")
+Task = Callable[[Any], Result]  # is given the actor that runs it
+
+
+@dataclass(frozen=True)
+class Patience:
+    hang_s: float = 300  # for one step of an episode
+    workers_s: float = 900  # for a cluster that has no worker to offer
+
+
+@dataclass(frozen=True)
+class Failure:
+    cause: str
+    is_bad_input: bool = False
+
+
+class _Board:
+    """Where running episodes say how far they are."""
+
+    def __init__(self) -> None:
+        self._simulated_s: dict[int, float] = {}
+
+    def post(self, ticket: int, simulated_s: float) -> None:
+        self._simulated_s[ticket] = simulated_s
+
+    def take(self) -> dict[int, float]:
+        news, self._simulated_s = self._simulated_s, {}
+        return news
+
+
+def _guarded(actor: Any, task: Task[Result], board: Any, ticket: int) -> Result | Failure:
+    next_beat = 0.0
+
+    def post(simulated_s: float) -> None:
+        nonlocal next_beat
+        if time.monotonic() >= next_beat:
+            next_beat = time.monotonic() + _BEAT_EVERY_S
+            board.post.remote(ticket, simulated_s)
+
+    try:
+        with heartbeat.listening(post):
+            return task(actor)
+    except SumoError as error:
+        return Failure(str(error), is_bad_input=True)
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        return Failure(f"{type(error).__name__}: {error} (in {place.name}, line {place.lineno})")
+
+
+def _node_id(_: Any) -> str:
+    return str(ray.get_runtime_context().get_node_id())
+
+
+@dataclass
+class _Worker:
+    actor: Any
+    call: Any = None  # the episode, or the greeting that shows that the actor is up
+    node: str | None = None  # known while it is up
+    task: int | None = None
+    ticket: int = 0
+    heard_at: float = 0.0
+    simulated_s: float = 0.0
+
+
+class EpisodePool:
+    """The actors need a method `apply(function, *arguments)`, as RLlib's env runners have, and restarts.
+
+    Only an actor that has answered gets work, so one that waits for a node holds nothing up.
+    """
+
+    def __init__(self, actors: Sequence[Any], patience: Patience) -> None:
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+        here = NodeAffinitySchedulingStrategy(_node_id(None), soft=False)
+        self._board = ray.remote(_Board).options(num_cpus=0, max_restarts=-1, scheduling_strategy=here).remote()
+        self._workers = [_Worker(actor) for actor in actors]
+        self._patience = patience
+        self._tickets = 0
+        self._news = self._board.take.remote()
+        self._news_at = 0.0
+
+    def run(self, tasks: Sequence[Task[Result]], labels: Sequence[str]) -> Iterator[tuple[int, Result | Failure]]:
+        """Each task's number and result, once, as it ends."""
+        waiting, failures, left = deque(range(len(tasks))), Counter[int](), len(tasks)
+        staffed_at = reported_at = time.monotonic()
+        while left:
+            self._hand_out(tasks, waiting)
+            calls = [worker.call for worker in self._workers if worker.call is not None]
+            ray.wait(calls, timeout=_BEAT_EVERY_S)
+            ready = set(ray.wait(calls, num_returns=len(calls), timeout=0)[0])
+            self._read_board()
+            ended: list[tuple[int, Result | Failure]] = []
+            for worker in self._workers:
+                number = worker.task
+                outcome, counts = self._collect(worker, worker.call in ready)
+                if number is None or outcome is None:
+                    continue
+                failures[number] += counts
+                if isinstance(outcome, Failure) and not outcome.is_bad_input and failures[number] < ATTEMPTS:
+                    say(f"{labels[number]}: {outcome.cause}; it will run again")
+                    waiting.appendleft(number)
+                else:
+                    ended.append((number, outcome))
+            self._hand_out(tasks, waiting)  # before the caller takes its time over the results
+            left -= len(ended)
+            yield from ended
+            now = time.monotonic()
+            if ended or any(worker.node for worker in self._workers):
+                staffed_at = now
+            elif now - staffed_at > self._patience.workers_s:
+                raise RunError(f"the cluster gave no worker for {self._patience.workers_s:.0f} s")
+            if ended:
+                reported_at = now
+            elif now - reported_at > _REPORT_EVERY_S:
+                reported_at = now
+                running = [f"{labels[w.task]} at {w.simulated_s:.0f} s" for w in self._workers if w.task is not None]
+                say(f"  {len(running)} running: {'; '.join(running[:4])}" if running else "  waiting for a free CPU")
+
+    def _hand_out(self, tasks: Sequence[Task[Result]], waiting: deque[int]) -> None:
+        for worker in self._workers:
+            if worker.call is None and worker.node is None:
+                worker.call = worker.actor.apply.remote(_node_id)
+            elif worker.call is None and waiting:
+                self._tickets += 1
+                worker.task, worker.ticket = waiting.popleft(), self._tickets
+                worker.heard_at, worker.simulated_s = time.monotonic(), 0.0
+                worker.call = worker.actor.apply.remote(_guarded, tasks[worker.task], self._board, worker.ticket)
+
+    def _read_board(self) -> None:
+        if not ray.wait([self._news], timeout=0)[0]:
+            return
+        self._news_at = time.monotonic()
+        with contextlib.suppress(RayError):
+            news = ray.get(self._news)
+            for worker in self._workers:
+                if worker.ticket in news:
+                    worker.heard_at, worker.simulated_s = self._news_at, news[worker.ticket]
+        self._news = self._board.take.remote()
+
+    def _collect(self, worker: _Worker, ready: bool) -> tuple[Any, bool]:
+        """The outcome of the worker's episode, if it has one, and whether the episode may be to blame."""
+        call, task, node = worker.call, worker.task, worker.node
+        if not ready:
+            if task is None or self._news_at - worker.heard_at <= self._patience.hang_s:
+                return None, False
+            ray.kill(worker.actor, no_restart=False)
+            worker.call = worker.task = worker.node = None
+            return Failure(f"it hung: no step ended for {self._patience.hang_s:.0f} s"), True
+        worker.call = worker.task = None
+        try:
+            outcome = ray.get(call)
+        except RayError as error:
+            worker.node = None
+            if task is None:
+                if getattr(error, "actor_init_failed", False) or "RuntimeEnvSetup" in type(error).__name__:
+                    raise RunError(f"a worker could not start: {str(error).strip().splitlines()[-1]}") from None
+                time.sleep(0.2)
+                return None, False
+            if not any(known["NodeID"] == node and known["Alive"] for known in ray.nodes()):
+                return Failure("its node was lost"), False
+            return Failure("its worker process died (killed, out of memory, or a crash in SUMO)"), True
+        if task is None:
+            worker.node = outcome
+            return None, False
+        return outcome, True
+
+    def close(self) -> None:
+        for actor in (self._board, *(worker.actor for worker in self._workers)):
+            ray.kill(actor)
+        self._workers = []

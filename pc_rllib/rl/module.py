@@ -1,0 +1,62 @@
+"""The Q-network of one intersection configuration, and its target."""
+
+import copy
+import itertools
+from typing import Any
+
+import torch
+from ray.rllib.algorithms.dqn.dqn_learner import QF_NEXT_PREDS, QF_PREDS, QF_TARGET_NEXT_PREDS
+from ray.rllib.core.columns import Columns
+from ray.rllib.core.rl_module.apis import QNetAPI, TargetNetworkAPI
+from ray.rllib.core.rl_module.torch import TorchRLModule
+from torch import Tensor, nn
+
+from pc_rllib.rl.policy_file import Arrays
+
+_ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}
+
+
+class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
+    """Gives Q-values, not actions: the connectors choose those."""
+
+    def setup(self) -> None:
+        sizes = [self.observation_space.shape[0], *self.model_config["hidden"], int(self.action_space.n)]
+        self.online = nn.ModuleList(nn.Linear(*pair) for pair in itertools.pairwise(sizes))
+        self._activation = _ACTIVATIONS[self.model_config["activation"]]
+
+    def _q_values(self, layers: nn.ModuleList, observations: Tensor) -> Tensor:
+        *hidden, last = layers
+        for layer in hidden:
+            observations = self._activation(layer(observations))
+        return last(observations)
+
+    def compute_q_values(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {QF_PREDS: self._q_values(self.online, batch[Columns.OBS])}
+
+    def _forward(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
+        return self.compute_q_values(batch)
+
+    def _forward_train(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
+        with torch.no_grad():
+            following = {
+                QF_NEXT_PREDS: self._q_values(self.online, batch[Columns.NEXT_OBS]),
+                QF_TARGET_NEXT_PREDS: self._q_values(self.target, batch[Columns.NEXT_OBS]),
+            }
+        return self.compute_q_values(batch) | following
+
+    def make_target_networks(self) -> None:
+        self.target = copy.deepcopy(self.online).requires_grad_(False)
+
+    def get_target_network_pairs(self) -> list[tuple[nn.Module, nn.Module]]:
+        return [(self.online, self.target)]
+
+    def forward_target(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {QF_PREDS: self._q_values(self.target, batch[Columns.OBS])}
+
+
+def to_arrays(layers: nn.Module) -> Arrays:
+    return {key: tensor.detach().cpu().numpy().copy() for key, tensor in layers.state_dict().items()}
+
+
+def load_arrays(layers: nn.Module, arrays: Arrays) -> None:
+    layers.load_state_dict({key: torch.tensor(array) for key, array in arrays.items()})

@@ -1,0 +1,119 @@
+"""The portable policy folder: `policy.json` and `weights.safetensors`. Loading it runs no pickle."""
+
+import hashlib
+import itertools
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from numpy.typing import NDArray
+
+from pc_rllib.control.agent_settings import ObservationSettings
+from pc_rllib.control.observation import layout
+from pc_rllib.errors import InputError
+from pc_rllib.inputs.settings import Settings, asset_folder, validate
+from pc_rllib.rl.recipe import Network
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.storage import Folder, open_folder
+
+FORMAT_VERSION = 1
+_DESCRIPTION = "policy.json"
+_WEIGHTS = "weights.safetensors"
+
+Arrays = dict[str, NDArray[Any]]
+
+
+class Configuration(Settings):
+    description: str
+    observation_layout: tuple[str, ...]
+    actions: int
+
+
+class PolicyDescription(Settings):
+    format_version: int = FORMAT_VERSION
+    step_s: int
+    network: Network
+    observation: ObservationSettings
+    configurations: dict[str, Configuration]
+    recipe: dict[str, Any]
+    training: dict[str, Any]  # seed, workers, the episodes behind these weights, and the curves
+
+
+@dataclass(frozen=True)
+class Policy:
+    description: PolicyDescription
+    weights: dict[str, Arrays] = field(repr=False)  # by configuration, then by layer
+    source: str = "the policy"
+
+    @cached_property
+    def _weight_bytes(self) -> bytes:
+        flat = {f"{name}/{key}": array for name, layers in self.weights.items() for key, array in layers.items()}
+        return safetensors.numpy.save(flat)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        behaviour = self.description.model_dump_json(include={"network", "observation"})
+        return hashlib.sha256(behaviour.encode() + self._weight_bytes).hexdigest()[:20]
+
+    def save(self, folder: Folder) -> None:
+        folder.write(_WEIGHTS, self._weight_bytes)
+        folder.write_json(_DESCRIPTION, self.description.model_dump(mode="json"))
+
+    def unmatched_signals(self, scenario: PreparedScenario) -> list[str]:
+        """The signals that it has no weights for. Any other misfit is an error."""
+        name, description = scenario.settings.name, self.description
+        if description.step_s != scenario.settings.signals.step_s:
+            raise InputError(
+                f"{self.source}: step_s: trained with a step of {description.step_s} s,"
+                f" but {name} has {scenario.settings.signals.step_s} s"
+            )
+        unmatched = []
+        for signal in scenario.cordon.signals:
+            known = description.configurations.get(signal.configuration)
+            if known is None:
+                unmatched.append(signal.id)
+            elif (known.observation_layout, known.actions) != (
+                tuple(layout(signal, description.observation)),
+                len(signal.phases),
+            ):
+                raise InputError(
+                    f"{self.source}: configurations.{signal.configuration}:"
+                    f" its observation or actions do not fit signal {signal.id} of {name}"
+                )
+        return unmatched
+
+
+def _shapes(configuration: Configuration, network: Network) -> dict[str, tuple[int, ...]]:
+    sizes = [len(configuration.observation_layout), *network.hidden, configuration.actions]
+    shapes: dict[str, tuple[int, ...]] = {}
+    for layer, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
+        shapes |= {f"{layer}.weight": (outputs, inputs), f"{layer}.bias": (outputs,)}
+    return shapes
+
+
+def load_policy(location: str | Path | Folder | None = None) -> Policy:
+    """A policy folder, or the training folder that holds one. By default the shipped policy."""
+    shipped = location in (None, "shipped")
+    folder = open_folder(asset_folder("sumo_assets") / "policy" if location is None or shipped else location)
+    if folder.read(_DESCRIPTION) is None and (folder / "policy").read(_DESCRIPTION) is not None:
+        folder = folder / "policy"
+    content = folder.read_json(_DESCRIPTION, FORMAT_VERSION)
+    if content is None:
+        raise InputError(f"{folder}: is not a policy folder: it has no {_DESCRIPTION}")
+    description = validate(PolicyDescription, content, str(folder / _DESCRIPTION))
+    try:
+        flat = safetensors.numpy.load(folder.read(_WEIGHTS) or b"")
+    except (safetensors.SafetensorError, KeyError):
+        raise InputError(f"{folder / _WEIGHTS}: is missing or damaged") from None
+    weights: dict[str, Arrays] = {}
+    for name, configuration in description.configurations.items():
+        weights[name] = {}
+        for key, shape in _shapes(configuration, description.network).items():
+            array = flat.get(f"{name}/{key}")
+            if array is None or array.shape != shape or not np.isfinite(array).all():
+                raise InputError(f"{folder / _WEIGHTS}: {name}/{key}: is not the {shape} numbers that {_DESCRIPTION} needs")
+            weights[name][key] = array
+    return Policy(description, weights, "the shipped policy" if shipped else str(folder))

@@ -1,0 +1,118 @@
+"""The recipe file: every number of the training. The defaults are the published schedule."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from pc_rllib.control.agent_settings import ObservationSettings, RewardSettings
+from pc_rllib.errors import InputError
+from pc_rllib.inputs.settings import Settings, flatten, locate, user_path, validate, with_overrides
+from pc_rllib.inputs.yaml_file import read_mapping
+from pc_rllib.scenario.settings import Scenario, Share, load_scenario
+from pc_rllib.storage import is_uri
+
+
+class Epsilon(Settings):
+    start: Share = 1.0
+    end: Share = 0.02
+    episodes: int = Field(50, ge=1, le=100_000)
+
+    def at(self, episode: int) -> float:
+        """For the episode with this number, counted from 0."""
+        return self.start + (self.end - self.start) * min(episode / self.episodes, 1)
+
+
+class Network(Settings):
+    hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field((400, 400, 400, 400), max_length=16)
+    activation: Literal["relu", "tanh"] = "relu"
+
+
+class Learning(Settings):
+    discount: float = Field(0.95, ge=0, lt=1)
+    learning_rate: float = Field(0.001, gt=0, le=1)
+    final_learning_rate: float | None = Field(None, gt=0, le=1)
+    loss: Literal["squared", "huber"] = "squared"
+    batch_size: int = Field(100, ge=1, le=10_000)
+    replay_capacity: int = Field(50_000, ge=1, le=5_000_000)
+    updates_per_episode: int = Field(800, ge=0, le=100_000)
+    target_sync_updates: int = Field(100, ge=1, le=10_000_000)
+    overlap: bool = False
+    gpus: float = Field(0, ge=0, le=1)
+
+
+class Validation(Settings):
+    every_episodes: int = Field(10, ge=0, le=100_000)
+    seeds: int = Field(1, ge=1, le=100)
+    controller: Literal["marl", "marl-async", "marl-local"] = "marl"
+    scenario: str | None = None
+
+
+class Recipe(Settings):
+    version: Literal[1] = 1
+    scenario: str
+    scenario_settings: dict[str, Any] = {}
+    episodes: int = Field(70, ge=1, le=100_000)
+    episode_limit_s: float | None = Field(None, ge=5, le=604_800)
+    demand_factors: tuple[Annotated[float, Field(gt=0, le=10)], ...] = Field((1.0,), min_length=1, max_length=100)
+    learning_signals: Literal["north", "all"] = "north"
+    start_from: str | None = None
+    epsilon: Epsilon = Epsilon()
+    network: Network = Network()
+    learning: Learning = Learning()
+    observation: ObservationSettings = ObservationSettings()
+    reward: RewardSettings = RewardSettings()
+    evaluation: Validation = Validation()
+
+    @field_validator("scenario_settings")
+    @classmethod
+    def _dotted(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        return flatten(settings)
+
+
+@dataclass(frozen=True)
+class LoadedRecipe:
+    recipe: Recipe
+    scenario: Scenario
+    evaluation_scenario: Scenario
+    start_from: str | None
+
+
+def _recipe_key(key: str) -> str:
+    """`scenario.demand.scale` and plain `demand.scale` both reach the recipe's scenario."""
+    section = key.partition(".")[0]
+    if key.startswith("scenario.") or (section in Scenario.model_fields and section not in Recipe.model_fields):
+        return f"scenario_settings.{key.removeprefix('scenario.')}"
+    return key
+
+
+def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None) -> LoadedRecipe:
+    """A built-in recipe or a YAML file, with the dotted keys of `overrides` set."""
+    changes = {_recipe_key(key): value for key, value in (overrides or {}).items()}
+    path = locate(name_or_path, "rllib_configs", "recipe")
+    source = str(name_or_path if name_or_path == path.stem else path)
+    content = read_mapping(path)
+    if "scenario" in changes:
+        content.pop("scenario_settings", None)  # they were made for the recipe's own scenario
+    recipe = validate(Recipe, with_overrides(content, changes), source, changes)
+
+    def base(key: str) -> Path:
+        return Path() if key in changes else path.parent
+
+    def scenario_at(key: str, name: str, settings: Mapping[str, Any]) -> Scenario:
+        try:
+            return load_scenario(name, settings, base(key))
+        except InputError as error:
+            raise InputError(f"{source}: {key}: {error}") from None
+
+    scenario = evaluation_scenario = scenario_at("scenario", recipe.scenario, recipe.scenario_settings)
+    for factor in recipe.demand_factors:
+        scenario.changed({"demand.scale": scenario.demand.scale * factor}, f"{source}: demand_factors")
+    if recipe.evaluation.scenario is not None:
+        evaluation_scenario = scenario_at("evaluation.scenario", recipe.evaluation.scenario, {})
+    start_from = recipe.start_from
+    if start_from is not None and start_from != "shipped" and not is_uri(start_from):
+        start_from = str(user_path(start_from, base("start_from")))
+    return LoadedRecipe(recipe, scenario, evaluation_scenario, start_from)
