@@ -1,1 +1,32 @@
-"""Perimeter control by multi-agent reinforcement learning, on Ray RLlib and SUMO."""
+"""Perimeter control by multi-agent reinforcement learning, on Ray RLlib and SUMO.
+
+The names below are the public surface. Each is imported on first use, which keeps the command line quick.
+"""
+
+import importlib
+from typing import Any
+
+_HOMES = {
+    "calibrate": "api",
+    "demo": "api",
+    "evaluate": "api",
+    "export": "api",
+    "train": "api",
+    "write_cordon": "api",
+    "write_report": "api",
+    "GateController": "control.controller",
+    "PhaseController": "control.controller",
+    "Snapshot": "sim.snapshot",
+    "InputError": "errors",
+    "RunError": "errors",
+    "Resources": "experiments.cluster",
+    "PerimeterDQN": "rl.algorithm",
+    "PerimeterDQNConfig": "rl.algorithm",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

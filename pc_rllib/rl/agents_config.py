@@ -6,6 +6,7 @@ from ray.rllib.algorithms.dqn import DQNConfig
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
+from ray.rllib.policy.policy import PolicySpec
 
 from pc_rllib.rl.connectors import EpsilonGreedy, OverloadPenalty, QValuesByAgent, StackObservations
 from pc_rllib.rl.env import EnvSettings, PerimeterEnv
@@ -22,10 +23,9 @@ Config = TypeVar("Config", bound=DQNConfig)
 def with_agents(config: Config, env: EnvSettings, network: Network, controller: str = "marl") -> Config:
     """One shared policy for each configuration. `controller` settles what evaluation runners do."""
     policy_of = {signal.id: signal.configuration for signal in env.signals.values()}
-    modules = {
-        signal.configuration: RLModuleSpec(QModule, *env.spaces(signal), model_config=network.model_dump())
-        for signal in sorted(env.signals.values(), key=lambda signal: signal.configuration)
-    }
+    spaces = dict(sorted({signal.configuration: env.spaces(signal) for signal in env.signals.values()}.items()))
+    policies = {name: PolicySpec(None, *pair) for name, pair in spaces.items()}
+    modules = {name: RLModuleSpec(QModule, *pair, model_config=network.model_dump()) for name, pair in spaces.items()}
     settings, critical_ttt = env.scenario.settings, env.scenario.critical_ttt
 
     def evaluation_connectors(*_: Any) -> list[ConnectorV2]:
@@ -35,7 +35,7 @@ def with_agents(config: Config, env: EnvSettings, network: Network, controller: 
 
     return (  # type: ignore[no-any-return, unused-ignore]
         config.environment(PerimeterEnv, env_config={"settings": env}, disable_env_checking=True)
-        .multi_agent(policies=list(modules), policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
+        .multi_agent(policies=policies, policy_mapping_fn=lambda agent, *_, **__: policy_of[agent])
         .rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs=modules))
         .env_runners(
             env_runner_cls=PerimeterEnvRunner,

@@ -1,0 +1,216 @@
+"""Connect to a Ray cluster, or start an embedded one that calls no outside address and leaves nothing behind."""
+
+import contextlib
+import logging
+import os
+import secrets
+import signal
+import site
+import socket
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import psutil
+
+from pc_rllib.errors import InputError, RunError
+from pc_rllib.experiments.job import in_ray_job
+from pc_rllib.progress import say
+
+MAX_WORKERS = 10_000
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_NODES_JOIN_S = 10
+_LONGEST_SOCKET_FOLDER = 25  # Ray adds 70 characters, and a socket's path holds 107
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where a command runs, and how long it waits. None of this changes an episode."""
+
+    workers: int | None = None
+    address: str | None = None
+    hang_timeout_s: float = 300
+    cluster_timeout_s: float = 900
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and not 1 <= self.workers <= MAX_WORKERS:
+            raise InputError(f"--workers: must be from 1 to {MAX_WORKERS:,}, not {self.workers}")
+        for flag, seconds in (("--hang-timeout", self.hang_timeout_s), ("--cluster-timeout", self.cluster_timeout_s)):
+            if not seconds >= 3:
+                raise InputError(f"{flag}: must be at least 3 seconds, not {seconds}")
+
+    def with_workers(self, workers: int) -> "Resources":
+        return replace(self, workers=workers)
+
+    @property
+    def cluster_address(self) -> str | None:
+        """None stands for an embedded cluster."""
+        address = self.address or os.environ.get("RAY_ADDRESS") or ("auto" if in_ray_job() else None)
+        return None if address == "local" else address
+
+
+@dataclass(frozen=True)
+class Workers:
+    wanted: int
+    processes: int  # fewer, if this one machine has fewer CPUs
+
+
+@contextlib.contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextlib.contextmanager
+def _handling(handlers: Mapping[signal.Signals, Any]) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        handlers = {}
+    before = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _init(**options: Any) -> None:
+    import ray
+
+    # Ray installs a SIGTERM handler of its own. Ours must survive it.
+    # Its core logs a false alarm about RLlib's runners as an error, straight to the terminal.
+    quiet = {"RAY_BACKEND_LOG_LEVEL": os.environ.get("RAY_BACKEND_LOG_LEVEL", "fatal")}
+    with _handling({signal.SIGTERM: signal.getsignal(signal.SIGTERM)}), _environment(quiet):
+        ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+    logging.getLogger("ray").setLevel(logging.ERROR)
+    for name in ("ray.rllib", "ray._common.deprecation"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
+@contextlib.contextmanager
+def _embedded() -> Iterator[None]:
+    # Read when Ray is imported. It keeps Ray on loopback instead of probing for an outward-facing address.
+    with _environment({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}):
+        import ray
+        from ray._raylet import AuthenticationTokenLoader
+
+    parent = None if len(tempfile.gettempdir()) <= _LONGEST_SOCKET_FOLDER else "/tmp"
+    older_children = set(psutil.Process().children(recursive=True))
+    with tempfile.TemporaryDirectory(prefix="pc", dir=parent, ignore_cleanup_errors=True) as home:
+        # Without this file in its home, Ray asks cloud metadata services where it is running.
+        (Path(home) / "ray_bootstrap_config.yaml").write_text("{}\n")
+        private = _ONE_THREAD | {
+            "HOME": home,
+            "TMPDIR": home,
+            "PYTHONUSERBASE": site.getuserbase(),
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+        }
+        try:
+            with _environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
+                AuthenticationTokenLoader.instance().reset_cache()
+                with _environment(private):
+                    _init(
+                        address="local",
+                        include_dashboard=False,
+                        _node_ip_address="127.0.0.1",
+                        _temp_dir=home,
+                    )
+                yield
+        finally:
+            with _handling(dict.fromkeys((signal.SIGINT, signal.SIGTERM), signal.SIG_IGN)):
+                started = set(psutil.Process().children(recursive=True)) - older_children
+                ray.shutdown()
+                AuthenticationTokenLoader.instance().reset_cache()
+                for process in started:
+                    with contextlib.suppress(psutil.Error):
+                        process.kill()
+                psutil.wait_procs(list(started), timeout=2)
+
+
+def _check_reachable(address: str) -> None:
+    """Ray would keep trying a dead address for many minutes."""
+    if "://" in address:
+        raise InputError(f"--address: give the cluster's HOST:PORT or `auto`, not {address}; or use `ray job submit`")
+    if address == "auto":
+        return
+    try:
+        parts = urlsplit(f"//{address}")
+        if parts.hostname is None or parts.port is None:
+            raise ValueError("expected HOST:PORT")
+        socket.create_connection((parts.hostname, parts.port), timeout=10).close()
+    except (OSError, ValueError) as error:
+        raise InputError(f"--address: no Ray cluster at {address}: {error}") from None
+
+
+@contextlib.contextmanager
+def _connected(address: str) -> Iterator[None]:
+    _check_reachable(address)
+    import ray
+
+    try:
+        _init(address=address)
+    except (ConnectionError, RuntimeError, ray.exceptions.RayError) as error:
+        raise InputError(f"--address: cannot use the Ray cluster at {address}: {error}") from None
+    try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+def _ceiling(resource: str) -> float:
+    """The most that the cluster has, or that its autoscaler may add up to."""
+    import ray
+    from ray._private.state import state
+
+    growth = state.get_max_resources_from_cluster_config() or {}
+    return float(max(ray.cluster_resources().get(resource, 0), growth.get(resource, 0)))
+
+
+def _check_can_be_met(needs: Mapping[str, tuple[str, float]], grace_s: float) -> None:
+    deadline = time.monotonic() + grace_s
+    for resource, (key, amount) in needs.items():
+        while (ceiling := _ceiling(resource)) < amount:
+            if time.monotonic() >= deadline:
+                raise InputError(f"{key}: needs {amount:g} {resource}s, but the cluster can never have more than {ceiling:g}")
+            time.sleep(1)
+
+
+@contextlib.contextmanager
+def cluster(resources: Resources, gpus: float = 0) -> Iterator[Workers]:
+    """Ray, for the length of the block. A connection that the caller already has is used and left open."""
+    address = resources.cluster_address
+    is_open = "ray" in sys.modules and sys.modules["ray"].is_initialized()
+    embedded = address is None and not is_open
+    with contextlib.ExitStack() as stack:
+        if embedded:
+            stack.enter_context(_embedded())
+        elif address is not None and not is_open:
+            stack.enter_context(_connected(address))
+        import ray
+
+        cpus = int(ray.cluster_resources().get("CPU", 0))
+        wanted = processes = resources.workers or max(cpus, 1)
+        if embedded and wanted > cpus:
+            say(f"--workers {wanted}: this machine has {cpus} CPUs, so the episodes take turns")
+            processes = max(cpus, 1)
+        needs = {"CPU": ("--workers", processes), "GPU": ("learning.gpus", gpus)}
+        _check_can_be_met(needs, 0 if embedded else _NODES_JOIN_S)
+        try:
+            yield Workers(wanted, processes)
+        except ray.exceptions.RayError as error:
+            raise RunError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from None

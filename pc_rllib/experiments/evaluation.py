@@ -1,0 +1,75 @@
+"""An evaluation sweep: check it against what its folder holds, then run what is missing."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from pc_rllib.control.registry import KNOWN, source_fingerprint
+from pc_rllib.errors import InputError
+from pc_rllib.experiments.cluster import Resources
+from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.run_file import read_run, refuse_changes, refuse_other_kinds, scenario_record, write_run
+from pc_rllib.experiments.store import Store
+from pc_rllib.experiments.sweep import Sweep, Variants
+from pc_rllib.experiments.training import save_curve
+from pc_rllib.inputs.seeds import reserved_for
+from pc_rllib.progress import say
+from pc_rllib.rl.policy_file import load_policy
+from pc_rllib.storage import Folder
+
+MAP_FILE = "map.json"
+MAP_FORMAT_VERSION = 1
+
+
+def check_display() -> None:
+    if sys.platform == "linux" and not os.environ.get("DISPLAY"):
+        raise InputError("--gui: sumo-gui needs a display, and DISPLAY is not set")
+
+
+def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) -> dict[str, Any]:
+    """The folder's `run.json` with these episodes added, unless they would not be comparable with its own."""
+    run = read_run(out)
+    refuse_other_kinds(out, run, ["calibration"])
+    policy = variants.policy
+    if "training" in run and "evaluation" not in run:
+        own = (out / name for name in ("policy", "policy-last") if name in out.names())
+        if policy is None or policy.fingerprint not in (load_policy(folder).fingerprint for folder in own):
+            refuse_other_kinds(out, run, ["training"])
+    stored = run.get("evaluation", {})
+    controllers = list(dict.fromkeys(episode.controller for episode in episodes))
+    fixed_facts = scenario_record(variants.base)
+    # These bind the folder from the first time that they are used.
+    later_facts = {f"code of {name}": source_fingerprint(name) for name in controllers if name not in KNOWN}
+    if policy is not None:
+        later_facts["policy"] = policy.fingerprint
+    if stored:
+        used = {row["controller"] for row in Store(out).rows().values() if row["status"] != "failed"}
+        binding = [key for key in later_facts if key in stored and (key == "policy" or key.removeprefix("code of ") in used)]
+        wanted = fixed_facts | {key: later_facts[key] for key in binding}
+        refuse_changes(out, stored, wanted, "Choose another --out, or vary a setting with --sweep")
+    planned = {
+        "controllers": list(dict.fromkeys([*stored.get("controllers", ()), *controllers])),
+        "seeds": sorted({*stored.get("seeds", ()), *(episode.seed for episode in episodes)}),
+        "episodes": sorted({*map(tuple, stored.get("episodes", ())), *((e.controller, e.variant, e.seed) for e in episodes)}),
+        "critical_ttt": variants.base.critical_ttt,
+    }
+    return run | {"evaluation": stored | fixed_facts | later_facts | planned}
+
+
+def run_evaluation(out: Folder, variants: Variants, episodes: Sequence[Episode], resources: Resources, gui: bool) -> None:
+    """The caller holds the folder's lock."""
+    from pc_rllib.experiments.tensorboard_log import log_sweep
+
+    run = updated_run(out, variants, episodes)
+    for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):
+        say(f"warning: some of these seeds are kept for {purpose}, so results on them may flatter a controller")
+    if variants.base.settings.control.critical_ttt is None:
+        say(f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it")
+    write_run(out, run)
+    out.write_json(MAP_FILE, {"format_version": MAP_FORMAT_VERSION} | variants.base.map)
+    if variants.policy is not None and "training" not in run:
+        save_curve(out, variants.policy.description.training.get("curve", []))
+    with Sweep(Store(out), variants, resources, gui) as sweep:
+        sweep.run(episodes, is_all=True)
+    log_sweep(out, sweep.rows.values())

@@ -1,0 +1,116 @@
+"""Stored episodes. An episode's row is written after its series, so it exists whole or not at all."""
+
+import io
+from collections.abc import Iterable
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pc_rllib.errors import InputError
+from pc_rllib.experiments.episodes import Episode, describe, episode_key
+from pc_rllib.progress import say
+from pc_rllib.sim.measures import EpisodeResult
+from pc_rllib.storage import Folder
+
+FORMAT_VERSION = 1
+TABLE = "episodes.parquet"
+MEASURES = ("pn_ttt", "pn_ttd", "en_ttt", "backlog_ttt", "cordon_queue", "co2")
+SERIES = ("network", "gates", "links")
+STATUSES = ("completed", "gridlock", "time_limit", "failed")
+
+Row = dict[str, Any]
+
+_VERSION = {"format_version": str(FORMAT_VERSION)}
+SCHEMA = pa.schema(
+    [
+        ("scenario", pa.string()),
+        ("controller", pa.string()),
+        ("seed", pa.int64()),
+        ("status", pa.string()),
+        *((name, pa.float64()) for name in MEASURES),
+        *((name, pa.int64()) for name in ("vehicles", "arrived", "teleports")),
+        *((name, pa.float64()) for name in ("end_time", "cpu_seconds", "worst_gate_delay_s", "longest_red_s", "max_red_s")),
+        *((name, pa.string()) for name in ("variant", "case", "unmatched_signals", "detail")),
+    ],
+    _VERSION,
+)
+
+
+def key_of(row: Row) -> str:
+    return episode_key(row["controller"], row["variant"], row["seed"])
+
+
+def _parquet(table: pa.Table) -> bytes:
+    buffer = io.BytesIO()
+    pq.write_table(table, buffer, compression="zstd", write_page_checksum=True)
+    return buffer.getvalue()
+
+
+def _is_sound(row: Row) -> bool:
+    try:
+        pa.Table.from_pylist([row], SCHEMA)
+        needed = ("scenario", "controller", "seed", "variant", "case", *(() if row["status"] == "failed" else MEASURES))
+        return row["status"] in STATUSES and all(row[column] is not None for column in needed)
+    except (KeyError, OverflowError, pa.ArrowException):
+        return False
+
+
+class Store:
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+        self.damaged: list[str] = []  # a message for each file that could not be read
+
+    def _report_damage(self, message: str) -> None:
+        if message not in self.damaged:
+            self.damaged.append(message)
+            say(f"warning: {message}")
+
+    def _read_parquet(self, name: str) -> pa.Table | None:
+        data = self.folder.read(name)
+        try:
+            return None if data is None else pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read()
+        except (OSError, ValueError, pa.ArrowException):
+            self._report_damage(f"{self.folder / name}: is damaged and is not used")
+            return None
+
+    def save(self, scenario: str, episode: Episode, result: EpisodeResult) -> Row:
+        identity = {"controller": episode.controller, "variant": episode.variant, "seed": episode.seed}
+        for kind, columns in result.series.items():
+            length = len(columns["time_s"])
+            table = pa.table({name: pa.repeat(value, length) for name, value in identity.items()} | columns, metadata=_VERSION)
+            self.folder.write(f"series/{kind}/{episode.key}.parquet", _parquet(table))
+        values = {"scenario": scenario, "case": describe(episode.case_settings)} | identity | result.row
+        (row,) = pa.Table.from_pylist([values], SCHEMA).to_pylist()
+        self.folder.write_json(f"rows/{episode.key}.json", {"format_version": FORMAT_VERSION} | row)
+        return dict(row)
+
+    def rows(self) -> dict[str, Row]:
+        """Every sound row, by key. The table stands in for a row file that is lost or damaged."""
+        table = self._read_parquet(TABLE)
+        rows = {key_of(row): row for row in (table.to_pylist() if table else ()) if _is_sound(row)}
+        for name in (self.folder / "rows").names():
+            if not name.endswith(".json"):
+                continue
+            try:
+                row = self.folder.read_json(f"rows/{name}", FORMAT_VERSION) or {}
+            except InputError as error:
+                self._report_damage(f"{error}; it is not used")
+                continue
+            if _is_sound(row):
+                rows[key_of(row)] = {column: row.get(column) for column in SCHEMA.names}
+            else:
+                self._report_damage(f"{self.folder / 'rows' / name}: is damaged and is not used")
+        return rows
+
+    def series(self, row: Row, kind: str) -> pa.Table | None:
+        return self._read_parquet(f"series/{kind}/{key_of(row)}.parquet")
+
+    def is_whole(self, row: Row) -> bool:
+        return row["status"] != "failed" and all(self.series(row, kind) is not None for kind in SERIES)
+
+    def write_table(self, rows: Iterable[Row]) -> pa.Table:
+        ordered = sorted(rows, key=lambda row: (row["case"], row["controller"], row["variant"], row["seed"]))
+        table = pa.Table.from_pylist(ordered, SCHEMA)
+        self.folder.write(TABLE, _parquet(table))
+        return table

@@ -1,0 +1,97 @@
+"""Run whichever episodes a store lacks. Ray starts only once there is one."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from pc_rllib.control.registry import LEARNED
+from pc_rllib.errors import InputError
+from pc_rllib.experiments.cluster import Resources, cluster
+from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.store import Row, Store
+from pc_rllib.progress import Progress, say
+from pc_rllib.rl.policy_file import Policy
+from pc_rllib.scenario.prepared import PreparedScenario, prepare
+from pc_rllib.scenario.settings import Scenario
+from pc_rllib.sim.measures import EpisodeResult
+
+if TYPE_CHECKING:
+    from pc_rllib.experiments.workers import SweepWorkers
+
+
+class Variants:
+    """The scenario as each episode needs it, prepared once for each network."""
+
+    def __init__(self, scenario: PreparedScenario, policy: Policy | None, allow_unmatched: bool) -> None:
+        self.base = scenario
+        self.policy = policy
+        self._allow_unmatched = allow_unmatched
+        self._networks = {self._network_key(scenario.settings): scenario}
+        self._variants: dict[str, PreparedScenario] = {}
+
+    @staticmethod
+    def _network_key(settings: Scenario) -> str:
+        return settings.model_dump_json(exclude={"control", "demand", "simulation"})
+
+    def scenario(self, episode: Episode) -> PreparedScenario:
+        if episode.variant not in self._variants:
+            settings = self.base.settings.changed(dict(episode.settings), "--sweep")
+            key = self._network_key(settings)
+            if key not in self._networks:
+                self._networks[key] = prepare(settings)
+            self._variants[episode.variant] = replace(self._networks[key], settings=settings)
+        return self._variants[episode.variant]
+
+    def unmatched(self, episode: Episode) -> list[str]:
+        """The signals that a learned controller must leave on their own programs."""
+        scenario = self.scenario(episode)
+        if episode.controller not in LEARNED or self.policy is None:
+            return []
+        unmatched = self.policy.unmatched_signals(scenario)
+        none_fit = len(unmatched) == len(scenario.cordon.signals)
+        if unmatched and (none_fit or not self._allow_unmatched):
+            raise InputError(
+                f"{self.policy.source}: configurations: none matches these signals of {scenario.settings.name}:"
+                f" {', '.join(unmatched)}. Train on this scenario and pass --policy"
+                + ("" if none_fit else ", or pass --allow-unmatched to leave them on their own programs")
+            )
+        return unmatched
+
+
+class Sweep(contextlib.ExitStack):
+    def __init__(self, store: Store, variants: Variants, resources: Resources, gui: bool = False) -> None:
+        super().__init__()
+        self._store, self._variants, self._resources, self._gui = store, variants, resources, gui
+        self._workers: SweepWorkers | None = None
+        self.rows = store.rows()
+        # The table is brought up to date however the sweep ends.
+        self.callback(lambda: self.rows and store.write_table(self.rows.values()))
+
+    def _start_workers(self, most: int | None) -> "SweepWorkers":
+        processes = self.enter_context(cluster(self._resources)).processes
+        from pc_rllib.experiments.workers import SweepWorkers
+
+        count = 1 if self._gui else min(processes, most or processes)
+        say(f"Running on {count} worker{'s' * (count > 1)}")
+        return self.enter_context(SweepWorkers(count, self._resources, self._variants.policy, self._gui))
+
+    def run(self, episodes: Sequence[Episode], is_all: bool = False) -> list[Row]:
+        """The episodes' rows. `is_all` says that none will follow, so that no worker starts in vain."""
+        missing = [e for e in episodes if e.key not in self.rows or not self._store.is_whole(self.rows[e.key])]
+        if len(missing) < len(episodes):
+            say(f"{len(episodes) - len(missing)} of {len(episodes)} episodes are already stored")
+        if missing:
+            self._workers = self._workers or self._start_workers(len(missing) if is_all else None)
+            progress = Progress(len(episodes), len(episodes) - len(missing))
+            for episode, outcome in self._workers.run([(e, self._variants.scenario(e)) for e in missing]):
+                name = self._variants.base.settings.name
+                if not isinstance(outcome, EpisodeResult):
+                    if outcome.is_bad_input:
+                        raise InputError(f"scenario {name}: SUMO stops on it ({episode.label}): {outcome.cause}")
+                    outcome = EpisodeResult({"status": "failed", "detail": outcome.cause}, {})
+                outcome.row["unmatched_signals"] = ",".join(self._variants.unmatched(episode))
+                row = self.rows[episode.key] = self._store.save(name, episode, outcome)
+                figure = f"EN-TTT {row['en_ttt']:,.0f} veh·s" if row["status"] == "completed" else row["detail"]
+                progress.advance(f"{episode.label}: {row['status']}{f', {figure}' if figure else ''}")
+        return [self.rows[episode.key] for episode in episodes]

@@ -1,0 +1,137 @@
+"""A training run: the algorithm's loop, with its checkpoints, policies and curves."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from pc_rllib.errors import InputError
+from pc_rllib.experiments.checkpoints import Checkpoint, latest_checkpoint, save_checkpoint
+from pc_rllib.experiments.cluster import Resources, Workers, cluster
+from pc_rllib.experiments.run_file import read_run, refuse_changes, refuse_other_kinds, scenario_record, write_run
+from pc_rllib.progress import Progress, say
+from pc_rllib.rl.policy_file import Arrays
+from pc_rllib.rl.training_plan import TrainingPlan
+from pc_rllib.storage import Folder
+
+CURVE_FILE = "training.json"
+CURVE_FORMAT_VERSION = 1
+
+Curve = list[dict[str, Any]]
+
+
+def save_curve(out: Folder, curve: Curve) -> None:
+    out.write_json(CURVE_FILE, {"format_version": CURVE_FORMAT_VERSION, "curve": curve})
+
+
+def _best_episodes(curve: Curve) -> int | None:
+    """Finishing comes first, then the lowest EN-TTT."""
+    evaluated = [entry for entry in curve if "evaluation" in entry]
+    best = min(
+        evaluated,
+        key=lambda entry: (entry["evaluation"]["unfinished"], entry["evaluation"].get("en_ttt", math.inf)),
+        default=None,
+    )
+    return None if best is None else int(best["episode"])
+
+
+def _save_policies(out: Folder, plan: TrainingPlan, checkpoint: Checkpoint, facts: dict[str, Any]) -> None:
+    curve, episodes = checkpoint.progress["curve"], checkpoint.progress["episodes"]
+    last: dict[str, Arrays] = {}
+    for path, array in checkpoint.arrays.items():
+        if "/networks/online." in path:
+            last.setdefault(path.split("/")[1], {})[path.partition("/networks/online.")[2]] = array
+    for name, weights, after in (
+        ("policy-last", last, episodes),
+        ("policy", checkpoint.best_weights or last, checkpoint.best_episodes or episodes),
+    ):
+        plan.policy(weights, facts | {"episodes": after, "curve": curve}).save(out / name)
+    save_curve(out, curve)
+
+
+def _report(entries: Curve, progress: Progress) -> None:
+    last = entries[-1]
+    rewards = [entry["reward"] for entry in entries if "reward" in entry]
+    message = f"reward {sum(rewards) / len(rewards):.2f} a step, epsilon {last['epsilon']:.2f}"
+    if evaluation := last.get("evaluation"):
+        unfinished = f", {evaluation['unfinished']} unfinished" if evaluation["unfinished"] else ""
+        message += f"; evaluation: EN-TTT {evaluation.get('en_ttt', math.nan):,.0f} veh·s{unfinished}"
+    progress.advance(message, len(entries))
+
+
+def _train(
+    plan: TrainingPlan,
+    out: Folder,
+    seed: int,
+    checkpoint: Checkpoint | None,
+    workers: Workers,
+    resources: Resources,
+    publish: Callable[[Checkpoint], None],
+) -> None:
+    from pc_rllib.experiments import tensorboard_log
+    from pc_rllib.rl.algorithm import PerimeterDQNConfig
+    from pc_rllib.rl.episode_pool import Patience
+
+    config = PerimeterDQNConfig.from_plan(plan).env_runners(num_env_runners=workers.processes).debugging(seed=seed)
+    config.episodes_per_round = workers.wanted
+    config.patience = Patience(resources.hang_timeout_s, resources.cluster_timeout_s)
+    algorithm = config.build_algo()
+    try:
+        best_weights = checkpoint.best_weights if checkpoint else {}
+        if checkpoint:
+            algorithm.load_training_state(checkpoint.arrays, checkpoint.progress)
+        tensorboard_log.forget_training_after(out, algorithm.progress.episodes)
+        progress = Progress(plan.recipe.episodes, algorithm.progress.episodes)
+        while (before := algorithm.progress.episodes) < plan.recipe.episodes:
+            algorithm.train()
+            curve = algorithm.progress.curve
+            best_episodes = _best_episodes(curve)
+            if best_episodes == algorithm.progress.episodes:
+                best_weights = algorithm.export_policy().weights
+            checkpoint = Checkpoint(*algorithm.training_state(), best_episodes, best_weights)
+            tensorboard_log.log_training(out, curve[before:])
+            save_checkpoint(out, checkpoint)
+            publish(checkpoint)
+            _report(curve[before:], progress)
+    finally:
+        algorithm.stop()
+
+
+def _record(plan: TrainingPlan, seed: int) -> dict[str, Any]:
+    return {"recipe": plan.recipe.model_dump(mode="json"), "seed": seed} | scenario_record(plan.scenario)
+
+
+def check_training_folder(plan: TrainingPlan, out: Folder, seed: int, resume: bool) -> dict[str, Any]:
+    """The folder's `run.json`, unless the folder holds another run."""
+    run = read_run(out)
+    if "training" not in run:
+        refuse_other_kinds(out, run, ("evaluation", "calibration"))
+        return run
+    free = ("recipe.episodes", "recipe.scenario", "recipe.start_from", "recipe.evaluation.scenario", "recipe.learning.gpus")
+    refuse_changes(out, run["training"], _record(plan, seed), "Choose another --out", free)
+    if not resume:
+        raise InputError(f"{out}: already holds this training run; pass --resume to go on, or choose another --out")
+    return run
+
+
+def run_training(plan: TrainingPlan, out: Folder, seed: int, resume: bool, resources: Resources) -> None:
+    recipe = plan.recipe
+    check_training_folder(plan, out, seed, resume)  # before the lock leaves a file in somebody else's folder
+    with out.locked():
+        run = check_training_folder(plan, out, seed, resume)
+        checkpoint = latest_checkpoint(out)
+        done = checkpoint.progress["episodes"] if checkpoint else 0
+        facts = {"seed": seed, "workers": run.get("training", {}).get("workers")}
+        if checkpoint and done >= recipe.episodes:
+            _save_policies(out, plan, checkpoint, facts)
+            say(f"{out}: training is complete, with {done} episodes")
+            return
+        with cluster(resources, recipe.learning.gpus) as workers:
+            if done and workers.wanted != facts["workers"]:
+                say(f"It began on {facts['workers']} workers: on {workers.wanted} its policy will differ from an unbroken run's")
+            facts["workers"] = workers.wanted
+            write_run(out, run | {"training": _record(plan, seed) | facts})
+            say(
+                f"Training on {plan.scenario.settings.name} into {out}: episodes {done + 1} to {recipe.episodes},"
+                f" {len(plan.agents)} learning signals, {workers.processes} env runner{'s' * (workers.processes > 1)}"
+            )
+            _train(plan, out, seed, checkpoint, workers, resources, lambda new: _save_policies(out, plan, new, facts))

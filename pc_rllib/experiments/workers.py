@@ -1,0 +1,83 @@
+"""The Ray side of a sweep: plain actors that run any controller's episode."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import ray
+from ray import cloudpickle
+
+from pc_rllib.control.controller import run_episode
+from pc_rllib.control.registry import KNOWN, LEARNED, controller_class
+from pc_rllib.experiments.cluster import Resources
+from pc_rllib.experiments.episodes import Episode
+from pc_rllib.rl.episode_pool import EpisodePool, Failure, Patience
+from pc_rllib.rl.policy_file import Policy
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import Scenario
+from pc_rllib.sim.measures import EpisodeResult
+
+
+class _Worker:
+    def __init__(self) -> None:
+        self._fetched: dict[Any, Any] = {}
+
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(self, *arguments)
+
+    def fetch(self, reference: Any) -> Any:
+        """Ray sends an object to a node once. This also unpickles it once, while it stays in use."""
+        if reference not in self._fetched:
+            self._fetched = dict(list(self._fetched.items())[-1:]) | {reference: ray.get(reference)}
+        return self._fetched[reference]
+
+
+def _run(shared: Any, settings: Scenario, policy: Any, kind: Any, episode: Episode, gui: bool, worker: _Worker) -> EpisodeResult:
+    scenario = replace(worker.fetch(shared), settings=settings)
+    if kind is not None:
+        return run_episode(scenario, cloudpickle.loads(kind), episode.seed, gui)
+    from pc_rllib.rl.agents_config import evaluate_policy  # baselines do without torch
+
+    return evaluate_policy(scenario, worker.fetch(policy), episode.controller, episode.seed, gui)
+
+
+def _pickled_controller(name: str) -> bytes | None:
+    """A user's controller travels as code, since other nodes do not have its file."""
+    if name in LEARNED:
+        return None
+    kind = controller_class(name)
+    if name not in KNOWN and kind.__module__.partition(".")[0] != "pc_rllib":
+        cloudpickle.register_pickle_by_value(sys.modules[kind.__module__])
+    return bytes(cloudpickle.dumps(kind))
+
+
+class SweepWorkers(contextlib.AbstractContextManager["SweepWorkers"]):
+    def __init__(self, count: int, resources: Resources, policy: Policy | None, gui: bool) -> None:
+        actor = ray.remote(_Worker).options(num_cpus=1, max_restarts=-1)
+        patience = Patience(float("inf") if gui else resources.hang_timeout_s, resources.cluster_timeout_s)
+        self._pool = EpisodePool([actor.remote() for _ in range(count)], patience)
+        self._policy = ray.put(policy)
+        self._gui = gui
+        self._shared: dict[tuple[int, int], tuple[PreparedScenario, Any]] = {}
+
+    def _share(self, scenario: PreparedScenario) -> Any:
+        """Variants that differ only in their settings share one copy of the files."""
+        key = (id(scenario.files), id(scenario.cordon))
+        if key not in self._shared:
+            self._shared[key] = scenario, ray.put(scenario)
+        return self._shared[key][1]
+
+    def run(self, jobs: list[tuple[Episode, PreparedScenario]]) -> Iterator[tuple[Episode, EpisodeResult | Failure]]:
+        kinds = {name: _pickled_controller(name) for name in {episode.controller for episode, _ in jobs}}
+        tasks = [
+            partial(_run, self._share(scenario), scenario.settings, self._policy, kinds[episode.controller], episode, self._gui)
+            for episode, scenario in jobs
+        ]
+        for number, outcome in self._pool.run(tasks, [episode.label for episode, _ in jobs]):
+            yield jobs[number][0], outcome
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.close()
