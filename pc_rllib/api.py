@@ -8,24 +8,27 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pc_rllib.control.registry import LEARNED, parse_controllers
-from pc_rllib.errors import InputError
+from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.cluster import Resources, cluster
-from pc_rllib.experiments.episodes import plan_episodes
+from pc_rllib.experiments.episodes import Episode, plan_episodes
 from pc_rllib.experiments.job import input_folder, output_folder
 from pc_rllib.inputs.seeds import MAX_SEED, parse_seeds
+from pc_rllib.inputs.settings import validate
 from pc_rllib.rl.recipe import load_recipe
-from pc_rllib.scenario.settings import load_scenario
+from pc_rllib.scenario.settings import Scenario, load_scenario
+from pc_rllib.storage import LocalFolder, is_uri
 
 if TYPE_CHECKING:
+    from pc_rllib.experiments.calibration import Calibration
     from pc_rllib.report.results import Results
     from pc_rllib.rl.policy_file import Policy
 
 Location = str | Path
 
 
-def _check_seed(seed: int) -> None:
-    if not 0 <= seed <= MAX_SEED:
-        raise InputError(f"--seed: must be from 0 to {MAX_SEED}, not {seed}")
+def _check_range(flag: str, value: int, lowest: int, highest: int) -> None:
+    if not lowest <= value <= highest:
+        raise InputError(f"{flag}: must be from {lowest} to {highest}, not {value}")
 
 
 def _policy(location: Location | None) -> "Policy":
@@ -44,7 +47,7 @@ def train(
     resources: Resources | None = None,
 ) -> str:
     """Train by a built-in recipe or a YAML file. Returns where the policy is."""
-    _check_seed(seed)
+    _check_range("--seed", seed, 0, MAX_SEED)
     loaded, folder = load_recipe(recipe, overrides), output_folder(out)
     from pc_rllib.experiments.training import run_training
     from pc_rllib.rl.training_plan import plan_training
@@ -67,7 +70,11 @@ def evaluate(
     resources: Resources | None = None,
 ) -> "Results":
     """Run each controller on each seed, store the episodes in `out`, and write its report."""
-    settings, names, folder = load_scenario(scenario, overrides), parse_controllers(controllers), output_folder(out)
+    settings, names, folder = (
+        load_scenario(scenario, overrides),
+        parse_controllers(controllers),
+        output_folder(out),
+    )
     episodes = plan_episodes(names, parse_seeds(seeds), sweep or {})
     from pc_rllib.experiments.evaluation import check_display, run_evaluation, updated_run
     from pc_rllib.experiments.sweep import Variants
@@ -88,6 +95,81 @@ def evaluate(
         return write_page(folder)
 
 
+def calibrate(
+    scenario: Location,
+    out: Location,
+    *,
+    policy: Location | None = None,
+    allow_unmatched: bool = False,
+    budget: int = 7,
+    tuning_seeds: int = 2,
+    overrides: Mapping[str, Any] | None = None,
+    resources: Resources | None = None,
+) -> "Calibration":
+    """Measure the critical TTT, try `budget` settings of each controller, and write `out/scenario.yaml`."""
+    _check_range("--budget", budget, 0, 200)
+    _check_range("--tuning-seeds", tuning_seeds, 1, 100)
+    settings, folder = load_scenario(scenario, overrides), output_folder(out)
+    from pc_rllib.experiments.calibration import checked_record, run_calibration
+    from pc_rllib.experiments.sweep import Variants
+    from pc_rllib.scenario.prepared import prepare
+
+    variants = Variants(prepare(settings), _policy(policy), allow_unmatched)
+    try:
+        variants.unmatched(Episode("marl", 0))
+    except InputError:
+        if policy is not None:
+            raise
+        variants.policy = None  # the baselines can be calibrated before any training
+    checked_record(folder, variants)  # before the lock leaves a file in somebody else's folder
+    with folder.locked():
+        calibration = run_calibration(folder, variants, budget, tuning_seeds, resources or Resources())
+        from pc_rllib.report import network_figures, style
+
+        with style.styled():
+            figure = network_figures.fitted_mfd(calibration.mfd, settings.control.ttt_window_s)
+            folder.write("figures/mfd.png", style.rendered(figure, "png"))
+    return calibration
+
+
+def write_cordon(
+    sumocfg: Location,
+    out: Location,
+    *,
+    box: str | Sequence[float] | None = None,
+    polygon: Location | None = None,
+    edges: Location | None = None,
+) -> str:
+    """Write the scenario file `out` for a region of a city, and its map. Returns what was found, as text."""
+    if is_uri(out) or not Path(out).name:
+        raise InputError(f"--out: {out} must be the path of a file on this machine")
+    path = Path(out)
+    picture = path.with_name(f"{path.stem}.map.png")
+    for target in (path, picture):
+        if target.exists():
+            raise InputError(f"{target}: already exists; remove it, or choose another --out")
+    files = {key: str(Path(file).resolve()) for key, file in (("polygon", polygon), ("edges", edges)) if file}
+    region = files | {"box": box.split(",") if isinstance(box, str) else box}
+    content = {"name": path.stem, "sumocfg": str(Path(sumocfg).resolve()), "region": region}
+    settings = validate(Scenario, content, str(sumocfg)).read_from(str(sumocfg))
+    from pc_rllib.scenario.importing import commented_file, cordon_summary
+    from pc_rllib.scenario.prepared import prepare
+    from pc_rllib.scenario.survey import survey
+
+    prepared = prepare(settings)
+    summary = cordon_summary(prepared, survey(prepared))
+    from pc_rllib.report import cordon_map, style
+
+    folder = LocalFolder(path.parent)
+    try:
+        with style.styled():
+            folder.write(picture.name, style.rendered(cordon_map.draw_map(prepared.map), "png"))
+        folder.write(path.name, commented_file(prepared, path.parent).encode())
+    except RunError as error:
+        raise InputError(str(error)) from None
+    return f"{summary}\nScenario: {path}\nMap: {picture}"
+
+
 def write_report(out: Location) -> "Results":
     """Write `report.html`, the figures and the tables again from the episodes stored in `out`."""
     from pc_rllib.report.page import write_page
@@ -105,12 +187,16 @@ def demo(out: Location, *, resources: Resources | None = None) -> "Results":
     with cluster(resources) as workers:
         # The recipe is made for rounds of two episodes.
         train("demo", out, resume=True, resources=resources.with_workers(min(workers.processes, 2)))
-        return evaluate(loaded.recipe.scenario, out, policy=out, resources=resources.with_workers(workers.processes))
+        return evaluate(
+            loaded.recipe.scenario, out, policy=out, resources=resources.with_workers(workers.processes)
+        )
 
 
-def export(scenario: Location, out: Location, *, seed: int = 1, overrides: Mapping[str, Any] | None = None) -> Path:
+def export(
+    scenario: Location, out: Location, *, seed: int = 1, overrides: Mapping[str, Any] | None = None
+) -> Path:
     """Write one seed of a scenario as ordinary SUMO files. Returns the configuration that sumo-gui opens."""
-    _check_seed(seed)
+    _check_range("--seed", seed, 0, MAX_SEED)
     settings, folder = load_scenario(scenario, overrides), Path(out)
     from pc_rllib.scenario.prepared import prepare
 

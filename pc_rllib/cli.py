@@ -23,7 +23,9 @@ def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _resources(arguments: argparse.Namespace) -> Any:
-    return pc_rllib.Resources(arguments.workers, arguments.address, arguments.hang_timeout, arguments.cluster_timeout)
+    return pc_rllib.Resources(
+        arguments.workers, arguments.address, arguments.hang_timeout, arguments.cluster_timeout
+    )
 
 
 def _show(results: "Results") -> None:
@@ -36,7 +38,9 @@ def _show(results: "Results") -> None:
 def _show_sweep(results: "Results") -> None:
     _show(results)
     if failed := [row for row in results.rows if row["status"] == "failed"]:
-        raise RunError(f"{len(failed)} episode(s) failed, and the same command runs them again: {failed[0]['detail']}")
+        raise RunError(
+            f"{len(failed)} episode(s) failed, and the same command runs them again: {failed[0]['detail']}"
+        )
 
 
 def _demo(arguments: argparse.Namespace) -> None:
@@ -90,7 +94,11 @@ def _calibrate(arguments: argparse.Namespace) -> None:
 def _cordon(arguments: argparse.Namespace) -> None:
     print(
         pc_rllib.write_cordon(
-            arguments.sumocfg, arguments.out, box=arguments.box, polygon=arguments.polygon, edges=arguments.edges
+            arguments.sumocfg,
+            arguments.out,
+            box=arguments.box,
+            polygon=arguments.polygon,
+            edges=arguments.edges,
         )
     )
 
@@ -100,7 +108,11 @@ def _report(arguments: argparse.Namespace) -> None:
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    print(pc_rllib.export(arguments.scenario, arguments.out, seed=arguments.seed, overrides=_overrides(arguments)))
+    print(
+        pc_rllib.export(
+            arguments.scenario, arguments.out, seed=arguments.seed, overrides=_overrides(arguments)
+        )
+    )
 
 
 class _Parser(argparse.ArgumentParser):
@@ -122,22 +134,51 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     out = _Parser(add_help=False)
-    out.add_argument("--out", required=True, metavar="DIR", help="the output folder, or a URI such as s3://bucket/run")
+    out.add_argument(
+        "--out", required=True, metavar="DIR", help="the output folder, or a URI such as s3://bucket/run"
+    )
     changes = _Parser(add_help=False)
-    changes.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; may be repeated")
+    changes.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; may be repeated"
+    )
     policy = _Parser(add_help=False)
-    policy.add_argument("--policy", metavar="DIR", help="a policy or training folder (default: the shipped policy)")
-    policy.add_argument("--allow-unmatched", action="store_true", help="leave signals that the policy does not fit on their own programs")
+    policy.add_argument(
+        "--policy", metavar="DIR", help="a policy or training folder (default: the shipped policy)"
+    )
+    policy.add_argument(
+        "--allow-unmatched",
+        action="store_true",
+        help="leave signals that the policy does not fit on their own programs",
+    )
     ray = _Parser(add_help=False)
     add = ray.add_argument_group("Ray").add_argument
     add("--workers", type=int, metavar="N", help="episodes at a time (default: the CPUs there are)")
-    add("--address", help="HOST:PORT, auto or local (default: the job's cluster or RAY_ADDRESS, else an embedded one)")
-    add("--hang-timeout", type=float, default=300, metavar="S", help="run an episode again if a step takes this long (default: 300)")
-    add("--cluster-timeout", type=float, default=900, metavar="S", help="give up after this long with no worker (default: 900)")
+    add(
+        "--address",
+        help="HOST:PORT, auto or local (default: the job's cluster or RAY_ADDRESS, else an embedded one)",
+    )
+    add(
+        "--hang-timeout",
+        type=float,
+        default=300,
+        metavar="S",
+        help="run an episode again if a step takes this long (default: 300)",
+    )
+    add(
+        "--cluster-timeout",
+        type=float,
+        default=900,
+        metavar="S",
+        help="give up after this long with no worker (default: 900)",
+    )
 
-    def command(run: Callable[[argparse.Namespace], None], text: str, *parents: _Parser) -> argparse.ArgumentParser:
+    def command(
+        run: Callable[[argparse.Namespace], None], text: str, *parents: _Parser
+    ) -> argparse.ArgumentParser:
         name = run.__name__.removeprefix("_")
-        subparser = commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
+        subparser = commands.add_parser(
+            name, help=text, description=text, parents=parents, allow_abbrev=False
+        )
         subparser.set_defaults(run=run)
         return subparser
 
@@ -150,15 +191,40 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command(_evaluate, "compare controllers over seeds", out, policy, changes, ray).add_argument
     add("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
-    add("--controllers", default="all", metavar="A,B", help="names, MODULE:CLASS for your own, or all (the default)")
+    add(
+        "--controllers",
+        default="all",
+        metavar="A,B",
+        help="names, MODULE:CLASS for your own, or all (the default)",
+    )
     add("--seeds", default="1-3", metavar="1-10,42", help="seeds and ranges (default: 1-3)")
-    add("--sweep", action="append", default=[], metavar="KEY=A,B", help="run each value of a setting; may be repeated")
+    add(
+        "--sweep",
+        action="append",
+        default=[],
+        metavar="KEY=A,B",
+        help="run each value of a setting; may be repeated",
+    )
     add("--gui", action="store_true", help="watch in sumo-gui, one episode at a time")
 
-    add = command(_calibrate, "measure the critical TTT and tune the controllers", out, policy, changes, ray).add_argument
+    add = command(
+        _calibrate, "measure the critical TTT and tune the controllers", out, policy, changes, ray
+    ).add_argument
     add("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
-    add("--budget", type=int, default=7, metavar="N", help="settings tried for each controller; 0 measures the MFD only (default: 7)")
-    add("--tuning-seeds", type=int, default=2, metavar="N", help="seeds for the MFD and for each setting (default: 2)")
+    add(
+        "--budget",
+        type=int,
+        default=7,
+        metavar="N",
+        help="settings tried for each controller; 0 measures the MFD only (default: 7)",
+    )
+    add(
+        "--tuning-seeds",
+        type=int,
+        default=2,
+        metavar="N",
+        help="seeds for the MFD and for each setting (default: 2)",
+    )
 
     cordon = command(_cordon, "make a scenario file from a SUMO configuration and a region")
     cordon.add_argument("sumocfg", metavar="CITY.sumocfg")
@@ -206,7 +272,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"pc-rllib: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as stop:
-        print("pc-rllib: stopped. The same command goes on from here (with --resume for train).", file=sys.stderr)
+        print(
+            "pc-rllib: stopped. The same command goes on from here (with --resume for train).",
+            file=sys.stderr,
+        )
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     finally:
         signal.signal(signal.SIGTERM, before)

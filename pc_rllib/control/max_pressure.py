@@ -28,7 +28,10 @@ class MaxPressure(PhaseController):
     def scores(self, snapshot: Snapshot, signal: int) -> Floats:
         assert snapshot.queues is not None
         movements = self.cordon.movement_slices[signal]
-        own, downstream = snapshot.queues.movement_queue[movements], snapshot.queues.downstream_queue[movements]
+        own, downstream = (
+            snapshot.queues.movement_queue[movements],
+            snapshot.queues.downstream_queue[movements],
+        )
         # A movement with nobody on it moves nobody, so it must not count against its phase.
         return self._lanes_served[signal] @ np.where(own > 0, own - downstream, 0)
 

@@ -41,7 +41,10 @@ class Resources:
     def __post_init__(self) -> None:
         if self.workers is not None and not 1 <= self.workers <= MAX_WORKERS:
             raise InputError(f"--workers: must be from 1 to {MAX_WORKERS:,}, not {self.workers}")
-        for flag, seconds in (("--hang-timeout", self.hang_timeout_s), ("--cluster-timeout", self.cluster_timeout_s)):
+        for flag, seconds in (
+            ("--hang-timeout", self.hang_timeout_s),
+            ("--cluster-timeout", self.cluster_timeout_s),
+        ):
             if not seconds >= 3:
                 raise InputError(f"{flag}: must be at least 3 seconds, not {seconds}")
 
@@ -91,9 +94,7 @@ def _init(**options: Any) -> None:
     import ray
 
     # Ray installs a SIGTERM handler of its own. Ours must survive it.
-    # Its core logs a false alarm about RLlib's runners as an error, straight to the terminal.
-    quiet = {"RAY_BACKEND_LOG_LEVEL": os.environ.get("RAY_BACKEND_LOG_LEVEL", "fatal")}
-    with _handling({signal.SIGTERM: signal.getsignal(signal.SIGTERM)}), _environment(quiet):
+    with _handling({signal.SIGTERM: signal.getsignal(signal.SIGTERM)}):
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
     logging.getLogger("ray").setLevel(logging.ERROR)
     for name in ("ray.rllib", "ray._common.deprecation"):
@@ -145,7 +146,9 @@ def _embedded() -> Iterator[None]:
 def _check_reachable(address: str) -> None:
     """Ray would keep trying a dead address for many minutes."""
     if "://" in address:
-        raise InputError(f"--address: give the cluster's HOST:PORT or `auto`, not {address}; or use `ray job submit`")
+        raise InputError(
+            f"--address: give the cluster's HOST:PORT or `auto`, not {address}; or use `ray job submit`"
+        )
     if address == "auto":
         return
     try:
@@ -186,7 +189,9 @@ def _check_can_be_met(needs: Mapping[str, tuple[str, float]], grace_s: float) ->
     for resource, (key, amount) in needs.items():
         while (ceiling := _ceiling(resource)) < amount:
             if time.monotonic() >= deadline:
-                raise InputError(f"{key}: needs {amount:g} {resource}s, but the cluster can never have more than {ceiling:g}")
+                raise InputError(
+                    f"{key}: needs {amount:g} {resource}s, but the cluster can never have more than {ceiling:g}"
+                )
             time.sleep(1)
 
 

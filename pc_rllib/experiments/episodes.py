@@ -20,7 +20,8 @@ MAX_VARIANTS = 1_000
 def describe(settings: Iterable[tuple[str, Any]]) -> str:
     """The same text for the same values, however they were written."""
     return "; ".join(
-        f"{key}={int(value) if isinstance(value, float) and value.is_integer() else value}" for key, value in settings
+        f"{key}={int(value) if isinstance(value, float) and value.is_integer() else value}"
+        for key, value in settings
     )
 
 
@@ -65,7 +66,9 @@ def parse_sweeps(words: Iterable[str]) -> dict[str, list[Any]]:
     return parse_assignments(lists, "--sweep")
 
 
-def plan_episodes(controllers: Sequence[str], seeds: Sequence[int], sweep: Mapping[str, Sequence[Any]]) -> list[Episode]:
+def plan_episodes(
+    controllers: Sequence[str], seeds: Sequence[int], sweep: Mapping[str, Sequence[Any]]
+) -> list[Episode]:
     """A controller is not run again for a setting that it does not read."""
     for key, values in sweep.items():
         if not values or any(isinstance(value, (list, dict)) for value in values):
@@ -74,10 +77,16 @@ def plan_episodes(controllers: Sequence[str], seeds: Sequence[int], sweep: Mappi
             raise InputError(f"--sweep {key}: none of these controllers reads such a setting")
     variants = math.prod(map(len, sweep.values()))
     if variants > MAX_VARIANTS or variants * len(seeds) * len(controllers) > MAX_EPISODES:
-        raise InputError(f"the sweep is over the limit of {MAX_VARIANTS:,} variants or {MAX_EPISODES:,} episodes")
+        raise InputError(
+            f"the sweep is over the limit of {MAX_VARIANTS:,} variants or {MAX_EPISODES:,} episodes"
+        )
     keys = sorted(sweep)
     episodes = (
-        Episode(controller, seed, tuple(pair for pair in zip(keys, values, strict=True) if reads(controller, pair[0])))
+        Episode(
+            controller,
+            seed,
+            tuple(pair for pair in zip(keys, values, strict=True) if reads(controller, pair[0])),
+        )
         for seed in seeds
         for values in itertools.product(*(sweep[key] for key in keys))
         for controller in controllers

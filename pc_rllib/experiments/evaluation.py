@@ -9,7 +9,13 @@ from pc_rllib.control.registry import KNOWN, source_fingerprint
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster import Resources
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.run_file import read_run, refuse_changes, refuse_other_kinds, scenario_record, write_run
+from pc_rllib.experiments.run_file import (
+    read_run,
+    refuse_changes,
+    refuse_other_kinds,
+    scenario_record,
+    write_run,
+)
 from pc_rllib.experiments.store import Store
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.experiments.training import save_curve
@@ -45,27 +51,39 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
         later_facts["policy"] = policy.fingerprint
     if stored:
         used = {row["controller"] for row in Store(out).rows().values() if row["status"] != "failed"}
-        binding = [key for key in later_facts if key in stored and (key == "policy" or key.removeprefix("code of ") in used)]
+        binding = [
+            key
+            for key in later_facts
+            if key in stored and (key == "policy" or key.removeprefix("code of ") in used)
+        ]
         wanted = fixed_facts | {key: later_facts[key] for key in binding}
         refuse_changes(out, stored, wanted, "Choose another --out, or vary a setting with --sweep")
     planned = {
         "controllers": list(dict.fromkeys([*stored.get("controllers", ()), *controllers])),
         "seeds": sorted({*stored.get("seeds", ()), *(episode.seed for episode in episodes)}),
-        "episodes": sorted({*map(tuple, stored.get("episodes", ())), *((e.controller, e.variant, e.seed) for e in episodes)}),
+        "episodes": sorted(
+            {*map(tuple, stored.get("episodes", ())), *((e.controller, e.variant, e.seed) for e in episodes)}
+        ),
         "critical_ttt": variants.base.critical_ttt,
     }
     return run | {"evaluation": stored | fixed_facts | later_facts | planned}
 
 
-def run_evaluation(out: Folder, variants: Variants, episodes: Sequence[Episode], resources: Resources, gui: bool) -> None:
+def run_evaluation(
+    out: Folder, variants: Variants, episodes: Sequence[Episode], resources: Resources, gui: bool
+) -> None:
     """The caller holds the folder's lock."""
     from pc_rllib.experiments.tensorboard_log import log_sweep
 
     run = updated_run(out, variants, episodes)
     for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):
-        say(f"warning: some of these seeds are kept for {purpose}, so results on them may flatter a controller")
+        say(
+            f"warning: some of these seeds are kept for {purpose}, so results on them may flatter a controller"
+        )
     if variants.base.settings.control.critical_ttt is None:
-        say(f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it")
+        say(
+            f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it"
+        )
     write_run(out, run)
     out.write_json(MAP_FILE, {"format_version": MAP_FORMAT_VERSION} | variants.base.map)
     if variants.policy is not None and "training" not in run:

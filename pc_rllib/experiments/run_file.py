@@ -15,7 +15,15 @@ RUN_FILE = "run.json"
 KINDS = ("training", "evaluation", "calibration")
 _OUTPUTS = (
     *("episodes.parquet", "rows", "series", "report.html", "figures", "tables", "map.json"),
-    *("policy", "policy-last", "checkpoints", "tensorboard", "training.json", "calibration.json", "scenario.yaml"),
+    *(
+        "policy",
+        "policy-last",
+        "checkpoints",
+        "tensorboard",
+        "training.json",
+        "calibration.json",
+        "scenario.yaml",
+    ),
 )
 
 
@@ -28,7 +36,9 @@ def read_run(folder: Folder) -> dict[str, Any]:
             raise InputError(f"{folder}: holds {taken[0]} but no {RUN_FILE}; choose another --out")
         return {"format_version": FORMAT_VERSION}
     sections = [run[kind] for kind in KINDS if kind in run]
-    if not sections or not all(isinstance(part, dict) and isinstance(part.get("scenario"), dict) for part in sections):
+    if not sections or not all(
+        isinstance(part, dict) and isinstance(part.get("scenario"), dict) for part in sections
+    ):
         raise InputError(f"{folder / RUN_FILE}: is damaged, or was not written by pc-rllib")
     return run
 
@@ -42,7 +52,9 @@ def scenario_record(scenario: PreparedScenario) -> dict[str, Any]:
     return {
         "scenario": scenario.settings.model_dump(mode="json"),
         "sumo_files": scenario.files.fingerprint,
-        "protected_links": hashlib.sha256(" ".join(scenario.cordon.protected_lanes).encode()).hexdigest()[:20],
+        "protected_links": hashlib.sha256(" ".join(scenario.cordon.protected_lanes).encode()).hexdigest()[
+            :20
+        ],
         "sumo_version": version("eclipse-sumo"),
     }
 
@@ -54,10 +66,19 @@ def refuse_other_kinds(folder: Folder, run: Mapping[str, Any], kinds: Iterable[s
 
 
 def refuse_changes(
-    folder: Folder, stored: Mapping[str, Any], wanted: Mapping[str, Any], remedy: str, ignored: Iterable[str] = ()
+    folder: Folder,
+    stored: Mapping[str, Any],
+    wanted: Mapping[str, Any],
+    remedy: str,
+    ignored: Iterable[str] = (),
 ) -> None:
     """Paths may differ, as between two jobs: the files are compared by content."""
-    free = ("scenario.sumocfg", "scenario.region.polygon", "scenario.region.edges", "scenario.simulation.backend")
+    free = (
+        "scenario.sumocfg",
+        "scenario.region.polygon",
+        "scenario.region.edges",
+        "scenario.simulation.backend",
+    )
     changes = differences({key: stored.get(key) for key in wanted}, wanted)
     if changes := [change for change in changes if change.partition(" ")[0] not in (*free, *ignored)]:
         raise InputError(f"{folder}: holds another run: {'; '.join(changes[:2])}. {remedy}")

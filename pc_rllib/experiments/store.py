@@ -30,7 +30,10 @@ SCHEMA = pa.schema(
         ("status", pa.string()),
         *((name, pa.float64()) for name in MEASURES),
         *((name, pa.int64()) for name in ("vehicles", "arrived", "teleports")),
-        *((name, pa.float64()) for name in ("end_time", "cpu_seconds", "worst_gate_delay_s", "longest_red_s", "max_red_s")),
+        *(
+            (name, pa.float64())
+            for name in ("end_time", "cpu_seconds", "worst_gate_delay_s", "longest_red_s", "max_red_s")
+        ),
         *((name, pa.string()) for name in ("variant", "case", "unmatched_signals", "detail")),
     ],
     _VERSION,
@@ -50,7 +53,14 @@ def _parquet(table: pa.Table) -> bytes:
 def _is_sound(row: Row) -> bool:
     try:
         pa.Table.from_pylist([row], SCHEMA)
-        needed = ("scenario", "controller", "seed", "variant", "case", *(() if row["status"] == "failed" else MEASURES))
+        needed = (
+            "scenario",
+            "controller",
+            "seed",
+            "variant",
+            "case",
+            *(() if row["status"] == "failed" else MEASURES),
+        )
         return row["status"] in STATUSES and all(row[column] is not None for column in needed)
     except (KeyError, OverflowError, pa.ArrowException):
         return False
@@ -69,7 +79,11 @@ class Store:
     def _read_parquet(self, name: str) -> pa.Table | None:
         data = self.folder.read(name)
         try:
-            return None if data is None else pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read()
+            return (
+                None
+                if data is None
+                else pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read()
+            )
         except (OSError, ValueError, pa.ArrowException):
             self._report_damage(f"{self.folder / name}: is damaged and is not used")
             return None
@@ -78,7 +92,10 @@ class Store:
         identity = {"controller": episode.controller, "variant": episode.variant, "seed": episode.seed}
         for kind, columns in result.series.items():
             length = len(columns["time_s"])
-            table = pa.table({name: pa.repeat(value, length) for name, value in identity.items()} | columns, metadata=_VERSION)
+            table = pa.table(
+                {name: pa.repeat(value, length) for name, value in identity.items()} | columns,
+                metadata=_VERSION,
+            )
             self.folder.write(f"series/{kind}/{episode.key}.parquet", _parquet(table))
         values = {"scenario": scenario, "case": describe(episode.case_settings)} | identity | result.row
         (row,) = pa.Table.from_pylist([values], SCHEMA).to_pylist()

@@ -40,14 +40,20 @@ def _training_scalars(entry: Mapping[str, Any]) -> dict[str, float]:
     scalars = {"epsilon": entry["epsilon"]}
     if "reward" in entry:
         scalars |= {"reward/total": entry["reward"], "episode/en_ttt": entry["en_ttt"]}
-    scalars |= flatten(entry.get("reward_parts", {}), "reward/") | flatten(entry.get("evaluation", {}), "evaluation/")
+    scalars |= flatten(entry.get("reward_parts", {}), "reward/") | flatten(
+        entry.get("evaluation", {}), "evaluation/"
+    )
     for policy, values in entry.get("learner", {}).items():
         scalars |= {f"{name}/{policy}": value for name, value in values.items()}
     return scalars
 
 
 def log_training(out: Folder, entries: list[dict[str, Any]]) -> None:
-    _write(out / "tensorboard" / "training", entries[-1]["episode"], {e["episode"]: _training_scalars(e) for e in entries})
+    _write(
+        out / "tensorboard" / "training",
+        entries[-1]["episode"],
+        {e["episode"]: _training_scalars(e) for e in entries},
+    )
 
 
 def forget_training_after(out: Folder, episode: int) -> None:

@@ -7,7 +7,13 @@ from typing import Any
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.checkpoints import Checkpoint, latest_checkpoint, save_checkpoint
 from pc_rllib.experiments.cluster import Resources, Workers, cluster
-from pc_rllib.experiments.run_file import read_run, refuse_changes, refuse_other_kinds, scenario_record, write_run
+from pc_rllib.experiments.run_file import (
+    read_run,
+    refuse_changes,
+    refuse_other_kinds,
+    scenario_record,
+    write_run,
+)
 from pc_rllib.progress import Progress, say
 from pc_rllib.rl.policy_file import Arrays
 from pc_rllib.rl.training_plan import TrainingPlan
@@ -71,7 +77,9 @@ def _train(
     from pc_rllib.rl.algorithm import PerimeterDQNConfig
     from pc_rllib.rl.episode_pool import Patience
 
-    config = PerimeterDQNConfig.from_plan(plan).env_runners(num_env_runners=workers.processes).debugging(seed=seed)
+    config = (
+        PerimeterDQNConfig.from_plan(plan).env_runners(num_env_runners=workers.processes).debugging(seed=seed)
+    )
     config.episodes_per_round = workers.wanted
     config.patience = Patience(resources.hang_timeout_s, resources.cluster_timeout_s)
     algorithm = config.build_algo()
@@ -106,10 +114,18 @@ def check_training_folder(plan: TrainingPlan, out: Folder, seed: int, resume: bo
     if "training" not in run:
         refuse_other_kinds(out, run, ("evaluation", "calibration"))
         return run
-    free = ("recipe.episodes", "recipe.scenario", "recipe.start_from", "recipe.evaluation.scenario", "recipe.learning.gpus")
+    free = (
+        "recipe.episodes",
+        "recipe.scenario",
+        "recipe.start_from",
+        "recipe.evaluation.scenario",
+        "recipe.learning.gpus",
+    )
     refuse_changes(out, run["training"], _record(plan, seed), "Choose another --out", free)
     if not resume:
-        raise InputError(f"{out}: already holds this training run; pass --resume to go on, or choose another --out")
+        raise InputError(
+            f"{out}: already holds this training run; pass --resume to go on, or choose another --out"
+        )
     return run
 
 
@@ -127,11 +143,21 @@ def run_training(plan: TrainingPlan, out: Folder, seed: int, resume: bool, resou
             return
         with cluster(resources, recipe.learning.gpus) as workers:
             if done and workers.wanted != facts["workers"]:
-                say(f"It began on {facts['workers']} workers: on {workers.wanted} its policy will differ from an unbroken run's")
+                say(
+                    f"It began on {facts['workers']} workers: on {workers.wanted} its policy will differ from an unbroken run's"
+                )
             facts["workers"] = workers.wanted
             write_run(out, run | {"training": _record(plan, seed) | facts})
             say(
                 f"Training on {plan.scenario.settings.name} into {out}: episodes {done + 1} to {recipe.episodes},"
                 f" {len(plan.agents)} learning signals, {workers.processes} env runner{'s' * (workers.processes > 1)}"
             )
-            _train(plan, out, seed, checkpoint, workers, resources, lambda new: _save_policies(out, plan, new, facts))
+            _train(
+                plan,
+                out,
+                seed,
+                checkpoint,
+                workers,
+                resources,
+                lambda new: _save_policies(out, plan, new, facts),
+            )

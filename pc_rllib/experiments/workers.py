@@ -35,7 +35,9 @@ class _Worker:
         return self._fetched[reference]
 
 
-def _run(shared: Any, settings: Scenario, policy: Any, kind: Any, episode: Episode, gui: bool, worker: _Worker) -> EpisodeResult:
+def _run(
+    shared: Any, settings: Scenario, policy: Any, kind: Any, episode: Episode, gui: bool, worker: _Worker
+) -> EpisodeResult:
     scenario = replace(worker.fetch(shared), settings=settings)
     if kind is not None:
         return run_episode(scenario, cloudpickle.loads(kind), episode.seed, gui)
@@ -70,10 +72,20 @@ class SweepWorkers(contextlib.AbstractContextManager["SweepWorkers"]):
             self._shared[key] = scenario, ray.put(scenario)
         return self._shared[key][1]
 
-    def run(self, jobs: list[tuple[Episode, PreparedScenario]]) -> Iterator[tuple[Episode, EpisodeResult | Failure]]:
+    def run(
+        self, jobs: list[tuple[Episode, PreparedScenario]]
+    ) -> Iterator[tuple[Episode, EpisodeResult | Failure]]:
         kinds = {name: _pickled_controller(name) for name in {episode.controller for episode, _ in jobs}}
         tasks = [
-            partial(_run, self._share(scenario), scenario.settings, self._policy, kinds[episode.controller], episode, self._gui)
+            partial(
+                _run,
+                self._share(scenario),
+                scenario.settings,
+                self._policy,
+                kinds[episode.controller],
+                episode,
+                self._gui,
+            )
             for episode, scenario in jobs
         ]
         for number, outcome in self._pool.run(tasks, [episode.label for episode, _ in jobs]):

@@ -34,7 +34,9 @@ class EnvSettings:
     @property
     def signals(self) -> dict[int, Signal]:
         """The agents' signals, by their place in the cordon."""
-        return {n: signal for n, signal in enumerate(self.scenario.cordon.signals) if signal.id in self.agents}
+        return {
+            n: signal for n, signal in enumerate(self.scenario.cordon.signals) if signal.id in self.agents
+        }
 
     def spaces(self, signal: Signal) -> tuple[Box, Discrete]:
         size = len(layout(signal, self.observation))
@@ -63,7 +65,10 @@ class PerimeterEnv(MultiAgentEnv):
         An env runner passes `reset` the same seed every time, so the driver hands out seeds this way.
         """
         scenario = self.settings.scenario
-        self._planned = seed, replace(scenario, settings=scenario.settings.changed(changes)) if changes else scenario
+        self._planned = (
+            seed,
+            replace(scenario, settings=scenario.settings.changed(changes)) if changes else scenario,
+        )
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[ByAgent, ByAgent]:
         super().reset(seed=seed)
@@ -111,7 +116,9 @@ class PerimeterEnv(MultiAgentEnv):
         )
 
     def _observations(self, snapshot: Snapshot, yellows: Floats) -> ByAgent:
-        return dict(zip(self.agents, self._observer.observe(snapshot, yellows, list(self._signals)), strict=True))
+        return dict(
+            zip(self.agents, self._observer.observe(snapshot, yellows, list(self._signals)), strict=True)
+        )
 
     def _infos(self, snapshot: Snapshot, reward_parts: Floats) -> ByAgent:
         return {

@@ -50,7 +50,9 @@ class Policy:
 
     @cached_property
     def _weight_bytes(self) -> bytes:
-        flat = {f"{name}/{key}": array for name, layers in self.weights.items() for key, array in layers.items()}
+        flat = {
+            f"{name}/{key}": array for name, layers in self.weights.items() for key, array in layers.items()
+        }
         return safetensors.numpy.save(flat)
 
     @cached_property
@@ -114,6 +116,8 @@ def load_policy(location: str | Path | Folder | None = None) -> Policy:
         for key, shape in _shapes(configuration, description.network).items():
             array = flat.get(f"{name}/{key}")
             if array is None or array.shape != shape or not np.isfinite(array).all():
-                raise InputError(f"{folder / _WEIGHTS}: {name}/{key}: is not the {shape} numbers that {_DESCRIPTION} needs")
+                raise InputError(
+                    f"{folder / _WEIGHTS}: {name}/{key}: is not the {shape} numbers that {_DESCRIPTION} needs"
+                )
             weights[name][key] = array
     return Policy(description, weights, "the shipped policy" if shipped else str(folder))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import ray
 import torch
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
@@ -29,7 +30,7 @@ class Rollout:
 class PerimeterEnvRunner(MultiAgentEnvRunner):
     def __init__(self, config: Any, **kwargs: Any) -> None:
         torch.set_num_threads(1)
-        super().__init__(config, **kwargs)
+        super().__init__(ray.get(config[0]) if isinstance(config, list) else config, **kwargs)
 
     def _try_env_step(self, actions: Any) -> Any:
         # RLlib's version hides the cause inside a bare RuntimeError.
@@ -40,7 +41,11 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
         return num_steps
 
     def play(
-        self, weights: dict[str, Arrays], seed: int, epsilon: float = 0.0, changes: Mapping[str, Any] | None = None
+        self,
+        weights: dict[str, Arrays],
+        seed: int,
+        epsilon: float = 0.0,
+        changes: Mapping[str, Any] | None = None,
     ) -> tuple[MultiAgentEpisode, EpisodeResult]:
         for name, module in self.module.items():
             load_arrays(module.online, weights[name])
@@ -57,7 +62,9 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
         assert env.result is not None
         return episode, env.result
 
-    def rollout(self, weights: dict[str, Arrays], seed: int, epsilon: float, changes: Mapping[str, Any]) -> Rollout:
+    def rollout(
+        self, weights: dict[str, Arrays], seed: int, epsilon: float, changes: Mapping[str, Any]
+    ) -> Rollout:
         episode, result = self.play(weights, seed, epsilon, changes)
         transitions: dict[str, list[Arrays]] = {}
         parts = []

@@ -83,23 +83,31 @@ def _legs_and_movements(
             for (destination, flow), links in grouped[origin].items()
         ]
         approach = roads.follow_upstream(origin, protected, reach_m)
-        legs.append(Leg(approach, _role(own, protected), roads.heading_deg(origin), *roads.upstream_signal(origin)))
+        legs.append(
+            Leg(approach, _role(own, protected), roads.heading_deg(origin), *roads.upstream_signal(origin))
+        )
         movements += own
     return legs, movements
 
 
-def _green_phases(name: str, program: Program, crossings: tuple[Crossing, ...], scenario: Scenario) -> list[str]:
+def _green_phases(
+    name: str, program: Program, crossings: tuple[Crossing, ...], scenario: Scenario
+) -> list[str]:
     chosen = scenario.cordon.phases.get(name)
     if chosen is None:
         crossing_indices = {index for crossing in crossings for index in crossing.indices}
         return phases.green_phases(program, crossing_indices, scenario.signals.min_green_s)
     if not chosen or not all(0 <= number < len(program) for number in chosen):
-        raise InputError(f"cordon.phases.{name}: list phases of its program, numbered 0 to {len(program) - 1}")
+        raise InputError(
+            f"cordon.phases.{name}: list phases of its program, numbered 0 to {len(program) - 1}"
+        )
     greens = [phases.steady(program[number].state) for number in chosen]
     for number, phase in enumerate(program):
         for index, light in enumerate(phase.state):
             if light in GREEN and all(green[index] not in GREEN for green in greens):
-                raise InputError(f"cordon.phases.{name}: link {index} would never be green; add phase {number}")
+                raise InputError(
+                    f"cordon.phases.{name}: link {index} would never be green; add phase {number}"
+                )
     return greens
 
 
@@ -151,7 +159,9 @@ def read_cordon(
 ) -> Cordon:
     """The cordon signals are those that control a movement into the protected links."""
     links = [link for edge in net.getEdges() for group in edge.getOutgoing().values() for link in group]
-    inflows = [link for link in links if not link.getFrom().isSpecial() and _flow(link, protected) == "inflow"]
+    inflows = [
+        link for link in links if not link.getFrom().isSpecial() and _flow(link, protected) == "inflow"
+    ]
     gate_signals = sorted({link.getTLSID() for link in inflows if _can_meter(link, programs)})
     _check_choices(scenario, gate_signals)
     controlled: dict[str, list[Connection]] = {
@@ -177,7 +187,9 @@ def read_cordon(
     return Cordon(
         signals=tuple(signals),
         protected_lanes={
-            link: tuple(Lane(lane.getID(), lane.getLength(), 0) for lane in roads.vehicle_lanes(net.getEdge(link)))
+            link: tuple(
+                Lane(lane.getID(), lane.getLength(), 0) for lane in roads.vehicle_lanes(net.getEdge(link))
+            )
             for link in sorted(protected)
         },
         junction_lanes=_junction_lanes(net, links, protected),

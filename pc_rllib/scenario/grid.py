@@ -66,7 +66,12 @@ def _plain_network(grid: Grid) -> tuple[ET.Element, ET.Element]:
         ET.SubElement(nodes, "node", id=name, x=str(x), y=str(y), type=kind)
 
     def add_edge(name: str, start: str, end: str) -> None:
-        attributes = {"from": start, "to": end, "numLanes": str(grid.lanes), "speed": str(grid.speed_kmh / 3.6)}
+        attributes = {
+            "from": start,
+            "to": end,
+            "numLanes": str(grid.lanes),
+            "speed": str(grid.speed_kmh / 3.6),
+        }
         ET.SubElement(edges, "edge", {"id": name} | attributes)
 
     for cell in itertools.product(range(grid.rows), range(grid.columns)):

@@ -8,7 +8,7 @@ from typing import Any
 from sumolib.net import Net
 
 from pc_rllib.errors import InputError
-from pc_rllib.scenario import grid, roads
+from pc_rllib.scenario import city, grid, roads
 from pc_rllib.scenario.cordon import Cordon
 from pc_rllib.scenario.cordon_reader import read_cordon, read_network
 from pc_rllib.scenario.demand import build_routes
@@ -88,17 +88,30 @@ def _map(net: Net, cordon: Cordon) -> dict[str, Any]:
 
 
 def prepare(scenario: Scenario) -> PreparedScenario:
-    assert scenario.grid is not None
-    files = grid.sumo_files(scenario.grid, scenario.signals)
+    """Grid and city differ only in where the files and the protected links come from."""
+    source = scenario.sumocfg or scenario.name
+    files = (
+        grid.sumo_files(scenario.grid, scenario.signals) if scenario.grid else city.copy_city(Path(source))
+    )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files.write(folder)
+        if scenario.sumocfg:
+            city.check_loads(files, folder, source)
         net = read_network(folder / files.options["net-file"])
-        programs = read_programs(
+        loaded = [
             folder / file for option in ("net-file", "additional-files") for file in files.named_by(option)
-        )
+        ]
+        programs = read_programs(loaded, files.options.get("begin", "0"))
     try:
-        cordon = read_cordon(net, programs, grid.protected_links(scenario.grid), scenario)
+        if scenario.region is not None:
+            from pc_rllib.scenario.region import protected_links  # shapely is slow to import
+
+            protected = protected_links(net, scenario.region)
+        else:
+            assert scenario.grid is not None
+            protected = grid.protected_links(scenario.grid)
+        cordon = read_cordon(net, programs, protected, scenario)
     except InputError as error:
-        raise InputError(f"scenario {scenario.name}: {error}") from None
+        raise InputError(f"{scenario.source}: {error}") from None
     return PreparedScenario(scenario, files, cordon, _map(net, cordon))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from pc_rllib.inputs.settings import Settings, locate, user_path, validate, with_overrides
 from pc_rllib.inputs.yaml_file import read_mapping
@@ -55,6 +55,13 @@ class Region(Settings):
     edges: str | None = None
     add_edges: tuple[str, ...] = ()
     remove_edges: tuple[str, ...] = ()
+
+    @field_validator("box", mode="before")
+    @classmethod
+    def _four_numbers(cls, box: Any) -> Any:
+        if isinstance(box, (list, tuple)) and len(box) != 4:
+            raise ValueError(f"needs the four numbers X0,Y0,X1,Y1, not {len(box)}")
+        return box
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
@@ -132,6 +139,12 @@ class Scenario(Settings):
     signals: Timing = Timing()
     simulation: SimulationSettings = SimulationSettings()
     control: Control = Control()
+    _source: str = ""
+
+    @property
+    def source(self) -> str:
+        """Where it came from, for messages."""
+        return self._source or f"scenario {self.name}"
 
     @model_validator(mode="before")
     @classmethod
@@ -162,13 +175,19 @@ class Scenario(Settings):
     def _periods_are_whole_steps(self) -> Self:
         for key in ("ttt_window_s", "async_refresh_s", "cycle_s"):
             if getattr(self.control, key) % self.signals.step_s:
-                raise ValueError(f"control.{key}: must be a multiple of signals.step_s, {self.signals.step_s}")
+                raise ValueError(
+                    f"control.{key}: must be a multiple of signals.step_s, {self.signals.step_s}"
+                )
         return self
 
     def changed(self, overrides: Mapping[str, Any], source: str | None = None) -> "Scenario":
         """A copy with the dotted keys of `overrides` set."""
         content = with_overrides(self.model_dump(), overrides)
-        return validate(Scenario, content, source or f"scenario {self.name}")
+        return validate(Scenario, content, source or self.source).read_from(self.source)
+
+    def read_from(self, source: str) -> Self:
+        self._source = source
+        return self
 
 
 _PATH_KEYS = ("sumocfg", "region.polygon", "region.edges")
@@ -190,7 +209,7 @@ def load_scenario(
     content = {"name": Path(path.name.removesuffix(".gz")).stem} | read_mapping(path)
     source = name_or_path if name_or_path == path.stem else path
     scenario = validate(Scenario, with_overrides(content, overrides), str(source), overrides)
-    return scenario.changed(
+    return scenario.read_from(str(source)).changed(
         {
             key: str(user_path(str(value), Path() if key in overrides else path.parent).resolve())
             for key, value in file_paths(scenario).items()

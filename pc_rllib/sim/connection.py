@@ -52,7 +52,11 @@ class Connection:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
-        command += ["--remote-port", str(port), *(["--start", "--quit-on-end", "--delay", "50"] if gui else [])]
+        command += [
+            "--remote-port",
+            str(port),
+            *(["--start", "--quit-on-end", "--delay", "50"] if gui else []),
+        ]
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
         while self.sumo is None:

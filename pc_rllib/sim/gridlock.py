@@ -68,9 +68,12 @@ class GridlockWatch:
             return None
         standing = {vehicle: wait_s for vehicle, wait_s in waits_s.items() if wait_s >= self._window_s}
         self._hopeless_from_s = {
-            vehicle: self._hopeless_from_s.get(vehicle, time_s) for vehicle in self._hopeless(standing, time_s)
+            vehicle: self._hopeless_from_s.get(vehicle, time_s)
+            for vehicle in self._hopeless(standing, time_s)
         }
-        locked = [vehicle for vehicle, from_s in self._hopeless_from_s.items() if time_s - from_s >= self._window_s]
+        locked = [
+            vehicle for vehicle, from_s in self._hopeless_from_s.items() if time_s - from_s >= self._window_s
+        ]
         if min(waits_s.values()) >= self._limit_s:  # nothing moves at all, if only for a red that never ends
             locked = list(waits_s)
         first = max(locked, key=waits_s.__getitem__, default=None)

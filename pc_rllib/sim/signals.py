@@ -103,7 +103,13 @@ class Signals:
         closed = self._closed.get(number, set())
         spent_s = now_s - held.phase_from_s
         state = held.timing.next_state(
-            now_s, held.phase, spent_s, shown, closed, self.green_s[indices].tolist(), self.red_s[indices].tolist()
+            now_s,
+            held.phase,
+            spent_s,
+            shown,
+            closed,
+            self.green_s[indices].tolist(),
+            self.red_s[indices].tolist(),
         )
         # Out of sight the program is read a second late. Handing back makes that up, so only a green may pay.
         if not closed and state == shown == held.program[held.phase].state and _is_green_phase(state):

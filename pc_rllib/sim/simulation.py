@@ -39,7 +39,10 @@ class Simulation:
         if "route-files" in options:
             options["route-files"] = str(scratch / options["route-files"])
         options |= {"no-step-log": "true", "no-warnings": "true", "xml-validation": "never"}
-        options |= {"configuration-file": str(scenario.files.on_this_node() / CONFIGURATION), **(sumo_options or {})}
+        options |= {
+            "configuration-file": str(scenario.files.on_this_node() / CONFIGURATION),
+            **(sumo_options or {}),
+        }
         arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
         self._connection = Connection(arguments, scratch, settings.simulation.backend, gui)
         self.sumo = sumo = self._connection.sumo
@@ -117,7 +120,9 @@ class Simulation:
                 "detail": self._detail,
                 "longest_red_s": float(self._sensors.leg_longest_red_s.max()),
                 "max_red_s": self._settings.signals.max_red_s,
-                "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
+                "cpu_seconds": time.process_time()
+                - self._cpu_before_s
+                + self._connection.child_cpu_seconds(),
             }
         )
 

@@ -1,0 +1,198 @@
+"""Calibration: measure the MFD under `fixed`, then tune each controller on EN-TTT."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from pc_rllib.errors import InputError, RunError
+from pc_rllib.experiments.cluster import Resources
+from pc_rllib.experiments.episodes import Episode, describe
+from pc_rllib.experiments.job import in_ray_job
+from pc_rllib.experiments.mfd import Mfd, fit_mfd
+from pc_rllib.experiments.run_file import (
+    read_run,
+    refuse_changes,
+    refuse_other_kinds,
+    scenario_record,
+    write_run,
+)
+from pc_rllib.experiments.store import Store
+from pc_rllib.experiments.sweep import Sweep, Variants
+from pc_rllib.experiments.tuning import Search, three_digits
+from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
+from pc_rllib.progress import duration, say
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.survey import survey
+from pc_rllib.scenario.writing import scenario_text
+from pc_rllib.storage import Folder, LocalFolder
+
+FORMAT_VERSION = 1
+SCENARIO_FILE = "scenario.yaml"
+_RESULT_FILE = "calibration.json"
+_DEMAND_FACTORS = (1, 1.4, 2, 3)
+# Rough: a mesoscopic run's vehicle-seconds fall short of a congested microscopic run's.
+_SURVEYED_VEHICLE_SECONDS_PER_CPU_S = 40_000
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`scenario`, `settings` and `summary` are the public part."""
+
+    scenario: str  # where the calibrated scenario file is
+    settings: dict[str, float]  # what was set in it, by dotted key
+    summary: str
+    mfd: Mfd
+
+
+def _searches(scenario: PreparedScenario, budget: int, has_policy: bool) -> list[Search]:
+    """Each starts from the scenario's own value."""
+    control = scenario.settings.control
+    searches = [
+        Search("marl", ("control.ks",), (control.ks,), 3, budget),
+        Search(
+            "bang-bang", ("control.bang_bang.threshold",), (scenario.bang_bang_threshold or 1,), 1.3, budget
+        ),
+        Search(
+            "max-pressure",
+            ("control.max_pressure.switch_margin",),
+            (control.max_pressure.switch_margin or 10,),
+            2.5,
+            budget,
+        ),
+    ]
+    for name, key, gains in (
+        ("pi", "control.pi", control.pi),
+        ("pi-queue", "control.pi_queue", control.pi_queue),
+    ):
+        searches.append(
+            Search(name, (f"{key}.kp", f"{key}.ki"), (gains.kp or 0.1, gains.ki or 0.1), 3, budget)
+        )
+    return searches if has_policy else searches[1:]
+
+
+def _measure_mfd(
+    sweep: Sweep, store: Store, scenario: PreparedScenario, seeds: range
+) -> tuple[Mfd, dict[str, float]]:
+    """The MFD, and the change of demand that it took to saturate the network."""
+    settings, episodes = scenario.settings, []
+    for factor in _DEMAND_FACTORS:
+        raised = {"demand.scale": min(round(settings.demand.scale * factor, 6), 20)} if factor != 1 else {}
+        say(f"Measuring the MFD under fixed{f', with {describe(raised.items())}' if raised else ''}")
+        for row in sweep.run([Episode("fixed", seed, tuple(raised.items())) for seed in seeds]):
+            if row["status"] == "failed" or (series := store.series(row, "network")) is None:
+                raise RunError(f"fixed failed on seed {row['seed']}: {row['detail']}")
+            episodes.append({name: series[name].to_numpy() for name in series.column_names})
+        mfd = fit_mfd(episodes, settings.control.ttt_window_s)
+        if mfd.saturates:
+            break
+    if mfd.peak_ttd == 0:
+        raise InputError(f"scenario {settings.name}: region: no traffic enters the protected network")
+    return mfd, raised
+
+
+def _tune(sweep: Sweep, searches: list[Search], shared: dict[str, float], seeds: range) -> None:
+    """The controllers' searches advance together, which keeps the workers busy."""
+    while trials := [(search, point) for search in searches for point in search.proposals()]:
+        say(f"Trying {len(trials)} settings")
+        episodes = [
+            Episode(
+                search.controller,
+                seed,
+                tuple(sorted((shared | dict(zip(search.keys, point, strict=True))).items())),
+            )
+            for search, point in trials
+            for seed in seeds
+        ]
+        rows = sweep.run(episodes)
+        for number, (search, point) in enumerate(trials):
+            search.record(point, rows[number * len(seeds) : (number + 1) * len(seeds)])
+
+
+def _findings(mfd: Mfd, raised: dict[str, float], searches: list[Search], seeds: range) -> list[str]:
+    demand = f"with {describe(raised.items())}" if raised else "at the scenario's own demand"
+    lines = [f"Calibrated on seeds {seeds[0]}-{seeds[-1]}, {demand}."]
+    if mfd.saturates:
+        lines.append(
+            f"Critical TTT {three_digits(mfd.critical_ttt):,.0f} veh·s. The MFD's top spans {three_digits(mfd.top_from_ttt):,.0f}"
+            f" to {three_digits(mfd.top_to_ttt):,.0f}; at {three_digits(mfd.highest_ttt):,.0f} throughput is {mfd.drop:.0%} below it."
+        )
+    else:
+        lines.append(
+            f"The network never saturates, even {demand}, so there is little for metering to gain."
+            f" The critical TTT is set to the highest load seen, {three_digits(mfd.highest_ttt):,.0f} veh·s."
+        )
+    if raised and mfd.saturates:
+        lines.append(
+            f"The file keeps the scenario's own demand. To meet this load, add --set {describe(raised.items())}."
+        )
+    for search in searches:
+        unfinished, en_ttt = search.scores[search.best]
+        outcome = f"{unfinished} unfinished even so" if unfinished else f"EN-TTT {en_ttt:,.0f} veh·s"
+        chosen = describe(zip(search.keys, search.best, strict=True))
+        lines.append(f"{search.controller}: {chosen} is the best of {len(search.scores)} ({outcome}).")
+    return lines
+
+
+def _trials(search: Search) -> list[dict[str, Any]]:
+    return [
+        dict(zip(search.keys, point, strict=True))
+        | {"unfinished": unfinished, "en_ttt": en_ttt if math.isfinite(en_ttt) else None}
+        for point, (unfinished, en_ttt) in search.scores.items()
+    ]
+
+
+def checked_record(out: Folder, variants: Variants) -> dict[str, Any]:
+    """The calibration's part of `run.json`, unless the folder holds another run or the user's own edits."""
+    run = read_run(out)
+    refuse_other_kinds(out, run, ("training", "evaluation"))
+    record = scenario_record(variants.base) | {"policy": variants.policy and variants.policy.fingerprint}
+    if "calibration" in run:
+        refuse_changes(out, run["calibration"], record, "Choose another --out")
+        written, result = out.read(SCENARIO_FILE), out.read_json(_RESULT_FILE, FORMAT_VERSION) or {}
+        if written is not None and written.decode(errors="replace") not in result.get("scenario_files", ()):
+            raise InputError(f"{out / SCENARIO_FILE}: has been edited; move it away, or choose another --out")
+    return record
+
+
+def run_calibration(
+    out: Folder, variants: Variants, budget: int, seed_count: int, resources: Resources
+) -> Calibration:
+    """The caller holds the folder's lock."""
+    scenario, store, has_policy = variants.base, Store(out), variants.policy is not None
+    seeds, record = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + seed_count), checked_record(out, variants)
+    count = seed_count * (1 + budget * len(_searches(scenario, budget, has_policy)))
+    cpu_s = count * (survey(scenario).vehicle_seconds / _SURVEYED_VEHICLE_SECONDS_PER_CPU_S + 1)
+    say(
+        f"Expected cost: {count} episodes, roughly {duration(cpu_s)} of CPU shared by the workers; more if the demand must be raised"
+    )
+    write_run(out, read_run(out) | {"calibration": record | {"seeds": list(seeds), "budget": budget}})
+    with Sweep(store, variants, resources) as sweep:
+        mfd, raised = _measure_mfd(sweep, store, scenario, seeds)
+        found = {"control.critical_ttt": three_digits(mfd.critical_ttt if mfd.saturates else mfd.highest_ttt)}
+        # The threshold's search starts from the new critical TTT, not from a threshold made for the old one.
+        control = scenario.settings.changed(found | {"control.bang_bang.threshold": None}).control
+        searches = (
+            _searches(scenario.with_control(control), budget, has_policy) if budget and mfd.saturates else []
+        )
+        _tune(sweep, searches, found | raised, seeds)
+    for search in searches:
+        found |= dict(zip(search.keys, search.best, strict=True))
+    lines = _findings(mfd, raised, searches, seeds)
+    if searches and not has_policy:
+        lines.append(
+            "Ks is not tuned, as the shipped policy does not fit: train, and calibrate with --policy."
+        )
+    beside = out.path if isinstance(out, LocalFolder) and not in_ray_job() else None
+    text = scenario_text(scenario.settings.changed(found), beside, lines)
+    before = out.read(SCENARIO_FILE)
+    result = {
+        "format_version": FORMAT_VERSION,
+        "settings": found,
+        "mfd": asdict(mfd) | {"saturates": mfd.saturates},
+    }
+    result["trials"] = {search.controller: _trials(search) for search in searches}
+    result["scenario_files"] = [text, *([before.decode()] if before else [])]  # what counts as unedited
+    out.write_json(_RESULT_FILE, result)
+    out.write(SCENARIO_FILE, text.encode())
+    location = str(out / SCENARIO_FILE)
+    return Calibration(location, found, "\n".join([*lines, f"Scenario: {location}"]), mfd)

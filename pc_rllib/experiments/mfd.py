@@ -1,0 +1,87 @@
+"""The macroscopic fundamental diagram of stored episodes, and where its top is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pc_rllib.sim.measures import Columns
+from pc_rllib.sim.snapshot import Flags, Floats
+
+_SMOOTHING_S = 70  # about a signal cycle
+_TOP_SHARE = 0.95  # of the greatest throughput
+_PAST_THE_TOP = 1.3  # how far the load must go beyond the critical one to show that the top is a top
+_NEIGHBOURS_SHARE = 0.08  # of the load's range: how wide the fitted curve looks
+
+
+def _steps_per_point(time_s: Floats) -> int:
+    return min(max(round(_SMOOTHING_S * len(time_s) / time_s[-1]), 1), len(time_s))
+
+
+def moving_mean(time_s: Floats, values: Floats) -> Floats:
+    steps = _steps_per_point(time_s)
+    return np.convolve(values, np.ones(steps) / steps, mode="same")
+
+
+def smoothed_points(network: Columns, window_s: float) -> tuple[Floats, Floats]:
+    """PN-TTT and PN-TTD per `window_s`, as means over about a signal cycle each."""
+    steps = _steps_per_point(network["time_s"])
+    time_s, ttt, ttd = (
+        np.diff(network[key][steps - 1 :: steps], prepend=0) for key in ("time_s", "pn_ttt", "pn_ttd")
+    )
+    return ttt / time_s * window_s, ttd / time_s * window_s
+
+
+def is_loading(ttt: Floats) -> Flags:
+    """Up to the load's peak. A network that is emptying is unevenly loaded, and carries less."""
+    return np.arange(len(ttt)) <= ttt.argmax()
+
+
+@dataclass(frozen=True)
+class Mfd:
+    points: list[tuple[float, float]]  # TTT and TTD while loading
+    curve: list[tuple[float, float]]
+    critical_ttt: float
+    top_from_ttt: float
+    top_to_ttt: float
+    peak_ttd: float
+    highest_ttt: float
+    drop: float  # how far throughput at the highest load is below the peak, as a share
+
+    @property
+    def saturates(self) -> bool:
+        return self.highest_ttt >= _PAST_THE_TOP * self.critical_ttt > 0
+
+
+def fit_mfd(episodes: Sequence[Columns], window_s: float) -> Mfd:
+    """A local linear fit through the loading branches. The top is where it is within 5% of its peak."""
+    branches = [
+        np.array(points)[:, is_loading(points[0])]
+        for points in (smoothed_points(e, window_s) for e in episodes)
+    ]
+    ttt, ttd = np.concatenate(branches, axis=1)
+    loads = np.linspace(ttt.min(), ttt.max(), 101)
+    # Where points are sparse, as in the first minutes of loading, the fit reaches to the third nearest.
+    distances = np.abs(ttt - loads[:, None])
+    widths = (
+        np.maximum(_NEIGHBOURS_SHARE * np.ptp(ttt), np.sort(distances)[:, min(2, len(ttt) - 1)] / 2) + 1e-9
+    )
+    curve = np.empty(len(loads))
+    for place, (load, width) in enumerate(zip(loads, widths, strict=True)):
+        root_weights = np.exp(-0.25 * ((ttt - load) / width) ** 2)
+        terms = np.stack([root_weights, root_weights * (ttt - load) / width], axis=1)
+        curve[place] = np.linalg.lstsq(terms, root_weights * ttd)[0][0]
+    peak = float(curve.max())
+    top = loads[curve >= _TOP_SHARE * peak]
+    # On a long flat top the very peak is noise, and more load only adds delay: take the first to reach it.
+    critical = loads[np.argmax(curve >= 0.99 * peak)]
+    return Mfd(
+        points=list(zip(ttt.tolist(), ttd.tolist(), strict=True)),
+        curve=list(zip(loads.tolist(), curve.tolist(), strict=True)),
+        critical_ttt=float(critical),
+        top_from_ttt=float(top[0]),
+        top_to_ttt=float(top[-1]),
+        peak_ttd=peak,
+        highest_ttt=float(ttt.max()),
+        drop=1 - max(float(curve[-1]), 0) / peak if peak else 0.0,
+    )

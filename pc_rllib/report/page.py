@@ -1,0 +1,159 @@
+"""`report.html`, and the same figures and tables as files."""
+
+import base64
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import resources
+
+import jinja2
+from matplotlib.figure import Figure
+
+from pc_rllib.inputs.settings import flatten
+from pc_rllib.report import gate_figures, network_figures, tables
+from pc_rllib.report.cordon_map import draw_map
+from pc_rllib.report.results import REPORT_FILE, Results, read_results
+from pc_rllib.report.statistics import MEASURES, Comparison
+from pc_rllib.report.style import colour, rendered, styled
+from pc_rllib.report.traces import MOST_SEEDS, read_traces
+from pc_rllib.storage import Folder
+
+_MOST_DRAWN_CASES = 6
+
+_CONTROLLERS = {
+    "marl": "Learned agents. A penalty for overload comes off their Q-values, so each gate meters at its own rate.",
+    "marl-async": "The same, but told the network's load only once a cycle.",
+    "marl-local": "The same agents with no penalty.",
+    "fixed": "The network's own signal programs.",
+    "max-pressure": "Each cordon signal serves the phase whose queues most exceed those downstream.",
+    "max-pressure-penalty": "Max-pressure with the agents' penalty and no learning.",
+    "bang-bang": "The own programs, with every gate closed while the load is over a threshold.",
+    "pi": "Feedback sets the total inflow each cycle, split by the gates' saturation flows.",
+    "pi-queue": "The same feedback, split so that the gates' queues stay even.",
+}
+_CAPTIONS = {
+    "totals": (
+        "Time spent",
+        "Bars are means with 95% intervals and dots are seeds. A cross is an episode that did not finish:"
+        " its true total is higher, and its controller gets no bar.",
+    ),
+    "mfd": (
+        "Macroscopic fundamental diagrams",
+        "Distance travelled against time spent in the protected network: its output against its load. Each point"
+        " is 70 s of one episode. Control should keep the points near the top, and away from the right.",
+    ),
+    "over_time": (
+        "Over time",
+        f"Means over finished episodes, of up to {MOST_SEEDS} seeds. An episode that did not finish is dotted and"
+        " ends in a cross. The dashed line is the critical TTT.",
+    ),
+    "gate_queues": ("Queue at each gate", "Halted vehicles, as a mean over seeds."),
+    "gate_delays": (
+        "Delay at each gate",
+        "Waiting to enter the network, behind a full gate, is in EN-TTT but not here.",
+    ),
+    "metering": (
+        "Metering rate of each gate",
+        "While the load was at least three quarters of the critical TTT (or of its own peak, if lower)."
+        " A column of one shade means that all gates were metered alike.",
+    ),
+    "link_spread": (
+        "Spread of vehicles over the protected links",
+        "A network that is evenly loaded carries more.",
+    ),
+    "fairness": (
+        "Fairness",
+        "The price that the worst-served drivers pay. Bars, dots and crosses are as above.",
+    ),
+    "map": (
+        "The cordon",
+        "Gates are the links by which traffic enters the protected network under a signal.",
+    ),
+    "rewards": (
+        "Training",
+        "The reward and its parts in each training episode, and the evaluations along the way."
+        " A cross is an evaluation with an unfinished episode.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class _Picture:
+    title: str
+    caption: str
+    png_base64: str
+
+
+def _pictures(folder: Folder, drawings: dict[str, Callable[[], Figure]], suffix: str = "") -> list[_Picture]:
+    pictures = []
+    for name, draw in drawings.items():
+        with styled():
+            figure = draw()
+            png = rendered(figure, "png")
+            folder.write(f"figures/{name}{suffix}.png", png)
+            folder.write(f"figures/{name}{suffix}.pdf", rendered(figure, "pdf"))
+        pictures.append(_Picture(*_CAPTIONS[name], base64.b64encode(png).decode()))
+    return pictures
+
+
+def _drawings(results: Results, comparison: Comparison) -> dict[str, Callable[[], Figure]]:
+    drawings: dict[str, Callable[[], Figure]] = {"totals": partial(network_figures.totals, comparison)}
+    critical_ttt, window_s = results.critical_ttt, results.settings["control"]["ttt_window_s"]
+    if traces := read_traces(results.store, comparison):
+        drawings |= {
+            "mfd": partial(network_figures.mfds, traces, critical_ttt, window_s),
+            "over_time": partial(network_figures.over_time, traces, critical_ttt, window_s),
+            "gate_queues": partial(gate_figures.queues, traces),
+            "gate_delays": partial(gate_figures.delays, traces),
+            "metering": partial(gate_figures.metering, traces, critical_ttt),
+            "link_spread": partial(network_figures.link_spread, traces),
+        }
+    return drawings | {"fairness": partial(network_figures.fairness, comparison)}
+
+
+def write_page(folder: Folder) -> Results:
+    results = read_results(folder)
+    sections = [
+        {
+            "title": tables.case_title(results, comparison),
+            "verdict": tables.verdict(comparison),
+            "tables": tables.tables(results, comparison),
+            "colours": [colour(entry.controller) for entry in comparison.entries],
+            "pictures": _pictures(folder, _drawings(results, comparison), f"_case{number}" * (number > 1))
+            if number <= _MOST_DRAWN_CASES
+            else [],
+        }
+        for number, comparison in enumerate(results.comparisons, 1)
+    ]
+    shared: dict[str, Callable[[], Figure]] = {}
+    if results.map:
+        shared["map"] = partial(draw_map, results.map)
+    if results.curve:
+        shared["rewards"] = partial(network_figures.rewards, results.curve)
+    controllers = dict.fromkeys(
+        entry.controller for comparison in results.comparisons for entry in comparison.entries
+    )
+    template = resources.files("pc_rllib.report").joinpath("report.html.j2").read_text(encoding="utf-8")
+    page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
+    html = page.render(
+        name=results.settings["name"],
+        sections=sections,
+        pictures=_pictures(folder, shared),
+        notes=tables.footnotes(results),
+        unfinished=[row for row in results.rows if row["status"] != "completed"],
+        seeds=sorted({row["seed"] for row in results.rows}),
+        measures=MEASURES,
+        controllers=[
+            (name, colour(name), _CONTROLLERS.get(name, "Your own controller.")) for name in controllers
+        ],
+        settings={
+            key: value for key, value in flatten(results.settings).items() if value not in (None, {}, [])
+        },
+        versions=results.run.get("versions", {}),
+    )
+    if results.rows:
+        results.store.write_table(results.rows)
+        for name, write in (("csv", tables.csv_table), ("md", tables.markdown), ("tex", tables.latex)):
+            folder.write(f"tables/comparison.{name}", write(results).encode())
+    folder.write(REPORT_FILE, html.encode())
+    return results

@@ -1,0 +1,98 @@
+"""Everything stored in an evaluation folder, read back."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from pc_rllib.errors import InputError
+from pc_rllib.experiments.evaluation import MAP_FILE, MAP_FORMAT_VERSION
+from pc_rllib.experiments.run_file import RUN_FILE, read_run
+from pc_rllib.experiments.store import Row, Store
+from pc_rllib.experiments.training import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
+from pc_rllib.progress import say
+from pc_rllib.report.statistics import Comparison, compare
+from pc_rllib.storage import Folder
+
+REPORT_FILE = "report.html"
+
+
+@dataclass(frozen=True)
+class Results:
+    """`rows` and `report` are the public part."""
+
+    rows: list[Row]  # as in episodes.parquet
+    report: str  # where report.html is
+    store: Store
+    run: dict[str, Any]
+    map: dict[str, Any] | None
+    curve: Curve
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict((self.run.get("evaluation") or self.run["training"])["scenario"])
+
+    @property
+    def critical_ttt(self) -> float | None:
+        return self.run.get("evaluation", {}).get("critical_ttt")  # type: ignore[no-any-return, unused-ignore]
+
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        return compare(self.rows)
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know before trusting the table."""
+        notes = []
+        stored = {(row["controller"], row["variant"], row["seed"]) for row in self.rows}
+        planned = map(tuple, self.run.get("evaluation", {}).get("episodes", ()))
+        if missing := Counter(episode[0] for episode in planned if episode not in stored):
+            counts = ", ".join(f"{count} of {controller}" for controller, count in missing.items())
+            notes.append(f"Episodes asked for but not stored: {counts}. The same evaluate command runs them.")
+        if any(
+            len({frozenset(row["seed"] for row in e.rows) for e in c.entries}) > 1 for c in self.comparisons
+        ):
+            notes.append(
+                "The controllers ran different seeds, so compare their paired differences and not their means."
+            )
+        if limits := sorted({row["max_red_s"] for row in self.rows if row["max_red_s"]}):
+            seconds = " or ".join(f"{limit:g}" for limit in limits)
+            notes.append(
+                f"The limit on red was on, at {seconds} s. It does not touch a signal's own program."
+            )
+        if unmatched := sorted({row["unmatched_signals"] for row in self.rows if row["unmatched_signals"]}):
+            notes.append(
+                f"The policy does not fit these signals, which ran their own programs: {'; '.join(unmatched)}."
+            )
+        if teleports := sum(row["teleports"] or 0 for row in self.rows):
+            notes.append(
+                f"SUMO teleported stuck vehicles {teleports:,} times in all, which hides some congestion."
+            )
+        if any(row["status"] == "completed" and row["arrived"] != row["vehicles"] for row in self.rows):
+            notes.append(
+                "Episodes stopped at the scenario's own end time with traffic left, so see trips completed too."
+            )
+        return notes + self.store.damaged
+
+
+def _optional(store: Store, name: str, version: int, key: str) -> dict[str, Any] | None:
+    try:
+        content = store.folder.read_json(name, version)
+    except InputError as error:
+        say(f"warning: {error}")
+        store.damaged.append(str(error))
+        return None
+    return content if content and key in content else None
+
+
+def read_results(folder: Folder) -> Results:
+    run, store = read_run(folder), Store(folder)
+    if "evaluation" not in run and "training" not in run:
+        cause = "holds a calibration, which has no report" if "calibration" in run else f"has no {RUN_FILE}"
+        raise InputError(f"{folder}: {cause}; give the --out folder of evaluate, demo or train")
+    rows = list(store.rows().values())
+    curve = _optional(store, CURVE_FILE, CURVE_FORMAT_VERSION, "curve") or {"curve": []}
+    if not rows and not curve["curve"]:
+        raise InputError(f"{folder}: holds no sound episode yet; run evaluate again")
+    cordon_map = _optional(store, MAP_FILE, MAP_FORMAT_VERSION, "links")
+    return Results(rows, str(folder / REPORT_FILE), store, run, cordon_map, curve["curve"])

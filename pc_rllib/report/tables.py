@@ -1,0 +1,221 @@
+"""The comparison as text, CSV, Markdown and LaTeX. Users' names stay text in each."""
+
+import csv
+import io
+import math
+import re
+from dataclasses import dataclass
+
+from pc_rllib.experiments.store import STATUSES
+from pc_rllib.report.results import Results
+from pc_rllib.report.statistics import MEASURES, Comparison, Entry, Estimate, Measure, best
+
+BRACKETS_NOTE = (
+    "[In brackets]: over finished episodes only. That flatters a controller that did not always finish,"
+    " so it has no mean and ranks after those that did."
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[tuple[str, str]]  # name and unit
+    rows: list[list[str]]
+
+
+def printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _with_interval(value: Estimate, scale: float, decimals: int, sign: str = "") -> str:
+    interval = "" if value.half_width is None else f" ± {value.half_width / scale:.{decimals}f}"
+    return f"{value.mean / scale:{sign}.{decimals}f}{interval}"
+
+
+def _mean_cells(comparison: Comparison, measure: Measure) -> list[str]:
+    scale = 10.0**measure.exponent
+    means = [entry.completed_mean(measure.column) for entry in comparison.entries]
+    largest = max((mean.mean / scale for mean in means if mean), default=0) or 1
+    decimals = min(max(2 - math.floor(math.log10(largest)), 1), 6)
+    cells = ["-" if mean is None else _with_interval(mean, scale, decimals) for mean in means]
+    return [
+        f"[{cell}]" if entry.unfinished and cell != "-" else cell
+        for entry, cell in zip(comparison.entries, cells, strict=True)
+    ]
+
+
+def _finished(entry: Entry) -> str:
+    causes = ", ".join(f"{count} {status}" for status, count in sorted(entry.unfinished.items()))
+    return f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}" + (
+        f" ({causes})" if causes else ""
+    )
+
+
+def _difference_cell(comparison: Comparison, entry: Entry, measure: Measure) -> str:
+    if comparison.best_baseline(measure.column) is entry:
+        return "baseline"
+    difference = comparison.difference(entry, measure.column)
+    if difference is None or difference.percent is None:
+        return "-"
+    cell = _with_interval(difference.percent, 1, 1, "+")
+    return f"[{cell}, n={difference.percent.count}]" if difference.is_partial else cell
+
+
+def case_title(results: Results, comparison: Comparison) -> str:
+    return results.settings["name"] + (f" with {comparison.case}" if comparison.case else "")
+
+
+def tables(results: Results, comparison: Comparison) -> list[Table]:
+    name, entries = case_title(results, comparison), comparison.entries
+    columns = [[entry.label for entry in entries], [_finished(entry) for entry in entries]]
+    columns += [_mean_cells(comparison, measure) for measure in MEASURES]
+    found = [
+        Table(
+            f"{name}: mean over seeds ± 95% interval",
+            [("Controller", ""), ("Finished", ""), *((m.name, f"1e{m.exponent} {m.unit}") for m in MEASURES)],
+            [list(row) for row in zip(*columns, strict=True)],
+        )
+    ]
+    if len(entries) > 1 and comparison.best_baseline("en_ttt"):
+        found.append(
+            Table(
+                f"{name}: difference from each measure's best baseline, paired by seed, ± 95% interval",
+                [("Controller", ""), *((measure.name, "%") for measure in MEASURES)],
+                [
+                    [entry.label, *(_difference_cell(comparison, entry, m) for m in MEASURES)]
+                    for entry in entries
+                ],
+            )
+        )
+    return found
+
+
+def verdict(comparison: Comparison) -> str:
+    """Which controller is better, by how much, and how sure that is."""
+    winner = best(comparison.entries, "en_ttt")
+    if winner is None:
+        return "No episode finished."
+    lead = f"Lowest EN-TTT: {winner.label}" + (
+        ", though not all its episodes finished" if winner.unfinished else ""
+    )
+    difference = comparison.difference(winner, "en_ttt")
+    if difference is None or difference.percent is None:
+        return f"{lead}."
+    percent = difference.percent
+    lead += f", {percent.mean:+.1f}% against the best baseline, {difference.baseline.label}"
+    if percent.half_width is None:
+        return f"{lead}. One seed gives no interval."
+    low, high = percent.mean - percent.half_width, percent.mean + percent.half_width
+    sure = "so the gain is clear" if high < 0 else "so it may be chance: run more seeds"
+    return f"{lead}. The 95% interval over {percent.count} seeds is {low:+.1f}% to {high:+.1f}%, {sure}."
+
+
+def footnotes(results: Results) -> list[str]:
+    return [BRACKETS_NOTE] * any(row["status"] != "completed" for row in results.rows) + results.notes
+
+
+def _all_tables(results: Results) -> list[Table]:
+    return [table for comparison in results.comparisons for table in tables(results, comparison)]
+
+
+def text_table(results: Results) -> str:
+    blocks = []
+    for comparison in results.comparisons:
+        for table in tables(results, comparison):
+            rows = [
+                [printable(cell) for cell in row] for row in (*zip(*table.header, strict=True), *table.rows)
+            ]
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            rows.insert(2, ["-" * width for width in widths])
+            lines = [
+                "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+            ]
+            blocks.append("\n".join([printable(table.title), *lines]))
+        blocks.append(printable(verdict(comparison)))
+    return "\n\n".join([*blocks, *map(printable, footnotes(results))])
+
+
+def markdown(results: Results) -> str:
+    def escaped(text: str) -> str:
+        return re.sub(r"([\\`*_\[\]<>|&$~#!])", r"\\\1", printable(text))
+
+    blocks = []
+    for table in _all_tables(results):
+        header = [f"{name} ({unit})" if unit else name for name, unit in table.header]
+        rows = [
+            header,
+            ["---", *["---:"] * (len(header) - 1)],
+            *([escaped(cell) for cell in row] for row in table.rows),
+        ]
+        blocks += [f"**{escaped(table.title.strip())}**", "\n".join(f"| {' | '.join(row)} |" for row in rows)]
+    return "\n\n".join([*blocks, *map(escaped, footnotes(results))]) + "\n"
+
+
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+        "±": r"$\pm$",
+        "·": r"$\cdot$",
+    }
+)
+
+
+def latex(results: Results) -> str:
+    def escaped(text: str) -> str:
+        return printable(text).translate(_LATEX)
+
+    def line(cells: list[str]) -> str:
+        return " & ".join(map(escaped, cells)) + r" \\"
+
+    lines = [r"% Needs \usepackage{booktabs}."]
+    for table in _all_tables(results):
+        caption = ". ".join([table.title, " ".join(footnotes(results))]).strip()
+        lines += [
+            r"\begin{table*}\centering\footnotesize",
+            rf"\caption{{{escaped(caption)}}}",
+            rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}\toprule",
+            *(line(list(row)) for row in zip(*table.header, strict=True)),
+            r"\midrule",
+            *map(line, table.rows),
+            r"\bottomrule\end{tabular}\end{table*}",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _csv_row(name: str, comparison: Comparison, entry: Entry) -> dict[str, object]:
+    row: dict[str, object] = {"scenario": name, "controller": entry.controller, "variant": entry.variant}
+    row |= {"episodes": len(entry.rows)} | {s: sum(r["status"] == s for r in entry.rows) for s in STATUSES}
+    for column in (measure.column for measure in MEASURES):
+        mean, completed = entry.mean(column), entry.completed_mean(column)
+        baseline, difference = comparison.best_baseline(column), comparison.difference(entry, column)
+        row |= {
+            f"{column}_mean": mean and mean.mean,
+            f"{column}_ci95": mean and mean.half_width,
+            f"{column}_mean_of_completed": completed and completed.mean,
+            f"{column}_baseline": baseline and baseline.label,
+            f"{column}_difference": difference and difference.absolute.mean,
+            f"{column}_difference_ci95": difference and difference.absolute.half_width,
+            f"{column}_pairs": difference and difference.absolute.count,
+        }
+    return row
+
+
+def csv_table(results: Results) -> str:
+    """In base units, unrounded."""
+
+    def inert(cell: object) -> object:
+        # A spreadsheet would run such text as a formula.
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"[\t\r]|\s*[=+\-@]", cell) else cell
+
+    rows = [_csv_row(results.settings["name"], c, entry) for c in results.comparisons for entry in c.entries]
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [*(row.keys() for row in rows[:1]), *(map(inert, row.values()) for row in rows)]
+    )
+    return text.getvalue()

@@ -1,0 +1,58 @@
+"""What `pc-rllib cordon` says and writes about a city."""
+
+from pathlib import Path
+
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import file_paths
+from pc_rllib.scenario.survey import Survey
+from pc_rllib.scenario.writing import portable_path, yaml_value
+
+
+def cordon_summary(scenario: PreparedScenario, traffic: Survey) -> str:
+    cordon, total = scenario.cordon, traffic.entering.total()
+
+    def share(*links: str) -> str:
+        return f"{sum(traffic.entering[link] for link in links) / max(total, 1):.1%}"
+
+    lines = [
+        f"Protected network: {len(cordon.protected_lanes)} links, {cordon.protected_lane_m / 1000:.1f} lane-km,"
+        f" which the routes enter {total:,} times",
+        f"{len(cordon.gates)} gates at {len(cordon.signals)} signals, in {len(cordon.configurations)} configurations",
+    ]
+    for number, signal in enumerate(cordon.signals):
+        gates = ", ".join(f"{gate.id} ({share(gate.id)})" for gate in cordon.gates if gate.signal == number)
+        lines.append(f"  signal {signal.id} [{signal.configuration}]: {gates}")
+    entries = sorted(cordon.unmetered_entries, key=lambda link: -traffic.entering[link])
+    lines.append(
+        f"{len(entries)} entries have no signal and cannot be metered. They carry {share(*entries)} of the inflow"
+    )
+    lines += [f"  {link} ({share(link)})" for link in entries]
+    return "\n".join(lines)
+
+
+def commented_file(scenario: PreparedScenario, folder: Path) -> str:
+    settings, signals = scenario.settings, [signal.id for signal in scenario.cordon.signals]
+    assert settings.region is not None
+    paths = {key: portable_path(path, folder) for key, path in file_paths(settings).items()}
+    sumocfg = paths.pop("sumocfg")
+    key, shape = next(iter(paths.items()), ("region.box", settings.region.box))
+    return f"""\
+# Made by `pc-rllib cordon`. Paths are relative to this file.
+version: 1
+name: {yaml_value(settings.name)}
+sumocfg: {yaml_value(sumocfg)}
+region:
+  {key.removeprefix("region.")}: {yaml_value(shape)}
+  add_edges: []     # to move the cordon, put single edges into the protected network
+  remove_edges: []  # or take them out
+cordon:
+  # Its signals: {yaml_value(signals)}
+  exclude: []       # signals to leave on their own programs
+  phases: {{}}        # a signal's actions, by phase number in its program: {yaml_value({signals[0]: [0, 2]})}
+demand:
+  scale: 1          # above 1 to oversaturate a calm model
+signals:
+  max_red_s: {yaml_value(settings.signals.max_red_s)}    # the longest that a waiting vehicle sees red; null for no limit
+control:
+  critical_ttt: null  # in vehicle-seconds per 20 s; a guess of {scenario.critical_ttt:.0f} until `pc-rllib calibrate` measures it
+"""

@@ -1,0 +1,58 @@
+"""A quick mesoscopic run: which routes the traffic takes, and roughly how much time it spends."""
+
+import itertools
+import tempfile
+import xml.etree.ElementTree as ET
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from sumolib.miscutils import parseTime
+
+from pc_rllib.errors import InputError
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.sumo_tools import run_tool
+
+
+@dataclass(frozen=True)
+class Survey:
+    entering: Counter[str]  # vehicles by the link that takes them into the protected network
+    vehicle_seconds: float
+
+
+def survey(scenario: PreparedScenario) -> Survey:
+    settings, options = scenario.settings, scenario.files.options
+    begin_s, end_s = parseTime(options.get("begin", "0")), parseTime(options.get("end", "-1"))
+    end_s = min(begin_s + settings.simulation.time_limit_s, end_s if end_s >= 0 else float("inf"))
+    protected, entering, vehicle_seconds = scenario.cordon.protected_lanes, Counter[str](), 0.0
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        arguments = ["-c", scenario.export(1, folder).name, "--end", str(end_s), "--time-to-teleport", "300"]
+        arguments += ["--vehroute-output", "survey.out", "--vehroute-output.last-route"]
+        arguments += [
+            "--vehroute-output.write-unfinished",
+            "--no-warnings",
+            "--no-step-log",
+            "--xml-validation",
+            "never",
+        ]
+        source = settings.sumocfg or settings.name
+        try:
+            run_tool("sumo", [*arguments, "--mesosim", "--meso-junction-control"], folder, source)
+        except InputError:
+            # Some scenarios need the microscopic model, so only its refusal counts.
+            run_tool("sumo", arguments, folder, source)
+        for _, element in ET.iterparse(folder / "survey.out"):
+            if element.tag == "vehicle":
+                for route in element.iter("route"):
+                    steps = itertools.pairwise(route.attrib["edges"].split())
+                    entering.update(
+                        link for link, following in steps if following in protected and link not in protected
+                    )
+                if element.attrib["depart"][0].isdigit():
+                    arrival_s = parseTime(element.get("arrival", "-1"))
+                    vehicle_seconds += (arrival_s if arrival_s >= 0 else end_s) - parseTime(
+                        element.attrib["depart"]
+                    )
+                element.clear()
+    return Survey(entering, vehicle_seconds)

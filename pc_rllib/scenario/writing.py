@@ -1,0 +1,50 @@
+"""Scenario files that we write for users."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pc_rllib.inputs.settings import with_overrides
+from pc_rllib.scenario.settings import Scenario, file_paths
+
+
+def yaml_value(value: Any) -> str:
+    """On one line, and quoted where it is text, so that an id such as 1e3 or 007 stays an id."""
+    if isinstance(value, str):
+        return yaml.safe_dump(value, default_style='"', allow_unicode=True, width=10**9).strip()
+    if isinstance(value, dict):
+        pairs = (
+            f"{key if key.isidentifier() else yaml_value(key)}: {yaml_value(own)}"
+            for key, own in value.items()
+        )
+        return f"{{{', '.join(pairs)}}}"
+    if isinstance(value, (list, tuple)):
+        return f"[{', '.join(map(yaml_value, value))}]"
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return "null" if value is None else str(value)
+
+
+def portable_path(path: Path, folder: Path | None) -> str:
+    """Relative to the file's folder if the two lie together, so that they can move together."""
+    if folder is None or len(Path(os.path.commonpath([path, folder.resolve()])).parts) < 2:
+        return str(path)
+    return os.path.relpath(path, folder.resolve())
+
+
+def scenario_text(scenario: Scenario, folder: Path | None, comments: list[str]) -> str:
+    """The settings that differ from the defaults, and every controller's."""
+    content = {"version": scenario.version} | scenario.model_dump(exclude_defaults=True)
+    changes: dict[str, Any] = {key: portable_path(path, folder) for key, path in file_paths(scenario).items()}
+    if scenario.sumocfg:
+        changes["signals.max_red_s"] = scenario.signals.max_red_s
+    content = with_overrides(content, changes)
+    control = content.pop("control", {})
+    lines = [f"# {line}" for comment in comments for line in comment.splitlines()]
+    lines += [f"{key}: {yaml_value(value)}" for key, value in content.items()]
+    lines += ["control:"] * bool(control) + [
+        f"  {key}: {yaml_value(value)}" for key, value in control.items()
+    ]
+    return "\n".join(lines) + "\n"
