@@ -120,7 +120,7 @@ def build_network(grid: Grid, timing: Timing) -> bytes:
 
 def sumo_files(grid: Grid, timing: Timing) -> SumoFiles:
     """Everything but the demand, which depends on the seed."""
-    options = {"net-file": "grid.net.xml", "time-to-teleport": "-1"}
+    options = {"net-file": "grid.net.xml", "time-to-teleport": "-1", "collision.action": "none"}
     # Without this, vehicles that stop inside one junction block each other for ever. Drivers would edge past.
     options["ignore-junction-blocker"] = "15"
     return SumoFiles({options["net-file"]: build_network(grid, timing)}, options)

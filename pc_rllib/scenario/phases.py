@@ -60,9 +60,9 @@ def actions(greens: Sequence[str], inflow_indices: Collection[int]) -> tuple[Pha
 def own_change_times_s(program: Program) -> tuple[float, float]:
     """The program's longest yellow and longest all-red."""
     yellows_s = [
-        sum(phase.duration_s for phase in run)
-        for index in range(len(program[0].state))
-        for is_yellow, run in itertools.groupby(program, lambda phase: phase.state[index] in "yY")
+        sum(phase.duration_s for _, phase in run)
+        for lights in zip(*(phase.state for phase in program), strict=True)
+        for is_yellow, run in itertools.groupby(zip(lights, program, strict=True), lambda pair: pair[0] in "yY")
         if is_yellow
     ]
     all_reds_s = [phase.duration_s for phase in program if set(phase.state) == {"r"}]

@@ -92,7 +92,8 @@ def _without_stubs(links: set[Edge]) -> set[Edge]:
     """Where the boundary cuts a road short of its signal, the rest of that road becomes the gate."""
     kept = set(links)
     for start in links:
-        if any(feeder in links or roads.signal_of(group) for feeder, group in roads.feeders(start).items()):
+        feeders = roads.feeders(start)
+        if not feeders or any(feeder in links or roads.signal_of(group) for feeder, group in feeders.items()):
             continue
         stub = [start]
         while onward := roads.successors(stub[-1]):

@@ -19,7 +19,7 @@ class GridlockWatch:
     """
 
     def __init__(self, sumo: Any, limit_s: float) -> None:
-        self._vehicle = sumo.vehicle
+        self._vehicle, self._lane = sumo.vehicle, sumo.lane
         self._limit_s = limit_s
         self._window_s = limit_s / 4
         self._saw_green_s: dict[str, float] = {}
@@ -37,46 +37,58 @@ class GridlockWatch:
                 return time_s - self._saw_green_s.get(vehicle, -math.inf) > self._window_s
         return False
 
-    def _hopeless(self, standing: dict[str, float], time_s: float) -> list[str]:
-        alive: dict[str, bool] = {}
+    def _in_the_way(self, vehicle: str) -> str:
+        """The vehicle ahead, or for one in the wrong lane, the first in the lane that it must get into."""
+        leader, gap_m = self._vehicle.getLeader(vehicle, _ACROSS_JUNCTION_M) or ("", 0)
+        if leader and gap_m <= _ACROSS_JUNCTION_M:
+            return str(leader)
+        own, lanes = self._vehicle.getLaneID(vehicle), self._vehicle.getBestLanes(vehicle)
+        for place, (lane, _, _, offset, *_) in enumerate(lanes):
+            if lane == own and offset:
+                beside = self._lane.getLastStepVehicleIDs(lanes[place + (1 if offset > 0 else -1)][0])
+                return str(beside[-1]) if beside else ""
+        return ""
+
+    def _hopeless(self, standing: dict[str, float], time_s: float) -> dict[str, str]:
+        """The vehicles whose queue is not alive, and why."""
+        causes: dict[str, str] = {}  # empty for a queue that is alive
         for vehicle in standing:
-            chain: dict[str, None] = {}
-            while vehicle not in alive and vehicle not in chain:
-                chain[vehicle] = None
-                leader, gap_m = self._vehicle.getLeader(vehicle, _ACROSS_JUNCTION_M) or ("", 0)
+            chain: set[str] = set()
+            while vehicle not in causes:
+                leader = self._in_the_way(vehicle)
+                chain.add(vehicle)
                 if self._is_held(vehicle, time_s):
-                    alive[vehicle] = True
-                elif not leader or gap_m > _ACROSS_JUNCTION_M:
-                    alive[vehicle] = False
+                    causes[vehicle] = ""
+                elif not leader:
+                    causes[vehicle] = f"a standoff on {self._vehicle.getLaneID(vehicle)}"
+                elif leader in chain:
+                    causes[vehicle] = f"a ring of queues through {self._vehicle.getLaneID(vehicle)}"
                 elif leader in standing:
                     vehicle = leader
+                elif self._vehicle.getSpeed(leader) < _CRAWLING_M_S and not self._vehicle.isStopped(leader):
+                    causes[vehicle] = ""
                 else:
-                    crawls = self._vehicle.getSpeed(leader) < _CRAWLING_M_S
-                    alive[vehicle] = crawls and not self._vehicle.isStopped(leader)
-            alive |= dict.fromkeys(chain, alive.get(vehicle, False))
-        return [vehicle for vehicle in standing if not alive[vehicle]]
+                    causes[vehicle] = f"a blockage on {self._vehicle.getLaneID(vehicle)}"
+            causes |= dict.fromkeys(chain, causes[vehicle])
+        return {vehicle: cause for vehicle, cause in causes.items() if cause}
 
     def check(self, time_s: float) -> str | None:
         """Where the network has locked, if it has."""
         if time_s < self._next_check_s:
             return None
         waits_s = {vehicle: self._vehicle.getWaitingTime(vehicle) for vehicle in self._vehicle.getIDList()}
-        quiet_s = self._limit_s - 2 * self._window_s - max(waits_s.values(), default=0)
+        suspect_s = self._limit_s - self._window_s
+        quiet_s = suspect_s - max(waits_s.values(), default=0)
         if quiet_s > 0:
             self._next_check_s = time_s + quiet_s
             self._saw_green_s, self._hopeless_from_s = {}, {}
             return None
-        standing = {vehicle: wait_s for vehicle, wait_s in waits_s.items() if wait_s >= self._window_s}
-        self._hopeless_from_s = {
-            vehicle: self._hopeless_from_s.get(vehicle, time_s)
-            for vehicle in self._hopeless(standing, time_s)
-        }
-        locked = [
-            vehicle for vehicle, from_s in self._hopeless_from_s.items() if time_s - from_s >= self._window_s
-        ]
-        if min(waits_s.values()) >= self._limit_s:  # nothing moves at all, if only for a red that never ends
-            locked = list(waits_s)
-        first = max(locked, key=waits_s.__getitem__, default=None)
-        if first is None or waits_s[first] < self._limit_s:
-            return None
-        return f"a vehicle stood for {waits_s[first]:.0f} s on {self._vehicle.getRoadID(first)}"
+        standing = {vehicle: wait_s for vehicle, wait_s in waits_s.items() if wait_s >= suspect_s}
+        causes = self._hopeless(standing, time_s)
+        self._hopeless_from_s = {vehicle: self._hopeless_from_s.get(vehicle, time_s) for vehicle in causes}
+        for vehicle, from_s in self._hopeless_from_s.items():
+            if time_s - from_s >= self._window_s:
+                return f"{causes[vehicle]} held a vehicle for {waits_s[vehicle]:.0f} s"
+        if min(waits_s.values()) >= self._limit_s:  # if only for a red that never ends
+            return f"nothing moved for {min(waits_s.values()):.0f} s"
+        return None
