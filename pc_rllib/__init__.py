@@ -6,6 +6,8 @@ The names below are the public surface. Each is imported on first use, which kee
 import importlib
 from typing import Any
 
+__version__ = "0.1.0"
+
 _HOMES = {
     "calibrate": "api",
     "demo": "api",

@@ -120,17 +120,9 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        from importlib.metadata import version
-
-        print(f"pc-rllib {version('pc-rllib')}")
-        parser.exit()
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pc-rllib", description="Perimeter control by multi-agent reinforcement learning.")
-    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    parser.add_argument("--version", action="version", version=f"pc-rllib {pc_rllib.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     out = _Parser(add_help=False)

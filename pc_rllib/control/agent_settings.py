@@ -24,4 +24,5 @@ class RewardSettings(Settings):
     max_yellows: int = Field(2, ge=0, le=1000)
     queue: float = Field(0, ge=0, le=1000)
     throughput: float = Field(0, ge=0, le=1000)
+    pressure: float = Field(0, ge=0, le=1000)
     long_wait: float = Field(0, ge=0, le=1000)

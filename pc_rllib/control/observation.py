@@ -12,13 +12,15 @@ from pc_rllib.sim.snapshot import Floats, Snapshot
 # Inputs are scaled to about 0..1. Stored policies depend on these scales.
 _FULL_QUEUE_PER_LANE = 25
 _LONG_RED_S = 120
+_TURNS = ("left", "straight", "right")
+_TURN_PLACES = {"s": 1, "r": 2, "R": 2}
 
 
 def _leg_features(settings: ObservationSettings) -> list[str]:
     return (
         ["occupancy"]
-        + ["halted", "moving_near", "passed", "crossing_share"] * settings.leg_queues
-        + ["downstream_occupancy"] * settings.downstream
+        + ["halted", "moving_near", "passed", *(f"queue_{turn}" for turn in _TURNS)] * settings.leg_queues
+        + [f"downstream_{turn}" for turn in _TURNS] * settings.downstream
         + ["red_time"] * settings.red_time
     )
 
@@ -58,8 +60,10 @@ class Observer:
         self._step_s = step_s
         self._widths = np.array([leg.approach.width for leg in cordon.legs], dtype=float)
         self._leg_starts = [legs.start for legs in cordon.leg_slices]
-        self._movement_legs = np.array(cordon.movement_legs)
-        self._is_left = np.array([movement.turn in "lLt" for movement in cordon.movements])
+        self._movement_cells = (
+            np.array([_TURN_PLACES.get(movement.turn, 0) for movement in cordon.movements]),
+            np.array(cordon.movement_legs),
+        )
         self._one_hot = [np.eye(len(signal.phases)) for signal in cordon.signals]
         numbers = {signal.id: number for number, signal in enumerate(cordon.signals)}
         # Neighbours differ in their actions, so each is told as two facts that any signal has.
@@ -72,8 +76,11 @@ class Observer:
             for signal in cordon.signals
         ]
 
-    def _by_leg(self, by_movement: Floats) -> Floats:
-        return np.bincount(self._movement_legs, by_movement)
+    def _by_turn(self, by_movement: Floats, combine: np.ufunc = np.add) -> Floats:
+        """Turns (rows) by legs (columns), which is one shape whatever movements a junction has."""
+        table = np.zeros((len(_TURNS), len(self._widths)))
+        combine.at(table, self._movement_cells, by_movement)
+        return table
 
     def _queue_scale(self, vehicles: Floats) -> Floats:
         """The root keeps a single waiting vehicle visible beside a queue of a hundred."""
@@ -82,16 +89,15 @@ class Observer:
     def _leg_values(self, snapshot: Snapshot) -> Floats:
         values = [snapshot.leg_occupancy]
         if (queues := snapshot.queues) is not None:
-            queued = np.maximum(self._by_leg(queues.movement_queue), 1)
             if self._settings.leg_queues:
                 values += [
                     self._queue_scale(snapshot.leg_halted),
                     self._queue_scale(np.maximum(queues.leg_queue - snapshot.leg_halted, 0)),
-                    self._by_leg(snapshot.movement_passed) / self._widths / (self._step_s / 2),
-                    self._by_leg(queues.movement_queue * self._is_left) / queued,
+                    self._by_turn(snapshot.movement_passed).sum(axis=0) / self._widths / (self._step_s / 2),
+                    *self._queue_scale(self._by_turn(queues.movement_queue)),
                 ]
             if self._settings.downstream:
-                values.append(self._by_leg(queues.movement_queue * queues.downstream_occupancy) / queued)
+                values += list(self._by_turn(queues.downstream_occupancy, np.maximum))
         if self._settings.red_time:
             values.append(np.minimum(snapshot.leg_red_s / _LONG_RED_S, 2))
         return np.array(values)

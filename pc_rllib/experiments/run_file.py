@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from typing import Any
 
+from pc_rllib import __version__
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import differences
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -44,7 +45,7 @@ def read_run(folder: Folder) -> dict[str, Any]:
 
 
 def write_run(folder: Folder, run: Mapping[str, Any]) -> None:
-    versions = {name: version(name) for name in ("pc-rllib", "eclipse-sumo", "ray", "torch")}
+    versions = {"pc-rllib": __version__} | {name: version(name) for name in ("eclipse-sumo", "ray", "torch")}
     folder.write_json(RUN_FILE, {**run, "versions": versions})
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from pc_rllib.experiments.store import STATUSES
 from pc_rllib.report.results import Results
-from pc_rllib.report.statistics import MEASURES, Comparison, Entry, Estimate, Measure, best
+from pc_rllib.report.statistics import MEASURES, Comparison, Entry, Estimate, Measure, best, paired_difference
 
 BRACKETS_NOTE = (
     "[In brackets]: over finished episodes only. That flatters a controller that did not always finish,"
@@ -98,11 +98,14 @@ def verdict(comparison: Comparison) -> str:
     lead = f"Lowest EN-TTT: {winner.label}" + (
         ", though not all its episodes finished" if winner.unfinished else ""
     )
-    difference = comparison.difference(winner, "en_ttt")
+    rival, role = comparison.best_baseline("en_ttt"), "the best baseline"
+    if rival is None or rival is winner:
+        rival, role = best((e for e in comparison.entries if e is not winner), "en_ttt"), "the runner-up"
+    difference = rival and paired_difference(winner, rival, "en_ttt")
     if difference is None or difference.percent is None:
         return f"{lead}."
     percent = difference.percent
-    lead += f", {percent.mean:+.1f}% against the best baseline, {difference.baseline.label}"
+    lead += f", {percent.mean:+.1f}% against {role}, {difference.baseline.label}"
     if percent.half_width is None:
         return f"{lead}. One seed gives no interval."
     low, high = percent.mean - percent.half_width, percent.mean + percent.half_width

@@ -25,6 +25,7 @@ from pc_rllib.rl.recipe import load_recipe
 from pc_rllib.rl.replay import Replay
 from pc_rllib.rl.runner import PerimeterEnvRunner, Rollout
 from pc_rllib.rl.training_plan import TrainingPlan, episode_seed, plan_training
+from pc_rllib.storage import open_folder
 
 _UPDATES_PER_CALL = 200  # bounds the memory of the stacked batches
 _MEASURES = ("en_ttt", "pn_ttt", "pn_ttd", "backlog_ttt", "cordon_queue", "co2", "longest_red_s")
@@ -287,6 +288,10 @@ class PerimeterDQN(DQN):
     def export_policy(self) -> Policy:
         training = {"seed": self._seed, "episodes": self.progress.episodes}
         return self._plan.policy(self._on_learner(DoubleDQNLearner.weights), training)
+
+    def save_policy(self, out: str | Path) -> None:
+        """Write the portable policy folder that `evaluate --policy` reads."""
+        self.export_policy().save(open_folder(out))
 
     def training_state(self) -> tuple[Arrays, dict[str, Any]]:
         """All that an unbroken run would carry on with, as arrays and JSON values."""

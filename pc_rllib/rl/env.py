@@ -86,7 +86,7 @@ class PerimeterEnv(MultiAgentEnv):
             scenario,
             seed,
             detailed=settings.detailed,
-            reads_queues=settings.observation.reads_queues,
+            reads_queues=settings.observation.reads_queues or settings.reward.pressure > 0,
             gui=settings.gui,
         )
         snapshot = self.simulation.snapshot

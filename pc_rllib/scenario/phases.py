@@ -62,7 +62,9 @@ def own_change_times_s(program: Program) -> tuple[float, float]:
     yellows_s = [
         sum(phase.duration_s for _, phase in run)
         for lights in zip(*(phase.state for phase in program), strict=True)
-        for is_yellow, run in itertools.groupby(zip(lights, program, strict=True), lambda pair: pair[0] in "yY")
+        for is_yellow, run in itertools.groupby(
+            zip(lights, program, strict=True), lambda pair: pair[0] in "yY"
+        )
         if is_yellow
     ]
     all_reds_s = [phase.duration_s for phase in program if set(phase.state) == {"r"}]

@@ -1,7 +1,10 @@
 """Start SUMO, in this process (libsumo) or beside it (TraCI). Both have the same interface."""
 
 import contextlib
+import ctypes
 import io
+import signal
+import sys
 import os
 import socket
 import subprocess
@@ -14,8 +17,17 @@ from pc_rllib.errors import RunError
 from pc_rllib.scenario.sumo_tools import binary, error_text, sumo_environment
 
 
+_PR_SET_PDEATHSIG = 1
+
+
 class SumoError(Exception):
     """SUMO stopped on something in its input, such as a route that does not connect."""
+
+
+def _die_with_parent() -> None:
+    """A SUMO that hangs would not notice its socket closing, and would outlive a killed worker."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 class Connection:
@@ -58,7 +70,9 @@ class Connection:
             *(["--start", "--quit-on-end", "--delay", "50"] if gui else []),
         ]
         with self._log.open("wb") as log:
-            self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=log)
+            self._process = subprocess.Popen(
+                command, stdout=subprocess.DEVNULL, stderr=log, preexec_fn=_die_with_parent
+            )
         while self.sumo is None:
             try:
                 self.sumo = traci.connection.Connection("127.0.0.1", port, self._process, None, True)

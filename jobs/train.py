@@ -1,0 +1,7 @@
+"""`pc-rllib train` as a Ray job. It takes the same arguments: see docs/cluster.md."""
+
+import sys
+
+from pc_rllib.cli import main
+
+sys.exit(main(["train", *sys.argv[1:]]))
