@@ -149,6 +149,9 @@ def setup(critical_ttt, ks=1e-6):
             "0.weight": random.normal(size=shape),
             "0.bias": np.array([-99.0 * p.is_pc for p in signal.phases]),
         }
+        # Each ordinary phase asks for the other.
+        last_action = layout(signal, plan.recipe.observation).index("last_action0")
+        weights[name]["0.weight"][:2, last_action : last_action + 2] = [[-9, 9], [9, -9]]
     return plan, weights
 
 
@@ -172,7 +175,9 @@ def test_a_huge_overload_changes_evaluation_rollouts_and_not_training_rollouts()
     local = actions_of(evaluated("marl-local", 0))
     assert trained(0) == trained(1e9) == local
     assert np.max(local) == 1
-    assert (np.array(actions_of(evaluated("marl", 0)))[:, -10:] >= 2).mean() > 0.7
+    assert (
+        np.array(actions_of(evaluated("marl", 0)))[:, -10:] >= 2
+    ).mean() > 0.5  # an empty leg costs nothing
 
 
 def test_at_or_below_critical_marl_acts_as_marl_local():

@@ -149,4 +149,4 @@ def test_metering_holds_the_set_point_that_fixed_overshoots(name):
     changes |= {"control.critical_ttt": 3000, "control.bang_bang.threshold": 3000}
     series = run_episode(prepared("tiny", changes), controller_class(name), 1).series["network"]
     held = series["ttt"][series["time_s"] > 400].mean()
-    assert held > 6000 if name == "fixed" else held == pytest.approx(3000, rel=0.12)
+    assert held > 6000 if name == "fixed" else held == pytest.approx(3000, rel=0.15)

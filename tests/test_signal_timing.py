@@ -125,7 +125,7 @@ def test_pedestrians_are_served_even_with_no_limit_on_red(city):
                 simulation.advance()
                 person = simulation.sumo.person
                 longest_s = max([longest_s, *map(person.getWaitingTime, person.getIDList())])
-        assert longest_s <= 125
+        assert longest_s <= 120 + 25  # one more turn, for a walker who switches crossings
 
 
 def record_lights(simulation, name):

@@ -14,10 +14,10 @@ def without_cpu(result):
     return {key: value for key, value in result.row.items() if key != "cpu_seconds"}
 
 
-@pytest.mark.parametrize("scale", [0.5, 1.6])
+@pytest.mark.parametrize("scale", [0.5, 2.6])
 def test_measures_agree_with_sumos_own_outputs(tmp_path, scale):
     """At the higher demand the gates overflow, and CO2 is sampled."""
-    scenario = prepared("tiny", {"demand.scale": scale, "demand.period_s": 75 if scale < 1 else 50})
+    scenario = prepared("tiny", {"demand.scale": scale, "demand.period_s": 75 if scale < 1 else 35})
     (tmp_path / "add.xml").write_text(
         '<additional><edgeData id="all" file="edges.xml" withInternal="true"/></additional>'
     )

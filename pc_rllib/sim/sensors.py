@@ -9,8 +9,6 @@ from pc_rllib.sim.approaches import ApproachWatch, LaneGroups, read
 from pc_rllib.sim.signals import Signals
 from pc_rllib.sim.snapshot import Flags, Floats, Queues, Snapshot
 
-_STANDING_M_S = 0.1
-
 
 class Sensors:
     def __init__(self, sumo: Any, cordon: Cordon, reads_queues: bool) -> None:
@@ -71,23 +69,28 @@ class Sensors:
     def tick(self, elapsed_s: float, signals: Signals) -> None:
         self._halted = read(self._sumo.lane.getLastStepHaltingNumber, self._lanes)
         self._stopped_s += self._halted * elapsed_s
-        signals.count_time(elapsed_s, self._waiting())
+        signals.count_time(elapsed_s, self._waiting(signals))
         self._gate_green_s += (
             np.logical_or.reduceat(signals.open[self._gate_indices], self._gate_starts) * elapsed_s
         )
         np.maximum(self._longest_red_s, signals.red_s, out=self._longest_red_s)
 
-    def _waiting(self) -> Flags:
+    def _waiting(self, signals: Signals) -> Flags:
         waiting = np.zeros(len(self._longest_red_s), dtype=bool)
         waiting[self._link_indices[self._halted[self._link_lanes] > 0]] = True
         if self._crossings and self._sumo.person.getIDCount():
             person = self._sumo.person
             for crossing, indices in self._crossings:
-                waiting[indices] |= any(
-                    person.getNextEdge(walker) == crossing.id and person.getSpeed(walker) < _STANDING_M_S
+                # A call holds until it is served, like a push button's. SUMO's walkers change their minds
+                # about which crossing to take, so each brings along the time already waited.
+                waits_s = [
+                    person.getWaitingTime(walker)
                     for kerb in crossing.kerbs
                     for walker in self._sumo.edge.getLastStepPersonIDs(kerb)
-                )
+                    if person.getNextEdge(walker) == crossing.id
+                ]
+                signals.red_s[indices] = np.maximum(signals.red_s[indices], max(waits_s, default=0))
+                waiting[indices] |= signals.red_s[indices] > 0
         return waiting
 
     def _longest_by_leg(self, by_index: Floats) -> Floats:

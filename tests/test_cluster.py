@@ -1,0 +1,114 @@
+import pytest
+
+import awkward_city
+import pc_rllib
+from pc_rllib.rl.policy_file import load_policy
+from support import comparable_rows, files_of, wait_for
+from two_nodes import TwoNodes, kill_family
+
+RUNNER, WORKER = "ray::PerimeterEnvRunner.apply", "ray::_Worker.apply"
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    with TwoNodes() as cluster:
+        yield cluster
+
+
+def log_of(job, succeeds=True):
+    log = job.communicate(timeout=900)[0]
+    assert (job.returncode == 0) == succeeds, log[-3000:]
+    return log
+
+
+def test_a_submitted_job_trains_the_same_policy_as_an_embedded_run(nodes, smoke_run):
+    log = log_of(nodes.submit("jobs/train.py", "smoke", "--out", "runs/smoke", "--workers", 2))
+    assert "[4/4] reward" in log
+    assert f"Policy: {nodes.runs}/runs/smoke/policy" in log
+    assert load_policy(nodes.runs / "runs/smoke").fingerprint == load_policy(smoke_run).fingerprint
+    for node in ("head", "second"):
+        assert len(list(nodes.folder.glob(f"{node}*/pc-rllib-*/*/grid.net.xml"))) == 1
+
+
+@pytest.mark.slow
+def test_a_job_needs_the_token_and_a_refused_run_fails_the_job(nodes):
+    assert "uthenticat" in log_of(nodes.job("list", RAY_AUTH_TOKEN="0" * 64), succeeds=False)
+    log = log_of(nodes.submit("jobs/train.py", "smoke", "--out", "runs/no", "--workers", 9), succeeds=False)
+    assert "--workers: needs 9 CPUs, but the cluster can never have more than 2" in log
+
+
+def disturbed(nodes, title, submit, progress):
+    """Kill a worker, the second node and the driver in turn, stop the job once, and then let it finish."""
+
+    def wait_for_more():
+        before = progress()
+        wait_for(lambda: progress() != before, 300)
+
+    job = submit(None)
+    wait_for_more()
+    wait_for(lambda: nodes.processes(nodes.head, title))[0].kill()
+    wait_for_more()
+    wait_for(lambda: nodes.processes(nodes.second, title))
+    kill_family(nodes.second)
+    wait_for_more()
+    wait_for_more()
+    (driver,) = nodes.processes(nodes.head, "python jobs/")
+    driver.kill()
+    assert "it will run again" in log_of(job, succeeds=False)
+
+    nodes.start_second_node()
+    job = submit(title.strip("ray:_").partition(".")[0])
+    wait_for_more()
+    log_of(nodes.job("stop", title.strip("ray:_").partition(".")[0]))
+    job.communicate()
+    wait_for(lambda: not nodes.processes(nodes.head, title) and not nodes.processes(nodes.second, title), 30)
+    return log_of(submit(None))
+
+
+@pytest.mark.slow
+def test_training_survives_every_fault_with_the_same_policy(nodes, ray_cluster, tmp_path):
+    pc_rllib.train("smoke", tmp_path, overrides={"episodes": 30}, resources=pc_rllib.Resources(workers=2))
+    out, words = (
+        nodes.runs / "faults",
+        ("smoke", "--out", "faults", "--set", "episodes=30", "--workers", 2, "--resume"),
+    )
+    disturbed(
+        nodes,
+        RUNNER,
+        lambda name: nodes.submit("jobs/train.py", *words, name=name),
+        lambda: max(out.glob("checkpoints/episode-*"), default=None),
+    )
+    for name in ("policy", "policy-last"):
+        assert load_policy(out / name).fingerprint == load_policy(tmp_path / name).fingerprint
+
+
+@pytest.mark.slow
+def test_a_sweep_survives_every_fault_with_every_row_once(nodes, ray_cluster, tmp_path):
+    pc_rllib.evaluate("tiny", tmp_path, controllers="marl,pi", seeds="1-20")
+    out, words = (
+        nodes.runs / "sweep",
+        ("tiny", "--out", "sweep", "--controllers", "marl,pi", "--seeds", "1-20"),
+    )
+    disturbed(
+        nodes,
+        WORKER,
+        lambda name: nodes.submit("jobs/evaluate.py", *words, name=name),
+        lambda: len(list(out.glob("rows/*.json"))),
+    )
+    assert len(comparable_rows(out)) == 40
+    assert comparable_rows(out) == comparable_rows(tmp_path)
+
+
+@pytest.mark.slow
+def test_workers_get_a_city_through_ray_and_not_from_its_folder(nodes, tmp_path):
+    sumocfg = awkward_city.build(tmp_path / "city")
+    pc_rllib.write_cordon(sumocfg, tmp_path / "a.yaml", box=awkward_city.BOX)
+    before = files_of(sumocfg.parent)
+    job = nodes.submit(
+        "jobs/evaluate.py", tmp_path / "a.yaml", "--out", "city", "--controllers", "pi", "--seeds", "1-8"
+    )
+    wait_for((nodes.runs / "city" / "run.json").exists)
+    assert files_of(sumocfg.parent) == before
+    sumocfg.parent.rename(tmp_path / "gone")
+    log_of(job)
+    assert [row["status"] for row in comparable_rows(nodes.runs / "city")] == ["completed"] * 8

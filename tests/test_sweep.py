@@ -1,0 +1,213 @@
+import json
+import shutil
+import signal
+import socket
+
+import psutil
+import pyarrow.parquet as pq
+import pytest
+
+import pc_rllib
+from pc_rllib import Resources
+from pc_rllib.experiments.episodes import plan_episodes
+from pc_rllib.storage import LocalFolder
+from support import ROOT, comparable_rows, files_of, start_command, wait_for
+
+SHORT = {"demand.period_s": 25, "control.critical_ttt": 600}
+SET_SHORT = [word for key, value in SHORT.items() for word in ("--set", f"{key}={value}")]
+
+
+@pytest.fixture(scope="module")
+def sweep(smoke_run, tmp_path_factory):
+    out = tmp_path_factory.mktemp("sweep")
+    changes = SHORT | {"signals.max_red_s": 60}
+    pc_rllib.evaluate("tiny", out, controllers="all", seeds="1-2", policy=smoke_run, overrides=changes)
+    return out, changes
+
+
+def test_all_eight_controllers_meet_the_same_demand(sweep):
+    out, _ = sweep
+    rows = comparable_rows(out)
+    assert len({(row["controller"], row["seed"]) for row in rows}) == len(rows) == 16
+    assert {(row["status"], row["max_red_s"], row["teleports"]) for row in rows} == {("completed", 60, 0)}
+    assert len({(row["seed"], row["vehicles"]) for row in rows}) == 2
+    assert len({row["en_ttt"] for row in rows}) >= 13
+    last = (
+        pq.read_table(out / "series" / "network")
+        .group_by(["controller", "seed"])
+        .aggregate([("en_ttt", "max")])
+    )
+    assert sorted(last["en_ttt_max"].to_pylist()) == sorted(row["en_ttt"] for row in rows)
+    assert len(list((out / "tensorboard" / "sweep").glob("*/events.*"))) == 8
+    page = (out / "report.html").read_text()
+    assert page.count("<img") == len(list((out / "figures").glob("*.pdf"))) == 10
+    assert "The limit on red was on, at 60 s" in page
+
+
+def test_only_what_is_missing_or_damaged_runs_again_and_one_worker_gives_the_same(
+    sweep, smoke_run, tmp_path, capsys
+):
+    out = shutil.copytree(sweep[0], tmp_path / "copy")
+    (out / "episodes.parquet").write_bytes(b"cut short")
+    next((out / "rows").glob("marl_*_1.json")).write_text('{"format_version": 1, "sta')
+    next((out / "series" / "gates").glob("pi_*_2.parquet")).write_bytes(b"")
+    kept = files_of(out / "rows")
+    pc_rllib.evaluate(
+        "tiny", out, seeds="1-2", policy=smoke_run, overrides=sweep[1], resources=Resources(workers=1)
+    )
+    error = capsys.readouterr().err
+    assert "14 of 16 episodes are already stored" in error
+    assert error.count("is damaged") == 3
+    assert sum(path.read_bytes() != content for path, content in kept.items()) == 2
+    assert comparable_rows(out) == comparable_rows(sweep[0])
+
+
+def test_changed_settings_never_join_old_rows(sweep, smoke_run, refused):
+    out, _ = sweep
+    before, command = (
+        files_of(out),
+        ("evaluate", "tiny", "--out", out, *SET_SHORT, "--set", "signals.max_red_s=60"),
+    )
+    assert "control.ks is 200.0 there and 5.0 here" in refused(
+        *command, "--policy", smoke_run, "--set", "control.ks=5"
+    )
+    assert "holds another run: policy is" in refused(*command)
+    assert "another run (evaluation)" in refused("train", "smoke", "--out", out)
+    with LocalFolder(out).locked():
+        assert "another pc-rllib command is using this folder" in refused(*command, "--policy", smoke_run)
+    assert files_of(out) == before
+
+
+def test_a_swept_setting_reruns_only_the_controllers_that_read_it():
+    episodes = plan_episodes(
+        ["marl", "pi", "fixed"], [1], {"control.ks": [250, 500.0, 500], "demand.scale": [1]}
+    )
+    assert [episode.label for episode in episodes] == [
+        "marl (control.ks=250; demand.scale=1), seed 1",
+        "pi (demand.scale=1), seed 1",
+        "fixed (demand.scale=1), seed 1",
+        "marl (control.ks=500; demand.scale=1), seed 1",
+    ]
+
+
+def test_the_documented_controller_runs_by_import_path_and_can_be_swept(
+    ray_cluster, tmp_path, monkeypatch, refused
+):
+    example = (ROOT / "docs/examples/short_queues_first.py").read_text()
+    assert example in (ROOT / "docs/controllers.md").read_text()
+    (tmp_path / "short_queues_first.py").write_text(example)
+    monkeypatch.chdir(tmp_path)
+    name, sweep = "short_queues_first:ShortQueuesFirst", {"control.custom.full": [0, 1]}
+    rows = pc_rllib.evaluate(
+        "tiny", "out", controllers=f"fixed,{name}", seeds=[1], overrides=SHORT, sweep=sweep
+    ).rows
+    queue = {row["variant"]: row["cordon_queue"] for row in rows}
+    assert queue[""] == queue["control.custom.full=0"] < queue["control.custom.full=1"]
+    (tmp_path / "short_queues_first.py").write_text(example.replace("0.4", "0.55"))
+    assert f"holds another run: code of {name}" in refused(
+        "evaluate", "tiny", "--out", "out", "--controllers", name, *SET_SHORT
+    )
+
+
+def test_crashes_and_hangs_run_again_and_a_lasting_failure_is_recorded(ray_cluster, tmp_path):
+    names = "fixed,faulty:CrashesOnce,faulty:FreezesOnce,faulty:AlwaysRaises"
+    changes, impatient = SHORT | {"name": str(tmp_path)}, Resources(hang_timeout_s=6)
+    results = pc_rllib.evaluate(
+        "tiny", tmp_path / "out", controllers=names, seeds=[1], overrides=changes, resources=impatient
+    )
+    rows = {row["controller"].removeprefix("faulty:"): row for row in results.rows}
+    tries = {name: (tmp_path / name).read_text().split() for name in rows if name != "fixed"}
+    assert {name: len(pids) for name, pids in tries.items()} == {
+        "CrashesOnce": 2,
+        "FreezesOnce": 2,
+        "AlwaysRaises": 3,
+    }
+    assert rows["CrashesOnce"]["en_ttt"] == rows["FreezesOnce"]["en_ttt"] == rows["fixed"]["en_ttt"]
+    assert rows["AlwaysRaises"]["status"] == "failed"
+    assert rows["AlwaysRaises"]["detail"].startswith("ValueError: no idea")
+    wait_for(lambda: not psutil.pid_exists(int(tries["FreezesOnce"][0])), 20)
+
+
+def test_a_request_that_the_cluster_can_never_meet_is_refused(ray_cluster, tmp_path, refused, monkeypatch):
+    monkeypatch.setattr("pc_rllib.experiments.cluster._NODES_JOIN_S", 0)
+    assert "--workers: needs 5000 CPUs" in refused("train", "smoke", "--workers", 5000, "--out", tmp_path)
+
+
+def test_a_dead_address_is_refused(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        command = start_command(
+            "train", "smoke", "--out", tmp_path, "--address", f"127.0.0.1:{closed.getsockname()[1]}"
+        )
+        assert "no Ray cluster at" in command.communicate()[1]
+    assert command.returncode == 2
+
+
+def test_ctrl_c_leaves_no_process_and_the_same_command_finishes_the_sweep(sweep, tmp_path):
+    words = (
+        "evaluate",
+        "tiny",
+        "--out",
+        tmp_path,
+        "--controllers",
+        "fixed,pi,pi-queue,max-pressure",
+        "--seeds",
+        "1-2",
+    )
+    words += (*SET_SHORT, "--set", "signals.max_red_s=60", "--workers", 1)
+    command = start_command(*words, "--set", "simulation.backend=traci")
+    wait_for(lambda: list(tmp_path.glob("rows/*.json")))
+    family = wait_for(
+        lambda: [found for found in [psutil.Process(command.pid).children(True)] if any(map(is_sumo, found))]
+    )[0]
+    command.send_signal(signal.SIGINT)
+    error = command.communicate()[1]
+    assert (command.returncode, "Traceback" in error) == (130, False)
+    assert not [process for process in family if is_running(process)]
+    done = files_of(tmp_path / "rows")
+    assert 0 < len(done) < 8
+
+    command = start_command(*words)
+    assert "Lowest EN-TTT" in command.communicate()[0]
+    assert done.items() <= files_of(tmp_path / "rows").items()
+    rows = comparable_rows(tmp_path)
+    assert len(rows) == 8
+    assert all(row in comparable_rows(sweep[0]) for row in rows)
+
+
+def is_sumo(process):
+    return is_running(process) and process.name() == "sumo"
+
+
+def is_running(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_calibration_raises_the_demand_and_gives_each_controller_the_same_budget(smoke_run, tmp_path, capsys):
+    changes = {"demand.scale": 0.45, "demand.period_s": 60, "grid.lanes": 1, "simulation.time_limit_s": 300}
+    options = {"policy": smoke_run, "budget": 2, "tuning_seeds": 1, "overrides": changes}
+    calibration = pc_rllib.calibrate("tiny", tmp_path, **options)
+    assert capsys.readouterr().err.startswith("Expected cost: 11 episodes")
+    trials = json.loads((tmp_path / "calibration.json").read_text())["trials"]
+    assert {name: len(tried) for name, tried in trials.items()} == dict.fromkeys(
+        ("marl", "bang-bang", "max-pressure", "pi", "pi-queue"), 2
+    )
+    assert {row["seed"] for row in comparable_rows(tmp_path)} == {900_001}
+    control = pc_rllib.api.load_scenario(calibration.scenario).control
+    assert (control.critical_ttt, control.ks) == (
+        calibration.settings["control.critical_ttt"],
+        calibration.settings["control.ks"],
+    )
+    assert calibration.mfd.top_from_ttt <= calibration.mfd.critical_ttt <= calibration.mfd.top_to_ttt
+
+    (tmp_path / "scenario.yaml").write_text("my own edits")
+    with pytest.raises(pc_rllib.InputError, match="has been edited"):
+        pc_rllib.calibrate("tiny", tmp_path, **options)
+
+
+def test_calibration_says_so_if_the_network_never_saturates(ray_cluster, tmp_path):
+    calibration = pc_rllib.calibrate("tiny", tmp_path, tuning_seeds=1, overrides={"demand.scale": 0.04})
+    assert "never saturates, even with demand.scale=0.12" in calibration.summary

@@ -1,0 +1,118 @@
+"""A real two-node Ray cluster on loopback, with token authentication on, driven by Ray's own commands."""
+
+import contextlib
+import os
+import secrets
+import socket
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import psutil
+
+from support import ROOT, wait_for
+
+BIN = Path(sys.executable).parent
+
+
+def _free_ports(count):
+    with contextlib.ExitStack() as stack:
+        probes = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [probe.getsockname()[1] for probe in probes]
+
+
+def _is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def kill_family(process):
+    """The process and all that it started, at once, as when a machine is pre-empted."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for member in [*psutil.Process(process.pid).children(recursive=True), process]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                member.kill()
+    process.wait()
+
+
+class TwoNodes(contextlib.ExitStack):
+    def __enter__(self):
+        self.folder = Path(
+            self.enter_context(tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True))
+        )
+        (self.folder / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks metadata services
+        self.runs = self.folder / "pc-rllib-runs"
+        port, self._dashboard = _free_ports(2)
+        self._address = f"127.0.0.1:{port}"
+        self._environment = {
+            name: value for name, value in os.environ.items() if not name.startswith("RAY_")
+        } | {
+            "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
+            "HOME": str(self.folder),
+            "RAY_AUTH_TOKEN": secrets.token_hex(32),
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        }
+        try:
+            self.head = self._node(
+                "head",
+                *("--head", f"--port={port}", f"--temp-dir={self.folder}"),
+                *("--dashboard-host=127.0.0.1", f"--dashboard-port={self._dashboard}"),
+            )
+            wait_for(lambda: _is_listening(self._dashboard))
+            self.start_second_node()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def _node(self, name, *options):
+        # Each node has a temporary folder of its own, as on separate machines.
+        scratch = Path(tempfile.mkdtemp(prefix=name, dir=self.folder))
+        (agent_port,) = _free_ports(1)
+        options += (
+            "--node-ip-address=127.0.0.1",
+            "--num-cpus=1",
+            f"--dashboard-agent-listen-port={agent_port}",
+        )
+        with (scratch / "log").open("w") as log:
+            node = subprocess.Popen(
+                [BIN / "ray", "start", "--block", "--object-store-memory=200000000", *options],
+                env=self._environment | {"TMPDIR": str(scratch), "PYTHONUNBUFFERED": "1"},
+                stdout=log,
+                stderr=log,
+            )
+        self.callback(kill_family, node)
+        wait_for(lambda: "Ray runtime started" in (scratch / "log").read_text() or node.poll() is not None)
+        assert node.poll() is None, (scratch / "log").read_text()
+        return node
+
+    def start_second_node(self):
+        self.second = self._node("second", f"--address={self._address}")
+
+    def job(self, verb, *words, **environment):
+        return subprocess.Popen(
+            [BIN / "ray", "job", verb, "--address", f"http://127.0.0.1:{self._dashboard}", *map(str, words)],
+            cwd=ROOT,
+            env=self._environment | environment,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+
+    def submit(self, script, *words, name=None):
+        """The documented line."""
+        named = ["--submission-id", name] if name else []
+        return self.job(
+            "submit", *named, "--runtime-env", "jobs/runtime_env.yaml", "--", "python", script, *words
+        )
+
+    def processes(self, node, title):
+        found = []
+        for process in psutil.Process(node.pid).children(recursive=True):
+            with contextlib.suppress(psutil.Error):
+                if " ".join(process.cmdline()).startswith(title):
+                    found.append(process)
+        return found
