@@ -187,14 +187,10 @@ def demo(out: Location, *, resources: Resources | None = None) -> "Results":
     with cluster(resources) as workers:
         # The recipe is made for rounds of two episodes.
         train("demo", out, resume=True, resources=resources.with_workers(min(workers.processes, 2)))
-        return evaluate(
-            loaded.recipe.scenario, out, policy=out, resources=resources.with_workers(workers.processes)
-        )
+        return evaluate(loaded.recipe.scenario, out, policy=out, resources=resources.with_workers(workers.processes))
 
 
-def export(
-    scenario: Location, out: Location, *, seed: int = 1, overrides: Mapping[str, Any] | None = None
-) -> Path:
+def export(scenario: Location, out: Location, *, seed: int = 1, overrides: Mapping[str, Any] | None = None) -> Path:
     """Write one seed of a scenario as ordinary SUMO files. Returns the configuration that sumo-gui opens."""
     _check_range("--seed", seed, 0, MAX_SEED)
     settings, folder = load_scenario(scenario, overrides), Path(out)

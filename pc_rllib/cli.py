@@ -23,9 +23,7 @@ def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _resources(arguments: argparse.Namespace) -> Any:
-    return pc_rllib.Resources(
-        arguments.workers, arguments.address, arguments.hang_timeout, arguments.cluster_timeout
-    )
+    return pc_rllib.Resources(arguments.workers, arguments.address, arguments.hang_timeout, arguments.cluster_timeout)
 
 
 def _show(results: "Results") -> None:
@@ -38,9 +36,7 @@ def _show(results: "Results") -> None:
 def _show_sweep(results: "Results") -> None:
     _show(results)
     if failed := [row for row in results.rows if row["status"] == "failed"]:
-        raise RunError(
-            f"{len(failed)} episode(s) failed, and the same command runs them again: {failed[0]['detail']}"
-        )
+        raise RunError(f"{len(failed)} episode(s) failed, and the same command runs them again: {failed[0]['detail']}")
 
 
 def _demo(arguments: argparse.Namespace) -> None:
@@ -108,11 +104,7 @@ def _report(arguments: argparse.Namespace) -> None:
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    print(
-        pc_rllib.export(
-            arguments.scenario, arguments.out, seed=arguments.seed, overrides=_overrides(arguments)
-        )
-    )
+    print(pc_rllib.export(arguments.scenario, arguments.out, seed=arguments.seed, overrides=_overrides(arguments)))
 
 
 class _Parser(argparse.ArgumentParser):
@@ -126,17 +118,13 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     out = _Parser(add_help=False)
-    out.add_argument(
-        "--out", required=True, metavar="DIR", help="the output folder, or a URI such as s3://bucket/run"
-    )
+    out.add_argument("--out", required=True, metavar="DIR", help="the output folder, or a URI such as s3://bucket/run")
     changes = _Parser(add_help=False)
     changes.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; may be repeated"
     )
     policy = _Parser(add_help=False)
-    policy.add_argument(
-        "--policy", metavar="DIR", help="a policy or training folder (default: the shipped policy)"
-    )
+    policy.add_argument("--policy", metavar="DIR", help="a policy or training folder (default: the shipped policy)")
     policy.add_argument(
         "--allow-unmatched",
         action="store_true",
@@ -164,13 +152,9 @@ def _parser() -> argparse.ArgumentParser:
         help="give up after this long with no worker (default: 900)",
     )
 
-    def command(
-        run: Callable[[argparse.Namespace], None], text: str, *parents: _Parser
-    ) -> argparse.ArgumentParser:
+    def command(run: Callable[[argparse.Namespace], None], text: str, *parents: _Parser) -> argparse.ArgumentParser:
         name = run.__name__.removeprefix("_")
-        subparser = commands.add_parser(
-            name, help=text, description=text, parents=parents, allow_abbrev=False
-        )
+        subparser = commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
         subparser.set_defaults(run=run)
         return subparser
 

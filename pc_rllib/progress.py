@@ -22,9 +22,5 @@ class Progress:
     def advance(self, message: str, count: int = 1) -> None:
         self._done += count
         each_s = (time.monotonic() - self._start) / max(self._done - self._done_at_start, 1)
-        left = (
-            f", about {duration(each_s * (self._total - self._done))} left"
-            if self._done < self._total
-            else ""
-        )
+        left = f", about {duration(each_s * (self._total - self._done))} left" if self._done < self._total else ""
         say(f"[{self._done}/{self._total}{left}] {message}")

@@ -54,9 +54,7 @@ class Folder(ABC):
             self._write(name, content)
         except OSError as error:
             cause = error.strerror or error
-            raise RunError(
-                f"{self / name}: cannot be written: {cause}. What was stored before is intact"
-            ) from None
+            raise RunError(f"{self / name}: cannot be written: {cause}. What was stored before is intact") from None
 
     def write_json(self, name: str, content: Any) -> None:
         self.write(name, (json.dumps(content, indent=1, ensure_ascii=False) + "\n").encode())

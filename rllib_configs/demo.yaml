@@ -1,12 +1,19 @@
+# A few minutes on two cores. The agents are those of the `fast` recipe: see docs/training.md.
 version: 1
 scenario: small
-episodes: 32
-episode_limit_s: 1300
-demand_factors: [1.0, 0.7, 0.3, 0.5]
+episodes: 24
+episode_limit_s: 1400
+demand_factors: [1.0, 0.9, 0.75, 0.35]  # the light episodes show the agents a network that empties
 learning_signals: all
-epsilon: {start: 0.6, end: 0.03, episodes: 14}
+epsilon: {start: 0.5, end: 0.08, episodes: 10}
 network: {hidden: [96, 96]}
-learning: {discount: 0.93, final_learning_rate: 0.0002, loss: huber, batch_size: 128, updates_per_episode: 600, target_sync_updates: 200, overlap: true}
+learning:
+  discount: 0.85
+  final_learning_rate: 0.00005
+  batch_size: 256
+  updates_per_episode: 500
+  target_sync_updates: 150
+  overlap: true
 observation: {leg_queues: true, downstream: true, red_time: true}
-reward: {delay: 0, spillback: 0, switching: 0, queue: 0.5, throughput: 1, long_wait: 0.3}
-evaluation: {every_episodes: 16, seeds: 2}
+reward: {delay: 0, spillback: 0, switching: 0, throughput: 1, pressure: 2.5, queue: 0.2, long_wait: 0.1}
+evaluation: {every_episodes: 12, seeds: 2, controller: marl}

@@ -58,9 +58,7 @@ def grid_city(folder, routes, options="", changes=None):
     """The tiny grid's network as a user's scenario, with hand-written routes."""
     folder.mkdir(exist_ok=True)
     (folder / "net.xml").write_bytes(prepared("tiny").files.contents["grid.net.xml"])
-    (folder / "rou.xml").write_text(
-        f'<routes><vType id="DEFAULT_VEHTYPE" sigma="0" speedDev="0"/>{routes}</routes>'
-    )
+    (folder / "rou.xml").write_text(f'<routes><vType id="DEFAULT_VEHTYPE" sigma="0" speedDev="0"/>{routes}</routes>')
     (folder / "a.sumocfg").write_text(
         '<configuration><net-file value="net.xml"/><route-files value="rou.xml"/>'
         f'<time-to-teleport value="-1"/>{options}</configuration>'

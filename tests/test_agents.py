@@ -42,8 +42,7 @@ def test_the_env_passes_rllibs_check_and_repeats_by_seed(tiny):
 
 def test_the_published_observation_of_a_known_queue(tmp_path):
     routes = "".join(
-        f'<trip id="{n}" depart="0" from="north2" to="south2-out" departPos="{180 - 9 * n}"/>'
-        for n in range(4)
+        f'<trip id="{n}" depart="0" from="north2" to="south2-out" departPos="{180 - 9 * n}"/>' for n in range(4)
     )
     scenario = grid_city(tmp_path, routes)
     env = make_env(scenario, ObservationSettings())
@@ -107,9 +106,7 @@ def test_the_double_dqn_target_equals_hand_calculated_values():
         "terminateds": torch.tensor([False, False, True]),
     }
     online, target = torch.tensor([[0.0, 5], [9, 1], [1, 2]]), torch.tensor([[7.0, 2], [4, 8], [3, 3]])
-    assert double_dqn_target(batch, online, target, 0.95).tolist() == pytest.approx(
-        [1 + 0.95 * 2, -1 + 0.95**3 * 4, 2]
-    )
+    assert double_dqn_target(batch, online, target, 0.95).tolist() == pytest.approx([1 + 0.95 * 2, -1 + 0.95**3 * 4, 2])
 
 
 def test_an_overridden_action_is_not_learned():
@@ -175,9 +172,7 @@ def test_a_huge_overload_changes_evaluation_rollouts_and_not_training_rollouts()
     local = actions_of(evaluated("marl-local", 0))
     assert trained(0) == trained(1e9) == local
     assert np.max(local) == 1
-    assert (
-        np.array(actions_of(evaluated("marl", 0)))[:, -10:] >= 2
-    ).mean() > 0.5  # an empty leg costs nothing
+    assert (np.array(actions_of(evaluated("marl", 0)))[:, -10:] >= 2).mean() > 0.5  # an empty leg costs nothing
 
 
 def test_at_or_below_critical_marl_acts_as_marl_local():
@@ -201,17 +196,13 @@ def test_the_learner_descends_the_loss_and_syncs_its_target_on_schedule():
     learner = config.build_learner(env=PerimeterEnv(config.env_config))
     random, replay = np.random.default_rng(0), Replay(100)
     observations = random.random((9, 13), dtype=np.float32)
-    replay.add(
-        decision_transitions(observations, np.arange(8) % 3, np.ones(8), np.zeros(8, dtype=bool), False, 0.95)
-    )
+    replay.add(decision_transitions(observations, np.arange(8) % 3, np.ones(8), np.zeros(8, dtype=bool), False, 0.95))
 
     def update(count, before):
         batches = {key: np.repeat(values[None], count, axis=0) for key, values in replay.columns.items()}
         loss = learner.update_many({"edge": batches}, before, 0.01)["edge"]["loss"]
         arrays = learner.export_arrays()
-        return loss, (
-            arrays["edge/networks/online.0.weight"] == arrays["edge/networks/target.0.weight"]
-        ).all()
+        return loss, (arrays["edge/networks/online.0.weight"] == arrays["edge/networks/target.0.weight"]).all()
 
     layer = learner.weights()["edge"]
     q = observations @ layer["0.weight"].T + layer["0.bias"]

@@ -44,9 +44,7 @@ def test_differences_are_paired_by_seed_against_the_best_baseline():
     (comparison,) = compare(rows_of(marl=[90, 189, 288], fixed=[150, 250, 350], pi=[100, 200, 300]))
     difference = comparison.difference(comparison.entries[0], "en_ttt")
     assert difference.baseline.controller == "pi"
-    assert (difference.absolute.mean, difference.absolute.half_width) == pytest.approx(
-        (-11, 4.3027 / 3**0.5), rel=1e-4
-    )
+    assert (difference.absolute.mean, difference.absolute.half_width) == pytest.approx((-11, 4.3027 / 3**0.5), rel=1e-4)
     assert difference.percent.mean == pytest.approx(-5.5)
     assert "marl, -5.5% against the best baseline, pi" in verdict(comparison)
     assert "the gain is clear" in verdict(comparison)
@@ -73,9 +71,7 @@ def test_baselines_with_different_seeds_are_ranked_on_those_they_share():
 def test_names_stay_text_and_unfinished_episodes_are_shown(tmp_path):
     name, folder = "=1+1 <script>x</script> 50% $a_b^$ \\input{x}", LocalFolder(tmp_path)
     scenario = prepared("tiny", {"name": name})
-    write_run(
-        folder, {"format_version": 1, "evaluation": scenario_record(scenario) | {"episodes": [["pi", "", 7]]}}
-    )
+    write_run(folder, {"format_version": 1, "evaluation": scenario_record(scenario) | {"episodes": [["pi", "", 7]]}})
     scenario.map["signals"][0]["id"] = "$\\frac{$"
     folder.write_json("map.json", {"format_version": 1} | scenario.map)
     for row in [
@@ -115,9 +111,7 @@ def series_along(loads, throughput):
 def test_the_mfd_fit_finds_the_top_of_a_parabola():
     mfd = fit_mfd([series_along(np.linspace(100, 16_000, 80), lambda ttt: ttt * (20_000 - ttt))], 20)
     assert mfd.saturates
-    assert (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt) == pytest.approx(
-        (9000, 7764, 12_236), rel=0.03
-    )
+    assert (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt) == pytest.approx((9000, 7764, 12_236), rel=0.03)
     assert mfd.drop == pytest.approx(0.36, abs=0.03)  # smoothing lifts the last point a little
 
 

@@ -53,9 +53,7 @@ def test_real_junctions_are_read_as_they_are(city):
     for signal in (a, b, c):
         assert all(any(move.served_by(phase.state) for phase in signal.phases) for move in signal.movements)
         inflows = [move for move in signal.movements if move.flow == "inflow"]
-        assert not any(
-            move.served_by(phase.state) for phase in signal.phases if phase.is_pc for move in inflows
-        )
+        assert not any(move.served_by(phase.state) for phase in signal.phases if phase.is_pc for move in inflows)
 
 
 def test_the_user_can_override_the_choices(city):
@@ -77,9 +75,7 @@ def test_fixed_equals_plain_sumo(tmp_path, monkeypatch, step_length, scale):
     row = run_episode(prepared(tmp_path / "a.yaml", {"demand.scale": scale}), Fixed, 5).row
     assert files_of(sumocfg.parent) == before
     assert row["status"] == "completed"
-    assert row["en_ttt"] == pytest.approx(
-        plain_sumo_time(sumocfg, 5, tmp_path, "--scale", str(scale)), rel=0.01
-    )
+    assert row["en_ttt"] == pytest.approx(plain_sumo_time(sumocfg, 5, tmp_path, "--scale", str(scale)), rel=0.01)
 
 
 def test_a_city_is_trained_on_and_compared_without_being_written_to(city, smoke_run, tmp_path, refused):
@@ -92,9 +88,7 @@ def test_a_city_is_trained_on_and_compared_without_being_written_to(city, smoke_
         "observation.leg_queues": True,
         "observation.downstream": True,
     }
-    policy = pc_rllib.train(
-        "smoke", tmp_path / "train", overrides=changes, resources=pc_rllib.Resources(workers=2)
-    )
+    policy = pc_rllib.train("smoke", tmp_path / "train", overrides=changes, resources=pc_rllib.Resources(workers=2))
     busy = {"demand.scale": 1.5, "control.critical_ttt": 350, "control.ks": 5}
     rows = {
         r["controller"]: r
@@ -118,12 +112,7 @@ def test_unmatched_signals_can_stay_on_their_own_programs(smoke_run, tmp_path):
         allow_unmatched=True,
     )
     assert results.rows[0]["unmatched_signals"] == "r1c1,r1c3"
-    gates = (
-        results.store.series(results.rows[0], "gates")
-        .group_by("gate")
-        .aggregate([("green_s", "sum")])
-        .to_pydict()
-    )
+    gates = results.store.series(results.rows[0], "gates").group_by("gate").aggregate([("green_s", "sum")]).to_pydict()
     assert dict(zip(gates["gate"], gates["green_s_sum"], strict=True))["north1"] == 60
     assert "ran their own programs: r1c1,r1c3" in (tmp_path / "report.html").read_text()
 
@@ -132,12 +121,12 @@ def test_unmatched_signals_can_stay_on_their_own_programs(smoke_run, tmp_path):
 def spider(tmp_path_factory):
     """Six arms and three rings with a projection, from netgenerate. The region is the two inner rings."""
     folder = tmp_path_factory.mktemp("spider")
-    options = "--spider --spider.arm-number 6 --spider.circle-number 3 --default.junctions.type traffic_light -o net.xml"
+    options = (
+        "--spider --spider.arm-number 6 --spider.circle-number 3 --default.junctions.type traffic_light -o net.xml"
+    )
     run_tool("netgenerate", options.split(), folder, "test")
     network = (
-        (folder / "net.xml")
-        .read_text()
-        .replace('projParameter="!"', 'projParameter="+proj=tmerc +lat_0=53 +lon_0=10"')
+        (folder / "net.xml").read_text().replace('projParameter="!"', 'projParameter="+proj=tmerc +lat_0=53 +lon_0=10"')
     )
     (folder / "net.xml").write_text(network)
     (folder / "a.sumocfg").write_text('<configuration><net-file value="net.xml"/></configuration>')
@@ -147,9 +136,7 @@ def spider(tmp_path_factory):
 def test_box_polygons_and_selections_give_the_same_region(spider):
     net = read_network(spider / "net.xml")
     x, y = net.getNode("A1").getCoord()
-    corners = [
-        (x + dx, y + dy) for dx, dy in ((-210, -210), (210, -210), (210, 210), (-210, 210), (-210, -210))
-    ]
+    corners = [(x + dx, y + dy) for dx, dy in ((-210, -210), (210, -210), (210, 210), (-210, 210), (-210, -210))]
 
     def region(setting):
         (spider / "a.yaml").write_text(f"sumocfg: a.sumocfg\nregion: {{{setting}}}")
@@ -161,9 +148,7 @@ def test_box_polygons_and_selections_give_the_same_region(spider):
     files = {
         "polygon": [
             f'<additional><poly id="a" shape="{" ".join(f"{a},{b}" for a, b in corners)}"/></additional>',
-            json.dumps(
-                {"type": "FeatureCollection", "features": [{"type": "Feature", "geometry": geometry}]}
-            ),
+            json.dumps({"type": "FeatureCollection", "features": [{"type": "Feature", "geometry": geometry}]}),
         ],
         "edges": [
             "".join(f"edge:{link}\r\n" for link in cordon.protected_lanes),

@@ -24,9 +24,7 @@ def test_rewards_equal_hand_calculated_values(tiny):
     cordon, reward = tiny.cordon, Reward(tiny.cordon, RewardSettings())
 
     def paid(stopped_s, occupancy, yellows):
-        state = snapshot(
-            cordon, leg_stopped_s=by_leg(cordon, stopped_s), leg_occupancy=by_leg(cordon, occupancy)
-        )
+        state = snapshot(cordon, leg_stopped_s=by_leg(cordon, stopped_s), leg_occupancy=by_leg(cordon, occupancy))
         parts = reward.parts(state, np.full(8, yellows))[signal_number(cordon, "r1c2")]
         assert not parts[3:].any()
         return parts[:3].tolist()
@@ -53,9 +51,7 @@ def test_added_reward_parts_equal_hand_calculated_values(tiny):
 
 def test_yellows_are_counted_over_the_last_ten_actions(tiny):
     counter = YellowCounter(10)
-    counts = [
-        counter.count(snapshot(tiny.cordon, changed=np.full(8, step in (0, 3))))[0] for step in range(14)
-    ]
+    counts = [counter.count(snapshot(tiny.cordon, changed=np.full(8, step in (0, 3))))[0] for step in range(14)]
     assert counts == [1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 1, 1, 1, 0]
 
 

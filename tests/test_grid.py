@@ -22,9 +22,7 @@ def test_demand_1_follows_the_published_table():
 
 
 def test_demand_2_gives_each_side_all_five_levels_in_a_fresh_order():
-    flows = (
-        gate_flows_veh_h(Grid(), Demand(pattern=2, scale=0.5), np.random.default_rng(1)).reshape(16, 5) * 2
-    )
+    flows = gate_flows_veh_h(Grid(), Demand(pattern=2, scale=0.5), np.random.default_rng(1)).reshape(16, 5) * 2
     assert (np.sort(flows) >= [680, 810, 960, 1080, 1200]).all()
     assert (np.sort(flows) <= [820, 990, 1140, 1320, 1440]).all()
     assert len({tuple(side.argsort()) for side in flows}) > 8
@@ -32,9 +30,7 @@ def test_demand_2_gives_each_side_all_five_levels_in_a_fresh_order():
 
 def test_trips_have_the_published_shares():
     trips = [trip for trip in ET.fromstring(build_routes(Grid(), Demand(), 1)) if trip.tag != "vType"]
-    links = [
-        trip[0].get("edges").split() if len(trip) else [trip.get("from"), trip.get("to")] for trip in trips
-    ]
+    links = [trip[0].get("edges").split() if len(trip) else [trip.get("from"), trip.get("to")] for trip in trips]
     assert len(trips) == pytest.approx(20 * 1117.5 * 4800 / 3600, rel=0.02)
     assert np.mean([route[-1].endswith("-out") for route in links]) == pytest.approx(0.63, abs=0.01)
     assert np.mean(["-" in route[0] for route in links]) == pytest.approx(0.10, abs=0.01)
@@ -48,9 +44,7 @@ def test_only_the_seed_changes_the_demand():
 
 def test_exported_files_run_in_plain_sumo(tmp_path):
     sumocfg = pc_rllib.export("tiny", tmp_path / "out", seed=4)
-    assert "Running: 0" in run_tool(
-        "sumo", ["-c", str(sumocfg), "--duration-log.statistics"], tmp_path, "test"
-    )
+    assert "Running: 0" in run_tool("sumo", ["-c", str(sumocfg), "--duration-log.statistics"], tmp_path, "test")
 
 
 @pytest.mark.parametrize(("name", "edges"), [("tiny", 4), ("small", 4), ("paper-1", 12), ("paper-2", 12)])
@@ -78,9 +72,7 @@ def test_an_ordinary_signal_has_the_methods_legs_and_actions(tiny):
         ("r2c2-r1c2", "outflow", None),
         ("r1c1-r1c2", "lateral", "r1c1"),
     ]
-    served = [
-        {move.leg for move in signal.movements if move.served_by(phase.state)} for phase in signal.phases
-    ]
+    served = [{move.leg for move in signal.movements if move.served_by(phase.state)} for phase in signal.phases]
     assert served == [{0, 2}, {1, 3}, {2}]
     assert [phase.is_pc for phase in signal.phases] == [False, False, True]
     assert {move.to_link for move in signal.movements if move.flow == "outflow"} == {"north2-out"}

@@ -29,9 +29,7 @@ def foes(tiny):
     """For each signal, the pairs of link indices whose paths cross or merge, by netconvert's own matrix."""
     net = sumolib.net.readNet(str(tiny.files.on_this_node() / "grid.net.xml"))
     return {
-        signal.id: [
-            pair for pair in itertools.combinations(range(16), 2) if net.getNode(signal.id).areFoes(*pair)
-        ]
+        signal.id: [pair for pair in itertools.combinations(range(16), 2) if net.getNode(signal.id).areFoes(*pair)]
         for signal in tiny.cordon.signals
     }
 
@@ -88,22 +86,15 @@ def test_real_junctions_change_safely_and_clear_their_crossings(city, actions):
         assert_safe(states, [index for move in signal.movements for index in move.indices])
         for crossing in signal.crossings:
             for second in range(1, len(states)):
-                if (
-                    states[second - 1][crossing.indices[0]] in GREEN
-                    and states[second][crossing.indices[0]] == "r"
-                ):
+                if states[second - 1][crossing.indices[0]] in GREEN and states[second][crossing.indices[0]] == "r":
                     for state in states[second : second + int(crossing.length_m / 1.2)]:
-                        assert not any(
-                            b == "r" and a in GREEN for b, a in zip(states[second], state, strict=True)
-                        )
+                        assert not any(b == "r" and a in GREEN for b, a in zip(states[second], state, strict=True))
 
 
 @given(ACTIONS, st.integers(1, 30), st.sampled_from([45, 60, 90]))
 def test_the_limit_on_red_holds_whatever_is_asked(tiny, actions, repeats, limit_s):
     for signal in tiny.cordon.signals[:2]:
-        states = shown_each_second(
-            signal, np.repeat(actions, repeats)[:80], Timing(max_red_s=limit_s), waiting=True
-        )
+        states = shown_each_second(signal, np.repeat(actions, repeats)[:80], Timing(max_red_s=limit_s), waiting=True)
         for index in range(16):
             not_green = "".join("G" if state[index] in GREEN else "-" for state in states)
             assert max(map(len, not_green.split("G"))) <= limit_s

@@ -23,9 +23,7 @@ def test_measures_agree_with_sumos_own_outputs(tmp_path, scale):
     )
     options = {"additional-files": tmp_path / "add.xml", "tripinfo-output": tmp_path / "trips.xml"}
     options |= {"device.emissions.probability": 1}
-    with Simulation(
-        scenario, 3, sumo_options={key: str(value) for key, value in options.items()}
-    ) as simulation:
+    with Simulation(scenario, 3, sumo_options={key: str(value) for key, value in options.items()}) as simulation:
         while simulation.status is None:
             simulation.advance()
         result = simulation.result()
@@ -33,8 +31,7 @@ def test_measures_agree_with_sumos_own_outputs(tmp_path, scale):
     trips = ET.parse(tmp_path / "trips.xml").getroot().findall("tripinfo")
     edges = {edge.get("id"): edge.attrib for edge in ET.parse(tmp_path / "edges.xml").iter("edge")}
     protected = [
-        edges[name]
-        for name in {*cordon.protected_lanes, *(lane.rpartition("_")[0] for lane in cordon.junction_lanes)}
+        edges[name] for name in {*cordon.protected_lanes, *(lane.rpartition("_")[0] for lane in cordon.junction_lanes)}
     ]
     used = [edge for edge in protected if "density" in edge]
     # sampledSeconds counts a vehicle on every edge that it overlaps. The densities' ratio undoes that.
@@ -49,9 +46,7 @@ def test_measures_agree_with_sumos_own_outputs(tmp_path, scale):
     )
     assert row["pn_ttt"] == pytest.approx(time_s, rel=0.02)
     assert row["pn_ttd"] == pytest.approx(sum(float(edge["distance"]) for edge in used), rel=0.02)
-    assert row["en_ttt"] == pytest.approx(
-        sum(float(trip.get("duration")) for trip in trips) + backlog_s, rel=0.002
-    )
+    assert row["en_ttt"] == pytest.approx(sum(float(trip.get("duration")) for trip in trips) + backlog_s, rel=0.002)
     assert row["backlog_ttt"] == pytest.approx(backlog_s, rel=0.002)
     assert row["co2"] == pytest.approx(sum(float(trip[0].get("CO2_abs")) for trip in trips) / 1000, rel=0.02)
     assert row["cordon_queue"] == pytest.approx(
@@ -67,9 +62,7 @@ def test_measures_agree_with_sumos_own_outputs(tmp_path, scale):
 def test_the_same_seed_gives_the_same_episode_on_libsumo_and_traci(controller):
     changes = {"demand.period_s": 25, "control.critical_ttt": 600}
     first, other = (without_cpu(run_episode(prepared("tiny", changes), controller, seed)) for seed in (1, 2))
-    beside = without_cpu(
-        run_episode(prepared("tiny", changes | {"simulation.backend": "traci"}), controller, 1)
-    )
+    beside = without_cpu(run_episode(prepared("tiny", changes | {"simulation.backend": "traci"}), controller, 1))
     assert first == beside
     assert first["en_ttt"] != other["en_ttt"]
 

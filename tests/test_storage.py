@@ -23,14 +23,8 @@ def bucket(monkeypatch):
     server.start()
     endpoint = f"127.0.0.1:{server.get_host_and_port()[1]}"
     options = {"endpoint_override": endpoint, "scheme": "http", "region": "us-east-1"}
-    S3FileSystem(access_key="key", secret_key="secret", allow_bucket_creation=True, **options).create_dir(
-        "runs"
-    )
-    yield (
-        lambda name: (
-            f"s3://key:secret@runs/{name}?" + "&".join(f"{key}={value}" for key, value in options.items())
-        )
-    )
+    S3FileSystem(access_key="key", secret_key="secret", allow_bucket_creation=True, **options).create_dir("runs")
+    yield (lambda name: f"s3://key:secret@runs/{name}?" + "&".join(f"{key}={value}" for key, value in options.items()))
     server.stop()
 
 
@@ -40,9 +34,7 @@ def test_training_resuming_and_sweeping_work_on_s3(smoke_run, bucket):
     assert pc_rllib.train("smoke", bucket("a"), resume=True, resources=two) == "s3://runs/a/policy"
     assert load_policy(bucket("a")).fingerprint == load_policy(smoke_run).fingerprint
     short = {"simulation.time_limit_s": 100}
-    pc_rllib.evaluate(
-        "tiny", bucket("b"), controllers="marl,pi", seeds=[1], policy=bucket("a"), overrides=short
-    )
+    pc_rllib.evaluate("tiny", bucket("b"), controllers="marl,pi", seeds=[1], policy=bucket("a"), overrides=short)
     out = open_folder(bucket("b"))
     assert pq.read_table(io.BytesIO(out.read("episodes.parquet")))["controller"].to_pylist() == ["marl", "pi"]
     assert b"<h1>" in out.read("report.html")

@@ -32,11 +32,7 @@ def test_all_eight_controllers_meet_the_same_demand(sweep):
     assert {(row["status"], row["max_red_s"], row["teleports"]) for row in rows} == {("completed", 60, 0)}
     assert len({(row["seed"], row["vehicles"]) for row in rows}) == 2
     assert len({row["en_ttt"] for row in rows}) >= 13
-    last = (
-        pq.read_table(out / "series" / "network")
-        .group_by(["controller", "seed"])
-        .aggregate([("en_ttt", "max")])
-    )
+    last = pq.read_table(out / "series" / "network").group_by(["controller", "seed"]).aggregate([("en_ttt", "max")])
     assert sorted(last["en_ttt_max"].to_pylist()) == sorted(row["en_ttt"] for row in rows)
     assert len(list((out / "tensorboard" / "sweep").glob("*/events.*"))) == 8
     page = (out / "report.html").read_text()
@@ -44,17 +40,13 @@ def test_all_eight_controllers_meet_the_same_demand(sweep):
     assert "The limit on red was on, at 60 s" in page
 
 
-def test_only_what_is_missing_or_damaged_runs_again_and_one_worker_gives_the_same(
-    sweep, smoke_run, tmp_path, capsys
-):
+def test_only_what_is_missing_or_damaged_runs_again_and_one_worker_gives_the_same(sweep, smoke_run, tmp_path, capsys):
     out = shutil.copytree(sweep[0], tmp_path / "copy")
     (out / "episodes.parquet").write_bytes(b"cut short")
     next((out / "rows").glob("marl_*_1.json")).write_text('{"format_version": 1, "sta')
     next((out / "series" / "gates").glob("pi_*_2.parquet")).write_bytes(b"")
     kept = files_of(out / "rows")
-    pc_rllib.evaluate(
-        "tiny", out, seeds="1-2", policy=smoke_run, overrides=sweep[1], resources=Resources(workers=1)
-    )
+    pc_rllib.evaluate("tiny", out, seeds="1-2", policy=smoke_run, overrides=sweep[1], resources=Resources(workers=1))
     error = capsys.readouterr().err
     assert "14 of 16 episodes are already stored" in error
     assert error.count("is damaged") == 3
@@ -68,9 +60,7 @@ def test_changed_settings_never_join_old_rows(sweep, smoke_run, refused):
         files_of(out),
         ("evaluate", "tiny", "--out", out, *SET_SHORT, "--set", "signals.max_red_s=60"),
     )
-    assert "control.ks is 200.0 there and 5.0 here" in refused(
-        *command, "--policy", smoke_run, "--set", "control.ks=5"
-    )
+    assert "control.ks is 200.0 there and 5.0 here" in refused(*command, "--policy", smoke_run, "--set", "control.ks=5")
     assert "holds another run: policy is" in refused(*command)
     assert "another run (evaluation)" in refused("train", "smoke", "--out", out)
     with LocalFolder(out).locked():
@@ -79,9 +69,7 @@ def test_changed_settings_never_join_old_rows(sweep, smoke_run, refused):
 
 
 def test_a_swept_setting_reruns_only_the_controllers_that_read_it():
-    episodes = plan_episodes(
-        ["marl", "pi", "fixed"], [1], {"control.ks": [250, 500.0, 500], "demand.scale": [1]}
-    )
+    episodes = plan_episodes(["marl", "pi", "fixed"], [1], {"control.ks": [250, 500.0, 500], "demand.scale": [1]})
     assert [episode.label for episode in episodes] == [
         "marl (control.ks=250; demand.scale=1), seed 1",
         "pi (demand.scale=1), seed 1",
@@ -90,17 +78,13 @@ def test_a_swept_setting_reruns_only_the_controllers_that_read_it():
     ]
 
 
-def test_the_documented_controller_runs_by_import_path_and_can_be_swept(
-    ray_cluster, tmp_path, monkeypatch, refused
-):
+def test_the_documented_controller_runs_by_import_path_and_can_be_swept(ray_cluster, tmp_path, monkeypatch, refused):
     example = (ROOT / "docs/examples/short_queues_first.py").read_text()
     assert example in (ROOT / "docs/controllers.md").read_text()
     (tmp_path / "short_queues_first.py").write_text(example)
     monkeypatch.chdir(tmp_path)
     name, sweep = "short_queues_first:ShortQueuesFirst", {"control.custom.full": [0, 1]}
-    rows = pc_rllib.evaluate(
-        "tiny", "out", controllers=f"fixed,{name}", seeds=[1], overrides=SHORT, sweep=sweep
-    ).rows
+    rows = pc_rllib.evaluate("tiny", "out", controllers=f"fixed,{name}", seeds=[1], overrides=SHORT, sweep=sweep).rows
     queue = {row["variant"]: row["cordon_queue"] for row in rows}
     assert queue[""] == queue["control.custom.full=0"] < queue["control.custom.full=1"]
     (tmp_path / "short_queues_first.py").write_text(example.replace("0.4", "0.55"))

@@ -17,9 +17,7 @@ TWO = Resources(workers=2)
 
 def curves(folder):
     events = EventAccumulator(str(folder)).Reload()
-    return {
-        tag: [(point.step, point.value) for point in events.Scalars(tag)] for tag in events.Tags()["scalars"]
-    }
+    return {tag: [(point.step, point.value) for point in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
 
 
 def test_training_writes_curves_policies_and_checkpoints(smoke_run):
@@ -61,9 +59,7 @@ def test_a_stopped_run_resumes_to_the_unbroken_runs_policy_and_curve(ray_cluster
         pc_rllib.train("smoke", tmp_path / "broken", overrides=changes, resources=TWO)
     halfway = load_policy(tmp_path / "broken").fingerprint
     pc_rllib.train("smoke", tmp_path / "broken", overrides=changes, resources=TWO, resume=True)
-    assert (
-        halfway != load_policy(tmp_path / "broken").fingerprint == load_policy(tmp_path / "whole").fingerprint
-    )
+    assert halfway != load_policy(tmp_path / "broken").fingerprint == load_policy(tmp_path / "whole").fingerprint
     assert curves(tmp_path / "broken/tensorboard/training") == curves(tmp_path / "whole/tensorboard/training")
     assert len(list((tmp_path / "broken" / "checkpoints").iterdir())) == 2
 
@@ -87,22 +83,15 @@ def test_north_trains_three_signals_from_a_policy_and_all_inherit(smoke_run, tmp
 
 def test_the_best_policy_finishes_first_and_is_quick_second():
     evaluations = [(1, 5.0), (0, 9.0), (0, 8.0), (0, 8.5)]
-    curve = [
-        {"episode": n, "evaluation": {"unfinished": u, "en_ttt": t}}
-        for n, (u, t) in enumerate(evaluations, 1)
-    ]
+    curve = [{"episode": n, "evaluation": {"unfinished": u, "en_ttt": t}} for n, (u, t) in enumerate(evaluations, 1)]
     assert training._best_episodes([*curve, {"episode": 5}]) == 3
 
 
 def test_a_folder_with_a_run_is_left_alone(smoke_run, refused):
     before = files_of(smoke_run)
     assert "pass --resume" in refused("train", "smoke", "--out", smoke_run)
-    assert "seed is 0 there and 1 here" in refused(
-        "train", "smoke", "--out", smoke_run, "--resume", "--seed", 1
-    )
-    assert "another run (training)" in refused(
-        "evaluate", "tiny", "--controllers", "fixed", "--out", smoke_run
-    )
+    assert "seed is 0 there and 1 here" in refused("train", "smoke", "--out", smoke_run, "--resume", "--seed", 1)
+    assert "another run (training)" in refused("evaluate", "tiny", "--controllers", "fixed", "--out", smoke_run)
     assert files_of(smoke_run) == before
 
 
@@ -135,7 +124,9 @@ def test_the_tune_example_trains_several_seeds(ray_cluster, tmp_path):
 
     recipe = (ROOT / "rllib_configs/smoke.yaml").read_text().replace("episodes: 4", "episodes: 1")
     (tmp_path / "recipe.yaml").write_text(recipe)
-    start = f"import ray, runpy; ray.init({ray.get_runtime_context().gcs_address!r}); runpy.run_path('jobs/tune_seeds.py')"
+    start = (
+        f"import ray, runpy; ray.init({ray.get_runtime_context().gcs_address!r}); runpy.run_path('jobs/tune_seeds.py')"
+    )
     arguments = [tmp_path / "recipe.yaml", "--out", tmp_path, "--seeds", "1", "2"]
     done = subprocess.run([sys.executable, "-c", start, *arguments], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]

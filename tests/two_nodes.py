@@ -38,16 +38,12 @@ def kill_family(process):
 
 class TwoNodes(contextlib.ExitStack):
     def __enter__(self):
-        self.folder = Path(
-            self.enter_context(tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True))
-        )
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True)))
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks metadata services
         self.runs = self.folder / "pc-rllib-runs"
         port, self._dashboard = _free_ports(2)
         self._address = f"127.0.0.1:{port}"
-        self._environment = {
-            name: value for name, value in os.environ.items() if not name.startswith("RAY_")
-        } | {
+        self._environment = {name: value for name, value in os.environ.items() if not name.startswith("RAY_")} | {
             "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
             "HOME": str(self.folder),
             "RAY_AUTH_TOKEN": secrets.token_hex(32),
@@ -105,9 +101,7 @@ class TwoNodes(contextlib.ExitStack):
     def submit(self, script, *words, name=None):
         """The documented line."""
         named = ["--submission-id", name] if name else []
-        return self.job(
-            "submit", *named, "--runtime-env", "jobs/runtime_env.yaml", "--", "python", script, *words
-        )
+        return self.job("submit", *named, "--runtime-env", "jobs/runtime_env.yaml", "--", "python", script, *words)
 
     def processes(self, node, title):
         found = []

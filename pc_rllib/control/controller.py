@@ -55,15 +55,11 @@ class PhaseController(Controller):
         if len(actions) != len(signals) or not all(
             action in range(len(signal.phases)) for action, signal in zip(actions, signals, strict=True)
         ):
-            raise RunError(
-                f"phases must return the place of a phase for each of {len(signals)} signals: {actions}"
-            )
+            raise RunError(f"phases must return the place of a phase for each of {len(signals)} signals: {actions}")
         simulation.request_phases(dict(enumerate(map(int, actions))))
 
 
-def run_episode(
-    scenario: PreparedScenario, kind: type[Controller], seed: int, gui: bool = False
-) -> EpisodeResult:
+def run_episode(scenario: PreparedScenario, kind: type[Controller], seed: int, gui: bool = False) -> EpisodeResult:
     controller = kind(scenario)
     with Simulation(scenario, seed, reads_queues=kind.reads_queues, gui=gui) as simulation:
         while simulation.status is None:

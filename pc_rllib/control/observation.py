@@ -33,12 +33,7 @@ def layout(signal: Signal, settings: ObservationSettings) -> list[str]:
         *(f"leg{leg}.{feature}" for feature in _leg_features(settings) for leg in legs),
         "yellows",
         *(f"last_action{action}" for action in range(len(signal.phases))),
-        *(
-            f"leg{leg}.neighbour_{part}"
-            for leg in legs
-            if signal.legs[leg].neighbour
-            for part in ("feeds", "pc")
-        ),
+        *(f"leg{leg}.neighbour_{part}" for leg in legs if signal.legs[leg].neighbour for part in ("feeds", "pc")),
     ]
 
 
@@ -104,9 +99,7 @@ class Observer:
 
     def observe(self, snapshot: Snapshot, yellows: Floats, signals: list[int]) -> list[NDArray[np.float32]]:
         """The observations of `signals`, each in the order of `layout`."""
-        stopped_s, lanes = (
-            np.add.reduceat(v, self._leg_starts) for v in (snapshot.leg_stopped_s, self._widths)
-        )
+        stopped_s, lanes = (np.add.reduceat(v, self._leg_starts) for v in (snapshot.leg_stopped_s, self._widths))
         stopped = np.sqrt(stopped_s / (lanes * self._step_s * _FULL_QUEUE_PER_LANE))
         yellow_share = yellows / self._settings.yellow_window
         by_leg, actions = self._leg_values(snapshot), snapshot.action.tolist()

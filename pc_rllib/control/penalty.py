@@ -41,9 +41,7 @@ class PenaltyWeights:
         self._slices = cordon.leg_slices if self._by_leg else cordon.movement_slices
         terms = _leg_terms if self._by_leg else _movement_terms
         self._terms = [
-            np.array(
-                [np.multiply(terms(signal, phase.state), float(not phase.is_pc)) for phase in signal.phases]
-            )
+            np.array([np.multiply(terms(signal, phase.state), float(not phase.is_pc)) for phase in signal.phases])
             for signal in cordon.signals
         ]
 

@@ -13,9 +13,7 @@ def pi_inflow(q_before: float, ttt: float, ttt_before: float, critical: float, g
     return q_before - gains.kp * (ttt - ttt_before) + gains.ki * (critical - ttt)
 
 
-def split_by_queues(
-    total: int, upper: Integers, waiting: Floats, storage: Floats, cycle_h: float
-) -> Integers:
+def split_by_queues(total: int, upper: Integers, waiting: Floats, storage: Floats, cycle_h: float) -> Integers:
     """Eq. A.1: the integers 0 <= q <= upper that sum to `total` and minimise sum(Nrel^2 * Nmax / T).
 
     Nrel = (waiting - T q) / Nmax. Each gate's cost is convex in its own q, so each further unit costs more
@@ -34,9 +32,7 @@ class Pi(GateController):
     def __init__(self, scenario: PreparedScenario) -> None:
         super().__init__(scenario)
         gates = self.cordon.gates
-        self._saturation = np.array(
-            [gate.inflow_lanes * self.control.saturation_flow_veh_h for gate in gates]
-        )
+        self._saturation = np.array([gate.inflow_lanes * self.control.saturation_flow_veh_h for gate in gates])
         self._capacity = np.floor(self._saturation * [gate.green_share for gate in gates]).astype(np.int64)
         self._is_inflow = np.array([movement.flow == "inflow" for movement in self.cordon.movements])
         self._cycles = 0
@@ -109,9 +105,7 @@ class PiQueue(Pi):
         waiting = snapshot.leg_vehicles[self._legs] + self._arrivals
         self._arrivals = np.zeros(len(self._legs))
         cycle_h = self.control.cycle_s / 3600
-        return split_by_queues(
-            round(self.inflow_veh_h), self._capacity, waiting, self._storage, cycle_h
-        ).astype(float)
+        return split_by_queues(round(self.inflow_veh_h), self._capacity, waiting, self._storage, cycle_h).astype(float)
 
     def closed_gates(self, snapshot: Snapshot) -> Flags:
         self._arrivals += snapshot.leg_arrived[self._legs]

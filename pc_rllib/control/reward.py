@@ -48,7 +48,4 @@ class Reward:
         throughput = np.add.reduceat(snapshot.movement_passed, self._movement_starts) / lanes
         pressure = self._pressure_relieved(snapshot) / lanes
         long_wait = -self._by_signal(np.clip(snapshot.leg_red_s / _PATIENCE_S - 1, 0, 3))
-        return (
-            np.stack([delay, spillback, switching, queue, throughput, pressure, long_wait], axis=1)
-            * self._weights
-        )
+        return np.stack([delay, spillback, switching, queue, throughput, pressure, long_wait], axis=1) * self._weights

@@ -49,9 +49,7 @@ def _searches(scenario: PreparedScenario, budget: int, has_policy: bool) -> list
     control = scenario.settings.control
     searches = [
         Search("marl", ("control.ks",), (control.ks,), 3, budget),
-        Search(
-            "bang-bang", ("control.bang_bang.threshold",), (scenario.bang_bang_threshold or 1,), 1.3, budget
-        ),
+        Search("bang-bang", ("control.bang_bang.threshold",), (scenario.bang_bang_threshold or 1,), 1.3, budget),
         Search(
             "max-pressure",
             ("control.max_pressure.switch_margin",),
@@ -64,15 +62,11 @@ def _searches(scenario: PreparedScenario, budget: int, has_policy: bool) -> list
         ("pi", "control.pi", control.pi),
         ("pi-queue", "control.pi_queue", control.pi_queue),
     ):
-        searches.append(
-            Search(name, (f"{key}.kp", f"{key}.ki"), (gains.kp or 0.1, gains.ki or 0.1), 3, budget)
-        )
+        searches.append(Search(name, (f"{key}.kp", f"{key}.ki"), (gains.kp or 0.1, gains.ki or 0.1), 3, budget))
     return searches if has_policy else searches[1:]
 
 
-def _measure_mfd(
-    sweep: Sweep, store: Store, scenario: PreparedScenario, seeds: range
-) -> tuple[Mfd, dict[str, float]]:
+def _measure_mfd(sweep: Sweep, store: Store, scenario: PreparedScenario, seeds: range) -> tuple[Mfd, dict[str, float]]:
     """The MFD, and the change of demand that it took to saturate the network."""
     settings, episodes = scenario.settings, []
     for factor in _DEMAND_FACTORS:
@@ -154,9 +148,7 @@ def checked_record(out: Folder, variants: Variants) -> dict[str, Any]:
     return record
 
 
-def run_calibration(
-    out: Folder, variants: Variants, budget: int, seed_count: int, resources: Resources
-) -> Calibration:
+def run_calibration(out: Folder, variants: Variants, budget: int, seed_count: int, resources: Resources) -> Calibration:
     """The caller holds the folder's lock."""
     scenario, store, has_policy = variants.base, Store(out), variants.policy is not None
     seeds, record = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + seed_count), checked_record(out, variants)
@@ -171,17 +163,13 @@ def run_calibration(
         found = {"control.critical_ttt": three_digits(mfd.critical_ttt if mfd.saturates else mfd.highest_ttt)}
         # The threshold's search starts from the new critical TTT, not from a threshold made for the old one.
         control = scenario.settings.changed(found | {"control.bang_bang.threshold": None}).control
-        searches = (
-            _searches(scenario.with_control(control), budget, has_policy) if budget and mfd.saturates else []
-        )
+        searches = _searches(scenario.with_control(control), budget, has_policy) if budget and mfd.saturates else []
         _tune(sweep, searches, found | raised, seeds)
     for search in searches:
         found |= dict(zip(search.keys, search.best, strict=True))
     lines = _findings(mfd, raised, searches, seeds)
     if searches and not has_policy:
-        lines.append(
-            "Ks is not tuned, as the shipped policy does not fit: train, and calibrate with --policy."
-        )
+        lines.append("Ks is not tuned, as the shipped policy does not fit: train, and calibrate with --policy.")
     beside = out.path if isinstance(out, LocalFolder) and not in_ray_job() else None
     text = scenario_text(scenario.settings.changed(found), beside, lines)
     before = out.read(SCENARIO_FILE)

@@ -37,9 +37,7 @@ def save_checkpoint(out: Folder, checkpoint: Checkpoint) -> None:
     }
     arrays = {key: np.require(array, requirements="C") for key, array in checkpoint.arrays.items()}
     arrays |= {
-        f"best/{name}/{key}": array
-        for name, layers in checkpoint.best_weights.items()
-        for key, array in layers.items()
+        f"best/{name}/{key}": array for name, layers in checkpoint.best_weights.items() for key, array in layers.items()
     }
     arrays["json"] = np.frombuffer(json.dumps(values).encode(), dtype=np.uint8)
     folder, name = out / "checkpoints", f"episode-{checkpoint.progress['episodes']:06d}.safetensors"
@@ -59,9 +57,7 @@ def latest_checkpoint(out: Folder) -> Checkpoint | None:
             say(f"warning: {folder / name}: is damaged and is not used")
             continue
         if values["format_version"] != FORMAT_VERSION:
-            raise InputError(
-                f"{folder / name}: format_version: {values['format_version']!r} needs a newer pc-rllib"
-            )
+            raise InputError(f"{folder / name}: format_version: {values['format_version']!r} needs a newer pc-rllib")
         best: dict[str, Arrays] = {}
         for path in [path for path in arrays if path.startswith("best/")]:
             _, configuration, key = path.split("/")

@@ -146,9 +146,7 @@ def _embedded() -> Iterator[None]:
 def _check_reachable(address: str) -> None:
     """Ray would keep trying a dead address for many minutes."""
     if "://" in address:
-        raise InputError(
-            f"--address: give the cluster's HOST:PORT or `auto`, not {address}; or use `ray job submit`"
-        )
+        raise InputError(f"--address: give the cluster's HOST:PORT or `auto`, not {address}; or use `ray job submit`")
     if address == "auto":
         return
     try:

@@ -20,8 +20,7 @@ MAX_VARIANTS = 1_000
 def describe(settings: Iterable[tuple[str, Any]]) -> str:
     """The same text for the same values, however they were written."""
     return "; ".join(
-        f"{key}={int(value) if isinstance(value, float) and value.is_integer() else value}"
-        for key, value in settings
+        f"{key}={int(value) if isinstance(value, float) and value.is_integer() else value}" for key, value in settings
     )
 
 
@@ -77,9 +76,7 @@ def plan_episodes(
             raise InputError(f"--sweep {key}: none of these controllers reads such a setting")
     variants = math.prod(map(len, sweep.values()))
     if variants > MAX_VARIANTS or variants * len(seeds) * len(controllers) > MAX_EPISODES:
-        raise InputError(
-            f"the sweep is over the limit of {MAX_VARIANTS:,} variants or {MAX_EPISODES:,} episodes"
-        )
+        raise InputError(f"the sweep is over the limit of {MAX_VARIANTS:,} variants or {MAX_EPISODES:,} episodes")
     keys = sorted(sweep)
     episodes = (
         Episode(

@@ -52,9 +52,7 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
     if stored:
         used = {row["controller"] for row in Store(out).rows().values() if row["status"] != "failed"}
         binding = [
-            key
-            for key in later_facts
-            if key in stored and (key == "policy" or key.removeprefix("code of ") in used)
+            key for key in later_facts if key in stored and (key == "policy" or key.removeprefix("code of ") in used)
         ]
         wanted = fixed_facts | {key: later_facts[key] for key in binding}
         refuse_changes(out, stored, wanted, "Choose another --out, or vary a setting with --sweep")
@@ -77,13 +75,9 @@ def run_evaluation(
 
     run = updated_run(out, variants, episodes)
     for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):
-        say(
-            f"warning: some of these seeds are kept for {purpose}, so results on them may flatter a controller"
-        )
+        say(f"warning: some of these seeds are kept for {purpose}, so results on them may flatter a controller")
     if variants.base.settings.control.critical_ttt is None:
-        say(
-            f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it"
-        )
+        say(f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it")
     write_run(out, run)
     out.write_json(MAP_FILE, {"format_version": MAP_FORMAT_VERSION} | variants.base.map)
     if variants.policy is not None and "training" not in run:

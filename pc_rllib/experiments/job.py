@@ -11,10 +11,7 @@ def in_ray_job() -> bool:
 
 
 def _lasting(relative: str | Path) -> Folder:
-    return (
-        open_folder(os.environ.get("PC_RLLIB_RUNS") or Path.home() / "pc-rllib-runs")
-        / Path(relative).as_posix()
-    )
+    return open_folder(os.environ.get("PC_RLLIB_RUNS") or Path.home() / "pc-rllib-runs") / Path(relative).as_posix()
 
 
 def _is_relative_in_job(location: str | Path) -> bool:
@@ -27,6 +24,4 @@ def output_folder(out: str | Path) -> Folder:
 
 def input_folder(location: str | Path) -> Folder:
     """What was uploaded with the job, or else what an earlier job wrote under the same relative name."""
-    return (
-        open_folder(location) if not is_uri(location) and Path(location).exists() else output_folder(location)
-    )
+    return open_folder(location) if not is_uri(location) and Path(location).exists() else output_folder(location)

@@ -26,9 +26,7 @@ def moving_mean(time_s: Floats, values: Floats) -> Floats:
 def smoothed_points(network: Columns, window_s: float) -> tuple[Floats, Floats]:
     """PN-TTT and PN-TTD per `window_s`, as means over about a signal cycle each."""
     steps = _steps_per_point(network["time_s"])
-    time_s, ttt, ttd = (
-        np.diff(network[key][steps - 1 :: steps], prepend=0) for key in ("time_s", "pn_ttt", "pn_ttd")
-    )
+    time_s, ttt, ttd = (np.diff(network[key][steps - 1 :: steps], prepend=0) for key in ("time_s", "pn_ttt", "pn_ttd"))
     return ttt / time_s * window_s, ttd / time_s * window_s
 
 
@@ -56,16 +54,13 @@ class Mfd:
 def fit_mfd(episodes: Sequence[Columns], window_s: float) -> Mfd:
     """A local linear fit through the loading branches. The top is where it is within 5% of its peak."""
     branches = [
-        np.array(points)[:, is_loading(points[0])]
-        for points in (smoothed_points(e, window_s) for e in episodes)
+        np.array(points)[:, is_loading(points[0])] for points in (smoothed_points(e, window_s) for e in episodes)
     ]
     ttt, ttd = np.concatenate(branches, axis=1)
     loads = np.linspace(ttt.min(), ttt.max(), 101)
     # Where points are sparse, as in the first minutes of loading, the fit reaches to the third nearest.
     distances = np.abs(ttt - loads[:, None])
-    widths = (
-        np.maximum(_NEIGHBOURS_SHARE * np.ptp(ttt), np.sort(distances)[:, min(2, len(ttt) - 1)] / 2) + 1e-9
-    )
+    widths = np.maximum(_NEIGHBOURS_SHARE * np.ptp(ttt), np.sort(distances)[:, min(2, len(ttt) - 1)] / 2) + 1e-9
     curve = np.empty(len(loads))
     for place, (load, width) in enumerate(zip(loads, widths, strict=True)):
         root_weights = np.exp(-0.25 * ((ttt - load) / width) ** 2)

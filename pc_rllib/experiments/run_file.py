@@ -37,9 +37,7 @@ def read_run(folder: Folder) -> dict[str, Any]:
             raise InputError(f"{folder}: holds {taken[0]} but no {RUN_FILE}; choose another --out")
         return {"format_version": FORMAT_VERSION}
     sections = [run[kind] for kind in KINDS if kind in run]
-    if not sections or not all(
-        isinstance(part, dict) and isinstance(part.get("scenario"), dict) for part in sections
-    ):
+    if not sections or not all(isinstance(part, dict) and isinstance(part.get("scenario"), dict) for part in sections):
         raise InputError(f"{folder / RUN_FILE}: is damaged, or was not written by pc-rllib")
     return run
 
@@ -53,9 +51,7 @@ def scenario_record(scenario: PreparedScenario) -> dict[str, Any]:
     return {
         "scenario": scenario.settings.model_dump(mode="json"),
         "sumo_files": scenario.files.fingerprint,
-        "protected_links": hashlib.sha256(" ".join(scenario.cordon.protected_lanes).encode()).hexdigest()[
-            :20
-        ],
+        "protected_links": hashlib.sha256(" ".join(scenario.cordon.protected_lanes).encode()).hexdigest()[:20],
         "sumo_version": version("eclipse-sumo"),
     }
 

@@ -80,9 +80,7 @@ class Store:
         data = self.folder.read(name)
         try:
             return (
-                None
-                if data is None
-                else pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read()
+                None if data is None else pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read()
             )
         except (OSError, ValueError, pa.ArrowException):
             self._report_damage(f"{self.folder / name}: is damaged and is not used")

@@ -78,9 +78,7 @@ class Sweep(contextlib.ExitStack):
 
     def run(self, episodes: Sequence[Episode], is_all: bool = False) -> list[Row]:
         """The episodes' rows. `is_all` says that none will follow, so that no worker starts in vain."""
-        missing = [
-            e for e in episodes if e.key not in self.rows or not self._store.is_whole(self.rows[e.key])
-        ]
+        missing = [e for e in episodes if e.key not in self.rows or not self._store.is_whole(self.rows[e.key])]
         if len(missing) < len(episodes):
             say(f"{len(episodes) - len(missing)} of {len(episodes)} episodes are already stored")
         if missing:
@@ -90,14 +88,10 @@ class Sweep(contextlib.ExitStack):
                 name = self._variants.base.settings.name
                 if not isinstance(outcome, EpisodeResult):
                     if outcome.is_bad_input:
-                        raise InputError(
-                            f"scenario {name}: SUMO stops on it ({episode.label}): {outcome.cause}"
-                        )
+                        raise InputError(f"scenario {name}: SUMO stops on it ({episode.label}): {outcome.cause}")
                     outcome = EpisodeResult({"status": "failed", "detail": outcome.cause}, {})
                 outcome.row["unmatched_signals"] = ",".join(self._variants.unmatched(episode))
                 row = self.rows[episode.key] = self._store.save(name, episode, outcome)
-                figure = (
-                    f"EN-TTT {row['en_ttt']:,.0f} veh·s" if row["status"] == "completed" else row["detail"]
-                )
+                figure = f"EN-TTT {row['en_ttt']:,.0f} veh·s" if row["status"] == "completed" else row["detail"]
                 progress.advance(f"{episode.label}: {row['status']}{f', {figure}' if figure else ''}")
         return [self.rows[episode.key] for episode in episodes]

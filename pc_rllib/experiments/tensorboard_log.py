@@ -40,9 +40,7 @@ def _training_scalars(entry: Mapping[str, Any]) -> dict[str, float]:
     scalars = {"epsilon": entry["epsilon"]}
     if "reward" in entry:
         scalars |= {"reward/total": entry["reward"], "episode/en_ttt": entry["en_ttt"]}
-    scalars |= flatten(entry.get("reward_parts", {}), "reward/") | flatten(
-        entry.get("evaluation", {}), "evaluation/"
-    )
+    scalars |= flatten(entry.get("reward_parts", {}), "reward/") | flatten(entry.get("evaluation", {}), "evaluation/")
     for policy, values in entry.get("learner", {}).items():
         scalars |= {f"{name}/{policy}": value for name, value in values.items()}
     return scalars

@@ -77,9 +77,7 @@ def _train(
     from pc_rllib.rl.algorithm import PerimeterDQNConfig
     from pc_rllib.rl.episode_pool import Patience
 
-    config = (
-        PerimeterDQNConfig.from_plan(plan).env_runners(num_env_runners=workers.processes).debugging(seed=seed)
-    )
+    config = PerimeterDQNConfig.from_plan(plan).env_runners(num_env_runners=workers.processes).debugging(seed=seed)
     config.episodes_per_round = workers.wanted
     config.patience = Patience(resources.hang_timeout_s, resources.cluster_timeout_s)
     algorithm = config.build_algo()
@@ -123,9 +121,7 @@ def check_training_folder(plan: TrainingPlan, out: Folder, seed: int, resume: bo
     )
     refuse_changes(out, run["training"], _record(plan, seed), "Choose another --out", free)
     if not resume:
-        raise InputError(
-            f"{out}: already holds this training run; pass --resume to go on, or choose another --out"
-        )
+        raise InputError(f"{out}: already holds this training run; pass --resume to go on, or choose another --out")
     return run
 
 

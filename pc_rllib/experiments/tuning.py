@@ -37,17 +37,13 @@ class Search:
                 for step in (self.factor, 1 / self.factor)
             ]
             # Rounding can leave a point next to one already tried, which would waste the budget.
-            if new := [
-                point for point in around if not any(self._is_same(point, tried) for tried in self.scores)
-            ]:
+            if new := [point for point in around if not any(self._is_same(point, tried) for tried in self.scores)]:
                 return new[:room]
             self.factor = math.sqrt(self.factor)
         return []
 
     def _is_same(self, point: Point, other: Point) -> bool:
-        return all(
-            abs(math.log(a / b)) < math.log(self.factor) / 4 for a, b in zip(point, other, strict=True)
-        )
+        return all(abs(math.log(a / b)) < math.log(self.factor) / 4 for a, b in zip(point, other, strict=True))
 
     def record(self, point: Point, rows: list[Row]) -> None:
         totals = [row["en_ttt"] for row in rows if row["status"] == "completed"]

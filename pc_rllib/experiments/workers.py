@@ -72,9 +72,7 @@ class SweepWorkers(contextlib.AbstractContextManager["SweepWorkers"]):
             self._shared[key] = scenario, ray.put(scenario)
         return self._shared[key][1]
 
-    def run(
-        self, jobs: list[tuple[Episode, PreparedScenario]]
-    ) -> Iterator[tuple[Episode, EpisodeResult | Failure]]:
+    def run(self, jobs: list[tuple[Episode, PreparedScenario]]) -> Iterator[tuple[Episode, EpisodeResult | Failure]]:
         kinds = {name: _pickled_controller(name) for name in {episode.controller for episode, _ in jobs}}
         tasks = [
             partial(

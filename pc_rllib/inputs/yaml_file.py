@@ -66,9 +66,7 @@ def _check_keys(node: yaml.Node | None, source: str, prefix: str = "") -> None:
         for key, value in node.value:
             name, line = str(key.value), key.start_mark.line + 1
             if name in lines:
-                raise InputError(
-                    f"{source}: {prefix}{name}: duplicate key, on lines {lines[name]} and {line}"
-                )
+                raise InputError(f"{source}: {prefix}{name}: duplicate key, on lines {lines[name]} and {line}")
             lines[name] = line
             _check_keys(value, source, f"{prefix}{name}.")
 

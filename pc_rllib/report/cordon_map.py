@@ -32,14 +32,10 @@ def draw_map(cordon_map: dict[str, Any]) -> Figure:
     labels = [(signal["id"], signal["position"], "black", 5) for signal in cordon_map["signals"]]
     for gate in cordon_map["gates"]:
         if gate["id"] in lines:
-            labels.append(
-                (gate["id"], lines[gate["id"]].interpolate(0.27 * reach).coords[0], _KINDS["gate"][1], -3)
-            )
+            labels.append((gate["id"], lines[gate["id"]].interpolate(0.27 * reach).coords[0], _KINDS["gate"][1], -3))
     for text, point, colour, lift in labels if len(cordon_map["signals"]) <= _MOST_LABELS else ():
         short = text if len(text) <= 18 else f"{text[:17]}…"
-        axes.annotate(
-            short, point, (0, lift), textcoords="offset points", ha="center", size=7, color=colour, bbox=box
-        )
+        axes.annotate(short, point, (0, lift), textcoords="offset points", ha="center", size=7, color=colour, bbox=box)
     axes.set(xlim=(centre[0] - reach, centre[0] + reach), ylim=(centre[1] - reach, centre[1] + reach))
     axes.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")
     figure.legend(loc="outside lower center", ncols=5)

@@ -27,8 +27,7 @@ def _name_gates(axes: Axes, traces: list[Traces]) -> None:
 def queues(traces: list[Traces]) -> Figure:
     figure, grid = panels(len(traces), 4, _height_in(traces), shared=True)
     means = [
-        padded_mean([e.by_gate("stopped_s") / e.by_gate("interval_s") for e in own.episodes], False)
-        for own in traces
+        padded_mean([e.by_gate("stopped_s") / e.by_gate("interval_s") for e in own.episodes], False) for own in traces
     ]
     ends_min = [max(episode.network["time_s"][-1] for episode in own.episodes) / 60 for own in traces]
     highest = max(mean.max() for mean in means) or 1
@@ -75,9 +74,7 @@ def delays(traces: list[Traces]) -> Figure:
 def metering(traces: list[Traces], critical_ttt: float | None) -> Figure:
     def rate(column: str, scale: float) -> Callable[[Trace], Floats]:
         def while_busy(episode: Trace) -> Floats:
-            ttt = np.interp(
-                episode.by_gate("time_s")[:, 0], episode.network["time_s"], episode.network["ttt"]
-            )
+            ttt = np.interp(episode.by_gate("time_s")[:, 0], episode.network["time_s"], episode.network["ttt"])
             busy = ttt >= _BUSY_SHARE * min(critical_ttt or np.inf, ttt.max())
             return scale * episode.by_gate(column)[busy].sum(0) / episode.by_gate("interval_s")[busy].sum(0)
 

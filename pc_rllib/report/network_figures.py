@@ -98,9 +98,7 @@ def fitted_mfd(mfd: Mfd, window_s: float) -> Figure:
     )
     axes.plot(*np.transpose(mfd.curve) / 1e3, color="black", label="Fit")
     if mfd.saturates:
-        axes.axvspan(
-            mfd.top_from_ttt / 1e3, mfd.top_to_ttt / 1e3, color="grey", alpha=0.15, linewidth=0, label="Top"
-        )
+        axes.axvspan(mfd.top_from_ttt / 1e3, mfd.top_to_ttt / 1e3, color="grey", alpha=0.15, linewidth=0, label="Top")
         axes.axvline(mfd.critical_ttt / 1e3, color="grey", linestyle="--", label="Critical TTT")
     axes.set(
         xlabel=f"PN-TTT in {window_s:g} s (10³ veh·s)",

@@ -130,9 +130,7 @@ def write_page(folder: Folder) -> Results:
         shared["map"] = partial(draw_map, results.map)
     if results.curve:
         shared["rewards"] = partial(network_figures.rewards, results.curve)
-    controllers = dict.fromkeys(
-        entry.controller for comparison in results.comparisons for entry in comparison.entries
-    )
+    controllers = dict.fromkeys(entry.controller for comparison in results.comparisons for entry in comparison.entries)
     template = resources.files("pc_rllib.report").joinpath("report.html.j2").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
     html = page.render(
@@ -143,12 +141,8 @@ def write_page(folder: Folder) -> Results:
         unfinished=[row for row in results.rows if row["status"] != "completed"],
         seeds=sorted({row["seed"] for row in results.rows}),
         measures=MEASURES,
-        controllers=[
-            (name, colour(name), _CONTROLLERS.get(name, "Your own controller.")) for name in controllers
-        ],
-        settings={
-            key: value for key, value in flatten(results.settings).items() if value not in (None, {}, [])
-        },
+        controllers=[(name, colour(name), _CONTROLLERS.get(name, "Your own controller.")) for name in controllers],
+        settings={key: value for key, value in flatten(results.settings).items() if value not in (None, {}, [])},
         versions=results.run.get("versions", {}),
     )
     if results.rows:

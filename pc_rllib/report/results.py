@@ -49,25 +49,19 @@ class Results:
         if missing := Counter(episode[0] for episode in planned if episode not in stored):
             counts = ", ".join(f"{count} of {controller}" for controller, count in missing.items())
             notes.append(f"Episodes asked for but not stored: {counts}. The same evaluate command runs them.")
-        if any(
-            len({frozenset(row["seed"] for row in e.rows) for e in c.entries}) > 1 for c in self.comparisons
-        ):
+        if any(len({frozenset(row["seed"] for row in e.rows) for e in c.entries}) > 1 for c in self.comparisons):
             notes.append(
                 "The controllers ran different seeds, so compare their paired differences and not their means."
             )
         if limits := sorted({row["max_red_s"] for row in self.rows if row["max_red_s"]}):
             seconds = " or ".join(f"{limit:g}" for limit in limits)
-            notes.append(
-                f"The limit on red was on, at {seconds} s. It does not touch a signal's own program."
-            )
+            notes.append(f"The limit on red was on, at {seconds} s. It does not touch a signal's own program.")
         if unmatched := sorted({row["unmatched_signals"] for row in self.rows if row["unmatched_signals"]}):
             notes.append(
                 f"The policy does not fit these signals, which ran their own programs: {'; '.join(unmatched)}."
             )
         if teleports := sum(row["teleports"] or 0 for row in self.rows):
-            notes.append(
-                f"SUMO teleported stuck vehicles {teleports:,} times in all, which hides some congestion."
-            )
+            notes.append(f"SUMO teleported stuck vehicles {teleports:,} times in all, which hides some congestion.")
         if any(row["status"] == "completed" and row["arrived"] != row["vehicles"] for row in self.rows):
             notes.append(
                 "Episodes stopped at the scenario's own end time with traffic left, so see trips completed too."

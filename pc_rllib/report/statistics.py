@@ -66,9 +66,7 @@ class Entry:
 
     def completed(self, column: str) -> dict[int, float]:
         return {
-            row["seed"]: row[column]
-            for row in self.rows
-            if row["status"] == "completed" and row[column] is not None
+            row["seed"]: row[column] for row in self.rows if row["status"] == "completed" and row[column] is not None
         }
 
     def completed_mean(self, column: str) -> Estimate | None:
@@ -113,9 +111,7 @@ def best(entries: Iterable[Entry], column: str) -> Entry | None:
     shared = set.intersection(*(set(entry.completed(column)) for entry in finishers))
     return min(
         finishers,
-        key=lambda entry: np.mean(
-            [v for seed, v in entry.completed(column).items() if not shared or seed in shared]
-        ),
+        key=lambda entry: np.mean([v for seed, v in entry.completed(column).items() if not shared or seed in shared]),
     )
 
 

@@ -46,9 +46,7 @@ def _mean_cells(comparison: Comparison, measure: Measure) -> list[str]:
 
 def _finished(entry: Entry) -> str:
     causes = ", ".join(f"{count} {status}" for status, count in sorted(entry.unfinished.items()))
-    return f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}" + (
-        f" ({causes})" if causes else ""
-    )
+    return f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}" + (f" ({causes})" if causes else "")
 
 
 def _difference_cell(comparison: Comparison, entry: Entry, measure: Measure) -> str:
@@ -81,10 +79,7 @@ def tables(results: Results, comparison: Comparison) -> list[Table]:
             Table(
                 f"{name}: difference from each measure's best baseline, paired by seed, ± 95% interval",
                 [("Controller", ""), *((measure.name, "%") for measure in MEASURES)],
-                [
-                    [entry.label, *(_difference_cell(comparison, entry, m) for m in MEASURES)]
-                    for entry in entries
-                ],
+                [[entry.label, *(_difference_cell(comparison, entry, m) for m in MEASURES)] for entry in entries],
             )
         )
     return found
@@ -95,9 +90,7 @@ def verdict(comparison: Comparison) -> str:
     winner = best(comparison.entries, "en_ttt")
     if winner is None:
         return "No episode finished."
-    lead = f"Lowest EN-TTT: {winner.label}" + (
-        ", though not all its episodes finished" if winner.unfinished else ""
-    )
+    lead = f"Lowest EN-TTT: {winner.label}" + (", though not all its episodes finished" if winner.unfinished else "")
     rival, role = comparison.best_baseline("en_ttt"), "the best baseline"
     if rival is None or rival is winner:
         rival, role = best((e for e in comparison.entries if e is not winner), "en_ttt"), "the runner-up"
@@ -125,14 +118,10 @@ def text_table(results: Results) -> str:
     blocks = []
     for comparison in results.comparisons:
         for table in tables(results, comparison):
-            rows = [
-                [printable(cell) for cell in row] for row in (*zip(*table.header, strict=True), *table.rows)
-            ]
+            rows = [[printable(cell) for cell in row] for row in (*zip(*table.header, strict=True), *table.rows)]
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             rows.insert(2, ["-" * width for width in widths])
-            lines = [
-                "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-            ]
+            lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
             blocks.append("\n".join([printable(table.title), *lines]))
         blocks.append(printable(verdict(comparison)))
     return "\n\n".join([*blocks, *map(printable, footnotes(results))])
@@ -218,7 +207,5 @@ def csv_table(results: Results) -> str:
 
     rows = [_csv_row(results.settings["name"], c, entry) for c in results.comparisons for entry in c.entries]
     text = io.StringIO()
-    csv.writer(text).writerows(
-        [*(row.keys() for row in rows[:1]), *(map(inert, row.values()) for row in rows)]
-    )
+    csv.writer(text).writerows([*(row.keys() for row in rows[:1]), *(map(inert, row.values()) for row in rows)])
     return text.getvalue()

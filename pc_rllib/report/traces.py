@@ -69,9 +69,6 @@ def padded_mean(arrays: list[Floats], holds_last: bool) -> Floats:
     length = max(map(len, arrays))
     widths = [[(0, length - len(array))] + [(0, 0)] * (array.ndim - 1) for array in arrays]
     return np.mean(  # type: ignore[no-any-return, unused-ignore]
-        [
-            np.pad(a, width, "edge") if holds_last else np.pad(a, width)
-            for a, width in zip(arrays, widths, strict=True)
-        ],
+        [np.pad(a, width, "edge") if holds_last else np.pad(a, width) for a, width in zip(arrays, widths, strict=True)],
         axis=0,
     )

@@ -23,19 +23,13 @@ Config = TypeVar("Config", bound=DQNConfig)
 def with_agents(config: Config, env: EnvSettings, network: Network, controller: str = "marl") -> Config:
     """One shared policy for each configuration. `controller` settles what evaluation runners do."""
     policy_of = {signal.id: signal.configuration for signal in env.signals.values()}
-    spaces = dict(
-        sorted({signal.configuration: env.spaces(signal) for signal in env.signals.values()}.items())
-    )
+    spaces = dict(sorted({signal.configuration: env.spaces(signal) for signal in env.signals.values()}.items()))
     policies = {name: PolicySpec(None, *pair) for name, pair in spaces.items()}
-    modules = {
-        name: RLModuleSpec(QModule, *pair, model_config=network.model_dump()) for name, pair in spaces.items()
-    }
+    modules = {name: RLModuleSpec(QModule, *pair, model_config=network.model_dump()) for name, pair in spaces.items()}
     settings, critical_ttt = env.scenario.settings, env.scenario.critical_ttt
 
     def evaluation_connectors(*_: Any) -> list[ConnectorV2]:
-        refresh_s = (
-            settings.control.async_refresh_s if controller == "marl-async" else settings.signals.step_s
-        )
+        refresh_s = settings.control.async_refresh_s if controller == "marl-async" else settings.signals.step_s
         penalty = OverloadPenalty(critical_ttt, settings.control.ks, refresh_s)
         return [QValuesByAgent(), *([] if controller == "marl-local" else [penalty]), EpsilonGreedy()]
 
@@ -55,9 +49,7 @@ def with_agents(config: Config, env: EnvSettings, network: Network, controller: 
         )
         .evaluation(
             evaluation_sample_timeout_s=None,
-            evaluation_config=DQNConfig.overrides(
-                explore=False, _module_to_env_connector=evaluation_connectors
-            ),
+            evaluation_config=DQNConfig.overrides(explore=False, _module_to_env_connector=evaluation_connectors),
         )
     )
 

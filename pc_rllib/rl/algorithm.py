@@ -90,15 +90,11 @@ class TrainingProgress:
     curve: list[dict[str, Any]] = field(default_factory=list)  # one entry for each episode
 
 
-def _rollout(
-    weights: Any, seed: int, epsilon: float, changes: dict[str, Any], runner: PerimeterEnvRunner
-) -> Rollout:
+def _rollout(weights: Any, seed: int, epsilon: float, changes: dict[str, Any], runner: PerimeterEnvRunner) -> Rollout:
     return runner.rollout(ray.get(weights), seed, epsilon, changes)
 
 
-def _evaluation(
-    scenario: Any, policy: Any, controller: str, seed: int, _: PerimeterEnvRunner
-) -> dict[str, Any]:
+def _evaluation(scenario: Any, policy: Any, controller: str, seed: int, _: PerimeterEnvRunner) -> dict[str, Any]:
     return evaluate_policy(ray.get(scenario), ray.get(policy), controller, seed).row
 
 
@@ -117,9 +113,7 @@ class PerimeterDQN(DQN):
         super().setup(self.config)
         self.config = whole
         if whole.plan is None or whole.num_env_runners < 1:
-            raise InputError(
-                "build the config with PerimeterDQNConfig.from_recipe, and at least one env runner"
-            )
+            raise InputError("build the config with PerimeterDQNConfig.from_recipe, and at least one env runner")
         self._plan = plan = whole.plan
         runners = self.env_runner_group
         # Passed bare, the reference makes Ray log an error about restarts, although the group keeps it alive.
@@ -128,9 +122,7 @@ class PerimeterDQN(DQN):
         self._pool = EpisodePool(list(runners._worker_manager.actors().values()), whole.patience)
         self._evaluation_scenario = ray.put(plan.evaluation_scenario)
         self._seed = whole.seed or 0
-        self._replays = {
-            name: Replay(whole.replay_buffer_config["capacity"]) for name in sorted(whole.policies)
-        }
+        self._replays = {name: Replay(whole.replay_buffer_config["capacity"]) for name in sorted(whole.policies)}
         self.progress = TrainingProgress()
         if plan.start_from is not None:
             self._on_learner(partial(DoubleDQNLearner.start_from, weights=plan.start_from.weights))
@@ -189,9 +181,7 @@ class PerimeterDQN(DQN):
             if not isinstance(outcome, Failure):
                 results[number] = outcome
             elif outcome.is_bad_input:
-                raise InputError(
-                    f"scenario {self._plan.scenario.settings.name}: SUMO stops on it: {outcome.cause}"
-                )
+                raise InputError(f"scenario {self._plan.scenario.settings.name}: SUMO stops on it: {outcome.cause}")
             else:
                 say(f"{labels[number]} failed and is left out: {outcome.cause}")
         return dict(sorted(results.items()))
@@ -208,9 +198,7 @@ class PerimeterDQN(DQN):
                 self._replays[name].add(transitions)
             self.progress.steps += rollout.steps
             paid = {
-                part: value
-                for part, value in rollout.reward_parts.items()
-                if getattr(self._plan.recipe.reward, part)
+                part: value for part, value in rollout.reward_parts.items() if getattr(self._plan.recipe.reward, part)
             }
             entry |= {key: rollout.row[key] for key in ("status", "en_ttt", "cpu_seconds")}
             entry |= {"reward": sum(paid.values()), "reward_parts": paid}
@@ -224,9 +212,7 @@ class PerimeterDQN(DQN):
     def _learn(self) -> dict[str, dict[str, float]]:
         """Make the updates that the episodes in the replay have earned."""
         progress = self.progress
-        owed = (
-            progress.episodes - progress.episodes_learned
-        ) * self._plan.recipe.learning.updates_per_episode
+        owed = (progress.episodes - progress.episodes_learned) * self._plan.recipe.learning.updates_per_episode
         progress.episodes_learned = progress.episodes
         means: dict[str, dict[str, float]] = {}
         for done in range(0, owed, _UPDATES_PER_CALL):
@@ -242,9 +228,7 @@ class PerimeterDQN(DQN):
             )
             for name, values in self._on_learner(update).items():
                 if not math.isfinite(values["loss"]):
-                    raise RunError(
-                        f"the loss of policy {name} is no longer finite: lower learning.learning_rate"
-                    )
+                    raise RunError(f"the loss of policy {name} is no longer finite: lower learning.learning_rate")
                 sums = means.setdefault(name, dict.fromkeys(values, 0.0))
                 for key, value in values.items():
                     sums[key] += value * count / owed
@@ -254,9 +238,7 @@ class PerimeterDQN(DQN):
     def _log(self, rollouts: list[Rollout], learned: dict[str, dict[str, float]]) -> None:
         steps = sum(rollout.steps for rollout in rollouts)
         reward = float(np.mean([sum(rollout.reward_parts.values()) for rollout in rollouts]))
-        self.metrics.log_value(
-            (ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME), steps, reduce="lifetime_sum"
-        )
+        self.metrics.log_value((ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME), steps, reduce="lifetime_sum")
         self.metrics.log_value((ENV_RUNNER_RESULTS, "step_reward_mean"), reward, window=1)
         self.metrics.log_dict(learned, key=LEARNER_RESULTS, window=1)
 
@@ -276,10 +258,7 @@ class PerimeterDQN(DQN):
         """Mean measures on the validation seeds. Each runner's process hosts an evaluation runner for this."""
         settings, policy = self._plan.recipe.evaluation, ray.put(self.export_policy())
         seeds = range(FIRST_VALIDATION_SEED, FIRST_VALIDATION_SEED + settings.seeds)
-        tasks = [
-            partial(_evaluation, self._evaluation_scenario, policy, settings.controller, seed)
-            for seed in seeds
-        ]
+        tasks = [partial(_evaluation, self._evaluation_scenario, policy, settings.controller, seed) for seed in seeds]
         rows = list(self._run(tasks, [f"evaluation on seed {seed}" for seed in seeds]).values())
         finished = sum(row["status"] == "completed" for row in rows)
         means = {key: float(np.mean([row[key] for row in rows])) for key in _MEASURES if rows}
@@ -295,9 +274,7 @@ class PerimeterDQN(DQN):
 
     def training_state(self) -> tuple[Arrays, dict[str, Any]]:
         """All that an unbroken run would carry on with, as arrays and JSON values."""
-        arrays = {
-            f"learner/{key}": array for key, array in self._on_learner(DoubleDQNLearner.export_arrays).items()
-        }
+        arrays = {f"learner/{key}": array for key, array in self._on_learner(DoubleDQNLearner.export_arrays).items()}
         for name, replay in self._replays.items():
             arrays |= {f"replay/{name}/{column}": values for column, values in replay.columns.items()}
         return arrays, asdict(self.progress)

@@ -34,9 +34,7 @@ class EnvSettings:
     @property
     def signals(self) -> dict[int, Signal]:
         """The agents' signals, by their place in the cordon."""
-        return {
-            n: signal for n, signal in enumerate(self.scenario.cordon.signals) if signal.id in self.agents
-        }
+        return {n: signal for n, signal in enumerate(self.scenario.cordon.signals) if signal.id in self.agents}
 
     def spaces(self, signal: Signal) -> tuple[Box, Discrete]:
         size = len(layout(signal, self.observation))
@@ -116,9 +114,7 @@ class PerimeterEnv(MultiAgentEnv):
         )
 
     def _observations(self, snapshot: Snapshot, yellows: Floats) -> ByAgent:
-        return dict(
-            zip(self.agents, self._observer.observe(snapshot, yellows, list(self._signals)), strict=True)
-        )
+        return dict(zip(self.agents, self._observer.observe(snapshot, yellows, list(self._signals)), strict=True))
 
     def _infos(self, snapshot: Snapshot, reward_parts: Floats) -> ByAgent:
         return {

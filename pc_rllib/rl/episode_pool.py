@@ -94,18 +94,14 @@ class EpisodePool:
         from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
         here = NodeAffinitySchedulingStrategy(_node_id(None), soft=False)
-        self._board = (
-            ray.remote(_Board).options(num_cpus=0, max_restarts=-1, scheduling_strategy=here).remote()
-        )
+        self._board = ray.remote(_Board).options(num_cpus=0, max_restarts=-1, scheduling_strategy=here).remote()
         self._workers = [_Worker(actor) for actor in actors]
         self._patience = patience
         self._tickets = 0
         self._news = self._board.take.remote()
         self._news_at = 0.0
 
-    def run(
-        self, tasks: Sequence[Task[Result]], labels: Sequence[str]
-    ) -> Iterator[tuple[int, Result | Failure]]:
+    def run(self, tasks: Sequence[Task[Result]], labels: Sequence[str]) -> Iterator[tuple[int, Result | Failure]]:
         """Each task's number and result, once, as it ends."""
         waiting, failures, left = deque(range(len(tasks))), Counter[int](), len(tasks)
         staffed_at = reported_at = time.monotonic()
@@ -139,14 +135,8 @@ class EpisodePool:
                 reported_at = now
             elif now - reported_at > _REPORT_EVERY_S:
                 reported_at = now
-                running = [
-                    f"{labels[w.task]} at {w.simulated_s:.0f} s" for w in self._workers if w.task is not None
-                ]
-                say(
-                    f"  {len(running)} running: {'; '.join(running[:4])}"
-                    if running
-                    else "  waiting for a free CPU"
-                )
+                running = [f"{labels[w.task]} at {w.simulated_s:.0f} s" for w in self._workers if w.task is not None]
+                say(f"  {len(running)} running: {'; '.join(running[:4])}" if running else "  waiting for a free CPU")
 
     def _hand_out(self, tasks: Sequence[Task[Result]], waiting: deque[int]) -> None:
         for worker in self._workers:
@@ -156,9 +146,7 @@ class EpisodePool:
                 self._tickets += 1
                 worker.task, worker.ticket = waiting.popleft(), self._tickets
                 worker.heard_at, worker.simulated_s = time.monotonic(), 0.0
-                worker.call = worker.actor.apply.remote(
-                    _guarded, tasks[worker.task], self._board, worker.ticket
-                )
+                worker.call = worker.actor.apply.remote(_guarded, tasks[worker.task], self._board, worker.ticket)
 
     def _read_board(self) -> None:
         if not ray.wait([self._news], timeout=0)[0]:
@@ -187,9 +175,7 @@ class EpisodePool:
             worker.node = None
             if task is None:
                 if getattr(error, "actor_init_failed", False) or "RuntimeEnvSetup" in type(error).__name__:
-                    raise RunError(
-                        f"a worker could not start: {str(error).strip().splitlines()[-1]}"
-                    ) from None
+                    raise RunError(f"a worker could not start: {str(error).strip().splitlines()[-1]}") from None
                 time.sleep(0.2)
                 return None, False
             if not any(known["NodeID"] == node and known["Alive"] for known in ray.nodes()):

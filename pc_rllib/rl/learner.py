@@ -14,9 +14,7 @@ from pc_rllib.rl.module import QModule, load_arrays, to_arrays
 from pc_rllib.rl.policy_file import Arrays
 
 
-def double_dqn_target(
-    batch: dict[str, Tensor], online_next: Tensor, target_next: Tensor, discount: float
-) -> Tensor:
+def double_dqn_target(batch: dict[str, Tensor], online_next: Tensor, target_next: Tensor, discount: float) -> Tensor:
     """Eq. 2: r + discount^n * Q_target(s', argmax_a Q_online(s', a)), over a decision of n steps."""
     following = target_next.gather(1, online_next.argmax(1, keepdim=True)).squeeze(1)
     return batch[Columns.REWARDS] + discount ** batch["n_step"] * ~batch[Columns.TERMINATEDS] * following
@@ -45,9 +43,7 @@ class DoubleDQNLearner(DQNTorchLearner):
         loss = functional.huber_loss if config.td_error_loss_fn == "huber" else functional.mse_loss
         return loss(taken, target)
 
-    def update_many(
-        self, batches: dict[str, Arrays], updates_before: int, learning_rate: float
-    ) -> dict[str, Any]:
+    def update_many(self, batches: dict[str, Arrays], updates_before: int, learning_rate: float) -> dict[str, Any]:
         """One update for each of the stacked batches. Returns each policy's mean loss and Q-value.
 
         `Learner.update` would convert, log and reduce for every batch, which costs more than the update.
@@ -64,9 +60,7 @@ class DoubleDQNLearner(DQNTorchLearner):
         torch.set_flush_denormal(True)
         try:
             for number in range(count):
-                batch = {
-                    name: {key: rows[number] for key, rows in data.items()} for name, data in stacked.items()
-                }
+                batch = {name: {key: rows[number] for key, rows in data.items()} for name, data in stacked.items()}
                 outputs = self.module.forward_train(batch)
                 losses = self.compute_losses(fwd_out=outputs, batch=batch)
                 self.apply_gradients(self.compute_gradients(losses))
@@ -78,8 +72,7 @@ class DoubleDQNLearner(DQNTorchLearner):
         finally:
             torch.set_flush_denormal(False)
         return {
-            name: dict(zip(("loss", "q_value"), (total / count).tolist(), strict=True))
-            for name, total in sums.items()
+            name: dict(zip(("loss", "q_value"), (total / count).tolist(), strict=True)) for name, total in sums.items()
         }
 
     def weights(self) -> dict[str, Arrays]:
@@ -97,10 +90,7 @@ class DoubleDQNLearner(DQNTorchLearner):
         for name, module in self._modules():
             arrays |= {f"{name}/networks/{key}": array for key, array in to_arrays(module).items()}
             for number, moments in self.get_optimizer(name).state_dict()["state"].items():
-                arrays |= {
-                    f"{name}/adam/{number}/{key}": value.cpu().numpy().copy()
-                    for key, value in moments.items()
-                }
+                arrays |= {f"{name}/adam/{number}/{key}": value.cpu().numpy().copy() for key, value in moments.items()}
         return arrays
 
     def import_arrays(self, arrays: Arrays) -> None:

@@ -50,9 +50,7 @@ class Policy:
 
     @cached_property
     def _weight_bytes(self) -> bytes:
-        flat = {
-            f"{name}/{key}": array for name, layers in self.weights.items() for key, array in layers.items()
-        }
+        flat = {f"{name}/{key}": array for name, layers in self.weights.items() for key, array in layers.items()}
         return safetensors.numpy.save(flat)
 
     @cached_property

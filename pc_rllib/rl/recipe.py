@@ -56,9 +56,7 @@ class Recipe(Settings):
     scenario_settings: dict[str, Any] = {}
     episodes: int = Field(70, ge=1, le=100_000)
     episode_limit_s: float | None = Field(None, ge=5, le=604_800)
-    demand_factors: tuple[Annotated[float, Field(gt=0, le=10)], ...] = Field(
-        (1.0,), min_length=1, max_length=100
-    )
+    demand_factors: tuple[Annotated[float, Field(gt=0, le=10)], ...] = Field((1.0,), min_length=1, max_length=100)
     learning_signals: Literal["north", "all"] = "north"
     start_from: str | None = None
     epsilon: Epsilon = Epsilon()
@@ -85,9 +83,7 @@ class LoadedRecipe:
 def _recipe_key(key: str) -> str:
     """`scenario.demand.scale` and plain `demand.scale` both reach the recipe's scenario."""
     section = key.partition(".")[0]
-    if key.startswith("scenario.") or (
-        section in Scenario.model_fields and section not in Recipe.model_fields
-    ):
+    if key.startswith("scenario.") or (section in Scenario.model_fields and section not in Recipe.model_fields):
         return f"scenario_settings.{key.removeprefix('scenario.')}"
     return key
 

@@ -62,9 +62,7 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
         assert env.result is not None
         return episode, env.result
 
-    def rollout(
-        self, weights: dict[str, Arrays], seed: int, epsilon: float, changes: Mapping[str, Any]
-    ) -> Rollout:
+    def rollout(self, weights: dict[str, Arrays], seed: int, epsilon: float, changes: Mapping[str, Any]) -> Rollout:
         episode, result = self.play(weights, seed, epsilon, changes)
         transitions: dict[str, list[Arrays]] = {}
         parts = []

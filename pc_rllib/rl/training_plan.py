@@ -70,9 +70,7 @@ def _starting_policy(location: str, recipe: Recipe, scenario: PreparedScenario) 
                 f"start_from: {policy.source} needs the recipe's `{key}` to be {theirs.model_dump(mode='json')}"
             )
     if len(policy.unmatched_signals(scenario)) == len(scenario.cordon.signals):
-        raise InputError(
-            f"start_from: {policy.source} has none of the configurations of {scenario.settings.name}"
-        )
+        raise InputError(f"start_from: {policy.source} has none of the configurations of {scenario.settings.name}")
     return policy
 
 
@@ -81,9 +79,7 @@ def plan_training(loaded: LoadedRecipe) -> TrainingPlan:
     same = loaded.evaluation_scenario == loaded.scenario
     evaluation_scenario = scenario if same else prepare(loaded.evaluation_scenario)
     learners = [
-        signal
-        for signal in scenario.cordon.signals
-        if recipe.learning_signals == "all" or _is_northern(signal)
+        signal for signal in scenario.cordon.signals if recipe.learning_signals == "all" or _is_northern(signal)
     ]
     trained = {signal.configuration for signal in learners}
     for key, cordon, remedy in (
@@ -91,12 +87,8 @@ def plan_training(loaded: LoadedRecipe) -> TrainingPlan:
         ("evaluation.scenario", evaluation_scenario.cordon, "leave it out"),
     ):
         if untrained := [signal.id for signal in cordon.signals if signal.configuration not in trained]:
-            raise InputError(
-                f"{key}: no learning signal has the configuration of {', '.join(untrained)}; {remedy}"
-            )
+            raise InputError(f"{key}: no learning signal has the configuration of {', '.join(untrained)}; {remedy}")
     if evaluation_scenario.settings.signals.step_s != scenario.settings.signals.step_s:
         raise InputError("evaluation.scenario: its signals.step_s differs from the training scenario's")
     start_from = None if loaded.start_from is None else _starting_policy(loaded.start_from, recipe, scenario)
-    return TrainingPlan(
-        recipe, scenario, evaluation_scenario, tuple(signal.id for signal in learners), start_from
-    )
+    return TrainingPlan(recipe, scenario, evaluation_scenario, tuple(signal.id for signal in learners), start_from)

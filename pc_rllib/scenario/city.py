@@ -76,9 +76,7 @@ class _Copy:
                 raise InputError(f"{path}: includes itself")
             return name
         if len(self._names) >= MAX_CITY_FILES or len(self._names) - len(self.contents) > 20:
-            raise InputError(
-                f"{path}: over the limit of {MAX_CITY_FILES:,} files, or of 20 includes inside each other"
-            )
+            raise InputError(f"{path}: over the limit of {MAX_CITY_FILES:,} files, or of 20 includes inside each other")
         name = re.sub(r"[^A-Za-z0-9._-]", "_", path.name.removesuffix(".gz"))[-100:].lstrip("-")
         while name.lower() in map(str.lower, (*self._names.values(), CONFIGURATION)):
             name = f"{len(self._names)}-{name}"
@@ -88,9 +86,7 @@ class _Copy:
             self.contents[name] = read_bytes(path, room)
         else:
             content = read_xml(path, room)
-            self.contents[name] = (
-                self._silenced(content, path) if _MAY_NAME_A_FILE.search(content) else content
-            )
+            self.contents[name] = self._silenced(content, path) if _MAY_NAME_A_FILE.search(content) else content
         return name
 
     def _silenced(self, content: bytes, path: Path) -> bytes:
@@ -100,9 +96,7 @@ class _Copy:
             element[:] = [child for child in element if child.tag not in _OUTPUT_ELEMENTS]
             for key in element.attrib.keys() & {"file", "href", "output"}:
                 is_input = _INPUT_ATTRIBUTES.get(element.tag) == key
-                element.set(
-                    key, self.add_list(element.attrib[key], path, element.tag) if is_input else _NOWHERE
-                )
+                element.set(key, self.add_list(element.attrib[key], path, element.tag) if is_input else _NOWHERE)
             if element.tag == "param" and element.get("key", "").rpartition(".")[2] == "file":
                 element.set("value", _NOWHERE)
         return bytes(ET.tostring(root, encoding="utf-8"))

@@ -158,9 +158,7 @@ class Cordon:
                 if not inflows:
                     continue
                 green_s = sum(
-                    phase.duration_s
-                    for phase in signal.program
-                    if any(move.served_by(phase.state) for move in inflows)
+                    phase.duration_s for phase in signal.program if any(move.served_by(phase.state) for move in inflows)
                 )
                 gates.append(
                     Gate(

@@ -20,9 +20,7 @@ from pc_rllib.scenario.settings import Scenario
 
 
 def read_network(path: Path) -> Net:
-    return sumolib.net.readNet(
-        str(path), withInternal=True, withPedestrianConnections=True, withFoes=False, maxcache=0
-    )
+    return sumolib.net.readNet(str(path), withInternal=True, withPedestrianConnections=True, withFoes=False, maxcache=0)
 
 
 def _flow(connection: Connection, protected: frozenset[str]) -> Flow:
@@ -83,31 +81,23 @@ def _legs_and_movements(
             for (destination, flow), links in grouped[origin].items()
         ]
         approach = roads.follow_upstream(origin, protected, reach_m)
-        legs.append(
-            Leg(approach, _role(own, protected), roads.heading_deg(origin), *roads.upstream_signal(origin))
-        )
+        legs.append(Leg(approach, _role(own, protected), roads.heading_deg(origin), *roads.upstream_signal(origin)))
         movements += own
     return legs, movements
 
 
-def _green_phases(
-    name: str, program: Program, crossings: tuple[Crossing, ...], scenario: Scenario
-) -> list[str]:
+def _green_phases(name: str, program: Program, crossings: tuple[Crossing, ...], scenario: Scenario) -> list[str]:
     chosen = scenario.cordon.phases.get(name)
     if chosen is None:
         crossing_indices = {index for crossing in crossings for index in crossing.indices}
         return phases.green_phases(program, crossing_indices, scenario.signals.min_green_s)
     if not chosen or not all(0 <= number < len(program) for number in chosen):
-        raise InputError(
-            f"cordon.phases.{name}: list phases of its program, numbered 0 to {len(program) - 1}"
-        )
+        raise InputError(f"cordon.phases.{name}: list phases of its program, numbered 0 to {len(program) - 1}")
     greens = [phases.steady(program[number].state) for number in chosen]
     for number, phase in enumerate(program):
         for index, light in enumerate(phase.state):
             if light in GREEN and all(green[index] not in GREEN for green in greens):
-                raise InputError(
-                    f"cordon.phases.{name}: link {index} would never be green; add phase {number}"
-                )
+                raise InputError(f"cordon.phases.{name}: link {index} would never be green; add phase {number}")
     return greens
 
 
@@ -154,19 +144,13 @@ def _check_choices(scenario: Scenario, gate_signals: list[str]) -> None:
                 raise InputError(f"cordon.{key}: {name!r} is no cordon signal; {suggest(name, gate_signals)}")
 
 
-def read_cordon(
-    net: Net, programs: Mapping[str, Program], protected: frozenset[str], scenario: Scenario
-) -> Cordon:
+def read_cordon(net: Net, programs: Mapping[str, Program], protected: frozenset[str], scenario: Scenario) -> Cordon:
     """The cordon signals are those that control a movement into the protected links."""
     links = [link for edge in net.getEdges() for group in edge.getOutgoing().values() for link in group]
-    inflows = [
-        link for link in links if not link.getFrom().isSpecial() and _flow(link, protected) == "inflow"
-    ]
+    inflows = [link for link in links if not link.getFrom().isSpecial() and _flow(link, protected) == "inflow"]
     gate_signals = sorted({link.getTLSID() for link in inflows if _can_meter(link, programs)})
     _check_choices(scenario, gate_signals)
-    controlled: dict[str, list[Connection]] = {
-        name: [] for name in gate_signals if name not in scenario.cordon.exclude
-    }
+    controlled: dict[str, list[Connection]] = {name: [] for name in gate_signals if name not in scenario.cordon.exclude}
     if not controlled:
         entries = len({link.getFrom() for link in inflows})
         raise InputError(f"region: no gate: none of its {entries} entries has a signal that may meter it")
@@ -187,9 +171,7 @@ def read_cordon(
     return Cordon(
         signals=tuple(signals),
         protected_lanes={
-            link: tuple(
-                Lane(lane.getID(), lane.getLength(), 0) for lane in roads.vehicle_lanes(net.getEdge(link))
-            )
+            link: tuple(Lane(lane.getID(), lane.getLength(), 0) for lane in roads.vehicle_lanes(net.getEdge(link)))
             for link in sorted(protected)
         },
         junction_lanes=_junction_lanes(net, links, protected),

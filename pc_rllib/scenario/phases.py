@@ -33,8 +33,7 @@ def green_phases(program: Program, crossing_indices: Collection[int], min_green_
 
     def is_transition(state: str) -> bool:
         return any(
-            durations_s[state] < min_green_s
-            or _with_red(state, crossing_indices) == _with_red(other, crossing_indices)
+            durations_s[state] < min_green_s or _with_red(state, crossing_indices) == _with_red(other, crossing_indices)
             for other in durations_s
             if _is_part_of(state, other)
         )
@@ -62,9 +61,7 @@ def own_change_times_s(program: Program) -> tuple[float, float]:
     yellows_s = [
         sum(phase.duration_s for _, phase in run)
         for lights in zip(*(phase.state for phase in program), strict=True)
-        for is_yellow, run in itertools.groupby(
-            zip(lights, program, strict=True), lambda pair: pair[0] in "yY"
-        )
+        for is_yellow, run in itertools.groupby(zip(lights, program, strict=True), lambda pair: pair[0] in "yY")
         if is_yellow
     ]
     all_reds_s = [phase.duration_s for phase in program if set(phase.state) == {"r"}]

@@ -90,18 +90,14 @@ def _map(net: Net, cordon: Cordon) -> dict[str, Any]:
 def prepare(scenario: Scenario) -> PreparedScenario:
     """Grid and city differ only in where the files and the protected links come from."""
     source = scenario.sumocfg or scenario.name
-    files = (
-        grid.sumo_files(scenario.grid, scenario.signals) if scenario.grid else city.copy_city(Path(source))
-    )
+    files = grid.sumo_files(scenario.grid, scenario.signals) if scenario.grid else city.copy_city(Path(source))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files.write(folder)
         if scenario.sumocfg:
             city.check_loads(files, folder, source)
         net = read_network(folder / files.options["net-file"])
-        loaded = [
-            folder / file for option in ("net-file", "additional-files") for file in files.named_by(option)
-        ]
+        loaded = [folder / file for option in ("net-file", "additional-files") for file in files.named_by(option)]
         programs = read_programs(loaded, files.options.get("begin", "0"))
     try:
         if scenario.region is not None:

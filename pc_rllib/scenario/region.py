@@ -24,22 +24,16 @@ MAX_REGION_BYTES = 20_000_000
 
 def _projected(area: shapely.Geometry, net: Net, path: Path) -> shapely.Geometry:
     if not net.hasGeoProj():
-        raise InputError(
-            f"{path}: is in longitude and latitude, but the network has no projection; use a box or x,y"
-        )
+        raise InputError(f"{path}: is in longitude and latitude, but the network has no projection; use a box or x,y")
     west, south, east, north = area.bounds
     if not (-180 <= west <= east <= 180 and -90 <= south <= north <= 90):
         raise InputError(f"{path}: its coordinates are not longitude and latitude")
-    return shapely.transform(
-        area, lambda points: np.array([net.convertLonLat2XY(*point) for point in points])
-    )
+    return shapely.transform(area, lambda points: np.array([net.convertLonLat2XY(*point) for point in points]))
 
 
 def _geometries(node: dict[str, Any]) -> list[shapely.Geometry]:
     if node["type"] in ("FeatureCollection", "GeometryCollection"):
-        return [
-            found for part in node.get("features", node.get("geometries", ())) for found in _geometries(part)
-        ]
+        return [found for part in node.get("features", node.get("geometries", ())) for found in _geometries(part)]
     if node["type"] == "Feature":
         return _geometries(node["geometry"]) if node["geometry"] else []
     return [shape(node)] if node["type"] in ("Polygon", "MultiPolygon") else []
@@ -54,9 +48,7 @@ def _read_polygons(path: Path, net: Net) -> shapely.Geometry:
                 area = shapely.Polygon(
                     [tuple(map(float, point.split(",")[:2])) for point in poly.attrib["shape"].split()]
                 )
-                areas.append(
-                    _projected(area, net, path) if poly.get("geo", "").lower() in ("1", "true") else area
-                )
+                areas.append(_projected(area, net, path) if poly.get("geo", "").lower() in ("1", "true") else area)
         else:
             areas = [_projected(area, net, path) for area in _geometries(json.loads(text))]
         if not areas:
@@ -81,11 +73,7 @@ def _between(net: Net, junctions: set[Node]) -> set[Edge]:
             if signal := roads.signal_of(connections):
                 joined[signal].add(edge.getToNode())
     inside = junctions.union(*(own for own in joined.values() if own & junctions))
-    return {
-        edge
-        for edge in net.getEdges()
-        if roads.is_road(edge) and {edge.getFromNode(), edge.getToNode()} <= inside
-    }
+    return {edge for edge in net.getEdges() if roads.is_road(edge) and {edge.getFromNode(), edge.getToNode()} <= inside}
 
 
 def _without_stubs(links: set[Edge]) -> set[Edge]:
@@ -112,11 +100,7 @@ def _inside(area: shapely.Geometry, net: Net, key: str) -> set[Edge]:
     covered = shapely.intersects_xy(area, np.array([node.getCoord() for node in nodes]))
     if not covered.any():
         extent = ",".join(f"{value:.0f}" for value in net.getBoundary())
-        cause = (
-            "holds no junction"
-            if area.intersects(shapely.box(*net.getBoundary()))
-            else "lies outside the network"
-        )
+        cause = "holds no junction" if area.intersects(shapely.box(*net.getBoundary())) else "lies outside the network"
         raise InputError(f"region.{key}: {cause}; the network spans {extent}")
     return _without_stubs(_between(net, {node for node, is_in in zip(nodes, covered, strict=True) if is_in}))
 

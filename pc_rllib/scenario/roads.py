@@ -58,9 +58,7 @@ def signal_of(connections: list[Connection]) -> str:
 
 def _main(roads: dict[Edge, list[Connection]]) -> Edge:
     """The straight one, else the widest."""
-    return min(
-        roads, key=lambda edge: (roads[edge][0].getDirection() != "s", -len(roads[edge]), edge.getID())
-    )
+    return min(roads, key=lambda edge: (roads[edge][0].getDirection() != "s", -len(roads[edge]), edge.getID()))
 
 
 def heading_deg(edge: Edge) -> float:

@@ -175,9 +175,7 @@ class Scenario(Settings):
     def _periods_are_whole_steps(self) -> Self:
         for key in ("ttt_window_s", "async_refresh_s", "cycle_s"):
             if getattr(self.control, key) % self.signals.step_s:
-                raise ValueError(
-                    f"control.{key}: must be a multiple of signals.step_s, {self.signals.step_s}"
-                )
+                raise ValueError(f"control.{key}: must be a multiple of signals.step_s, {self.signals.step_s}")
         return self
 
     def changed(self, overrides: Mapping[str, Any], source: str | None = None) -> "Scenario":

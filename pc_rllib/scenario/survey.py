@@ -51,8 +51,6 @@ def survey(scenario: PreparedScenario) -> Survey:
                     )
                 if element.attrib["depart"][0].isdigit():
                     arrival_s = parseTime(element.get("arrival", "-1"))
-                    vehicle_seconds += (arrival_s if arrival_s >= 0 else end_s) - parseTime(
-                        element.attrib["depart"]
-                    )
+                    vehicle_seconds += (arrival_s if arrival_s >= 0 else end_s) - parseTime(element.attrib["depart"])
                 element.clear()
     return Survey(entering, vehicle_seconds)

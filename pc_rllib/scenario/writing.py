@@ -15,10 +15,7 @@ def yaml_value(value: Any) -> str:
     if isinstance(value, str):
         return yaml.safe_dump(value, default_style='"', allow_unicode=True, width=10**9).strip()
     if isinstance(value, dict):
-        pairs = (
-            f"{key if key.isidentifier() else yaml_value(key)}: {yaml_value(own)}"
-            for key, own in value.items()
-        )
+        pairs = (f"{key if key.isidentifier() else yaml_value(key)}: {yaml_value(own)}" for key, own in value.items())
         return f"{{{', '.join(pairs)}}}"
     if isinstance(value, (list, tuple)):
         return f"[{', '.join(map(yaml_value, value))}]"
@@ -44,7 +41,5 @@ def scenario_text(scenario: Scenario, folder: Path | None, comments: list[str]) 
     control = content.pop("control", {})
     lines = [f"# {line}" for comment in comments for line in comment.splitlines()]
     lines += [f"{key}: {yaml_value(value)}" for key, value in content.items()]
-    lines += ["control:"] * bool(control) + [
-        f"  {key}: {yaml_value(value)}" for key, value in control.items()
-    ]
+    lines += ["control:"] * bool(control) + [f"  {key}: {yaml_value(value)}" for key, value in control.items()]
     return "\n".join(lines) + "\n"

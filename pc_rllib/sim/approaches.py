@@ -63,9 +63,7 @@ class ApproachWatch:
         """The queued vehicles by next link."""
         queued: list[str] = []
         for lane, vehicles in zip(self._approach.lanes, self._by_lane, strict=True):
-            if vehicles and (
-                count := max(self._near(lane, vehicles), self._lane.getLastStepHaltingNumber(lane.id))
-            ):
+            if vehicles and (count := max(self._near(lane, vehicles), self._lane.getLastStepHaltingNumber(lane.id))):
                 queued += vehicles[-count:]
         return Counter(map(self._next_link.__getitem__, queued))
 

@@ -3,11 +3,11 @@
 import contextlib
 import ctypes
 import io
-import signal
-import sys
 import os
+import signal
 import socket
 import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +15,6 @@ from typing import Any
 
 from pc_rllib.errors import RunError
 from pc_rllib.scenario.sumo_tools import binary, error_text, sumo_environment
-
 
 _PR_SET_PDEATHSIG = 1
 

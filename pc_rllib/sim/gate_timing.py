@@ -29,9 +29,7 @@ class GateTiming:
         self._min_green_s = timing.min_green_s + 1
         self._yellow_until_s = dict.fromkeys(indices, 0.0)
         self._open_after_red_s = {
-            index: max(
-                timing.max_red_s - _longest_without_opening_s(program, index, self._min_green_s) - 2, 1
-            )
+            index: max(timing.max_red_s - _longest_without_opening_s(program, index, self._min_green_s) - 2, 1)
             for index in indices
             if timing.max_red_s
         }

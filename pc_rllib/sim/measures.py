@@ -58,9 +58,7 @@ class ProtectedNetwork:
 class Measures:
     """`detailed` adds CO2 and the series, which training does not need."""
 
-    def __init__(
-        self, sumo: Any, cordon: Cordon, protected: ProtectedNetwork, step_s: int, detailed: bool
-    ) -> None:
+    def __init__(self, sumo: Any, cordon: Cordon, protected: ProtectedNetwork, step_s: int, detailed: bool) -> None:
         self._sumo = sumo
         self._cordon = cordon
         self._protected = protected
@@ -69,9 +67,7 @@ class Measures:
         self._gate_legs = np.array([gate.leg for gate in cordon.gates])
         self._movement_legs = np.array(cordon.movement_legs)
         self._is_inflow = np.array([movement.flow == "inflow" for movement in cordon.movements])
-        self._totals = dict.fromkeys(
-            ("pn_ttt", "pn_ttd", "en_ttt", "backlog_ttt", "cordon_queue", "co2"), 0.0
-        )
+        self._totals = dict.fromkeys(("pn_ttt", "pn_ttd", "en_ttt", "backlog_ttt", "cordon_queue", "co2"), 0.0)
         self._time_s = 0.0
         self._ticks_in_step = 0
         self._co2_samples_g_s: list[float] = []
@@ -145,16 +141,12 @@ class Measures:
                 kind: np.tile(names, len(ends_s)),
             } | {name: column.ravel() for name, column in values.items()}
 
-        gate_values = dict(
-            zip(("stopped_s", "inflow", "green_s", "arrivals"), gate_sums.swapaxes(0, 1), strict=True)
-        )
+        gate_values = dict(zip(("stopped_s", "inflow", "green_s", "arrivals"), gate_sums.swapaxes(0, 1), strict=True))
         rows = self._network_rows
         return {
             "network": {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]},
             "gates": table("gate", [gate.id for gate in self._cordon.gates], gate_values),
-            "links": table(
-                "link", list(self._cordon.protected_lanes), {"vehicles": link_sums / lengths_s[:, None]}
-            ),
+            "links": table("link", list(self._cordon.protected_lanes), {"vehicles": link_sums / lengths_s[:, None]}),
         }
 
     def result(self, outcome: dict[str, Any]) -> EpisodeResult:

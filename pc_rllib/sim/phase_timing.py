@@ -73,8 +73,7 @@ class PhaseTiming:
         clearance_s = max((self._crossing_s[index] for index in clearing), default=0)
         lead_s = math.ceil(max(clearance_s - signal.yellow_s - signal.all_red_s, 0))
         yellow, red = (
-            "".join(_during_change(a, b, stopping) for a, b in zip(old, new, strict=True))
-            for stopping in "yr"
+            "".join(_during_change(a, b, stopping) for a, b in zip(old, new, strict=True)) for stopping in "yr"
         )
         self._schedule = []
         for state, duration_s in ((old, lead_s), (yellow, signal.yellow_s), (red, signal.all_red_s)):
@@ -87,9 +86,7 @@ class PhaseTiming:
 
     def _owed_phase(self, wanted: int, red_s: Sequence[float]) -> int | None:
         """The phase that must come now, if granting `wanted` first could break a limit on red."""
-        left_s = {
-            index: limit_s - red_s[index] for index, limit_s in self._red_limit_s.items() if red_s[index]
-        }
+        left_s = {index: limit_s - red_s[index] for index, limit_s in self._red_limit_s.items() if red_s[index]}
         if not left_s:
             return None
         signal, step_s = self._signal, self._timing.step_s

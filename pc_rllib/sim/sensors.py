@@ -36,9 +36,7 @@ class Sensors:
 
         links = [
             (lane, indices.start + index, legs.start + movement.leg)
-            for signal, indices, legs in zip(
-                cordon.signals, cordon.index_slices, cordon.leg_slices, strict=True
-            )
+            for signal, indices, legs in zip(cordon.signals, cordon.index_slices, cordon.leg_slices, strict=True)
             for movement in signal.movements
             for lane, index in movement.connections
         ]
@@ -52,9 +50,7 @@ class Sensors:
             for signal, indices in zip(cordon.signals, cordon.index_slices, strict=True)
             for crossing in signal.crossings
         ]
-        gate_indices = [
-            [cordon.index_slices[g.signal].start + index for index in g.indices] for g in cordon.gates
-        ]
+        gate_indices = [[cordon.index_slices[g.signal].start + index for index in g.indices] for g in cordon.gates]
         self._gate_indices = np.concatenate(gate_indices)
         self._gate_starts = np.cumsum([0] + [len(indices) for indices in gate_indices[:-1]])
         gate_lanes = {lane.id for gate in cordon.gates for lane in cordon.legs[gate.leg].approach.lanes}
@@ -70,9 +66,7 @@ class Sensors:
         self._halted = read(self._sumo.lane.getLastStepHaltingNumber, self._lanes)
         self._stopped_s += self._halted * elapsed_s
         signals.count_time(elapsed_s, self._waiting(signals))
-        self._gate_green_s += (
-            np.logical_or.reduceat(signals.open[self._gate_indices], self._gate_starts) * elapsed_s
-        )
+        self._gate_green_s += np.logical_or.reduceat(signals.open[self._gate_indices], self._gate_starts) * elapsed_s
         np.maximum(self._longest_red_s, signals.red_s, out=self._longest_red_s)
 
     def _waiting(self, signals: Signals) -> Flags:
@@ -109,8 +103,7 @@ class Sensors:
         queued = {watch: watch.queues() for watch in self._watches.values()}
         # Varaiya's sum of turning share times queue. Trips that end on the receiver queue for nothing.
         downstream = [
-            sum(watch.bound_for[link] * count for link, count in queued[watch].items() if link)
-            / max(watch.vehicles, 1)
+            sum(watch.bound_for[link] * count for link, count in queued[watch].items() if link) / max(watch.vehicles, 1)
             for watch in self._receiver_watches
         ]
         by_leg = [queued[watch] for watch in self._leg_watches]

@@ -120,9 +120,7 @@ class Simulation:
                 "detail": self._detail,
                 "longest_red_s": float(self._sensors.leg_longest_red_s.max()),
                 "max_red_s": self._settings.signals.max_red_s,
-                "cpu_seconds": time.process_time()
-                - self._cpu_before_s
-                + self._connection.child_cpu_seconds(),
+                "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
             }
         )
 
