@@ -21,6 +21,13 @@ test: install
 test-slow: install
 	$(BIN)/python -m pytest -m slow
 
+# sumo-rl is the benchmark's yardstick and no dependency, so it gets a folder of its own.
+$(VENV)/sumo-rl: | $(VENV)/installed
+	$(BIN)/python -m pip install --no-deps --target $@ sumo-rl==1.4.5 pettingzoo==1.25.0
+
+bench: install $(VENV)/sumo-rl
+	PYTHONPATH=$(VENV)/sumo-rl $(BIN)/python -m benchmarks $(BENCH)
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

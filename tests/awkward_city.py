@@ -3,10 +3,12 @@
    n1      n2   n3        A: five legs, crossings, an actuated program with protected turns
     \\      |    |         B1 and B2: one signal over two junctions
 w - w2 - A - B1-B2 - e    C: three legs and a bus lane; its active program, from an additional file,
-   /     |     |             has no yellow and shares link indices
+   /     |     |             has no yellow
   sw     C --- D - se     D: no signal
          |                The road from w is split into short edges at w2. The road from n3 is one-way.
          s
+
+Movements that always share a light share a link index.
 """
 
 import gzip
@@ -106,7 +108,8 @@ def build(folder, step_length=0.5):
         f'<flow id="{start}" {span} probability="0.09" from="{start}" to="{end}" departLane="best"/>'
         for start, end in map(str.split, _FLOWS)
     )
-    walkers = f'<personFlow id="p" {span} period="25" departPos="-20"><walk from="n1_A" to="A_B1" arrivalPos="20"/></personFlow>'
+    walk = '<walk from="n1_A" to="A_B1" arrivalPos="20"/>'
+    walkers = f'<personFlow id="p" {span} period="25" departPos="-20">{walk}</personFlow>'
     (folder / "démande.rou.xml.gz").write_bytes(gzip.compress(f"<routes>{flows}{walkers}</routes>".encode()))
     (folder / "city.sumocfg").write_text(
         f"""<configuration>

@@ -11,7 +11,7 @@ from support import by_leg, by_movement, grid_city, prepared
 
 
 def without_cpu(result):
-    return {key: value for key, value in result.row.items() if key != "cpu_seconds"}
+    return {key: value for key, value in result.row.items() if not key.endswith("cpu_seconds")}
 
 
 @pytest.mark.parametrize("scale", [0.5, 2.6])

@@ -6,7 +6,7 @@ from pc_rllib.inputs.settings import Settings
 
 
 class ObservationSettings(Settings):
-    yellow_window: int = Field(10, ge=1, le=1000)
+    yellow_window: int = Field(default=10, ge=1, le=1000)
     leg_queues: bool = False
     downstream: bool = False
     red_time: bool = False
@@ -17,12 +17,12 @@ class ObservationSettings(Settings):
 
 
 class RewardSettings(Settings):
-    delay: float = Field(1, ge=0, le=1000)
-    spillback: float = Field(1, ge=0, le=1000)
-    switching: float = Field(1, ge=0, le=1000)
-    spillback_occupancy: float = Field(0.5, gt=0, le=1)
-    max_yellows: int = Field(2, ge=0, le=1000)
-    queue: float = Field(0, ge=0, le=1000)
-    throughput: float = Field(0, ge=0, le=1000)
-    pressure: float = Field(0, ge=0, le=1000)
-    long_wait: float = Field(0, ge=0, le=1000)
+    delay: float = Field(default=1, ge=0, le=1000)
+    spillback: float = Field(default=1, ge=0, le=1000)
+    switching: float = Field(default=1, ge=0, le=1000)
+    spillback_occupancy: float = Field(default=0.5, gt=0, le=1)
+    max_yellows: int = Field(default=2, ge=0, le=1000)
+    queue: float = Field(default=0, ge=0, le=1000)
+    throughput: float = Field(default=0, ge=0, le=1000)
+    pressure: float = Field(default=0, ge=0, le=1000)
+    long_wait: float = Field(default=0, ge=0, le=1000)

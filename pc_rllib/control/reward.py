@@ -40,7 +40,7 @@ class Reward:
         stopped_s = self._by_signal(snapshot.leg_stopped_s)
         delay = np.where(stopped_s < self._stopped_before_s, 1.0, -1.0)  # Eq. 5
         self._stopped_before_s = stopped_s
-        spillback = -self._by_signal(1.0 * (snapshot.leg_occupancy >= settings.spillback_occupancy))  # Eq. 6
+        spillback = -self._by_signal((snapshot.leg_occupancy >= settings.spillback_occupancy).astype(float))  # Eq. 6
         switching = -1.0 * (yellows > settings.max_yellows)  # Eq. 7
 
         lanes = self._by_signal(self._widths)

@@ -106,9 +106,12 @@ def _findings(mfd: Mfd, raised: dict[str, float], searches: list[Search], seeds:
     demand = f"with {describe(raised.items())}" if raised else "at the scenario's own demand"
     lines = [f"Calibrated on seeds {seeds[0]}-{seeds[-1]}, {demand}."]
     if mfd.saturates:
+        critical, low, high, highest = (
+            f"{three_digits(ttt):,.0f}" for ttt in (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt, mfd.highest_ttt)
+        )
         lines.append(
-            f"Critical TTT {three_digits(mfd.critical_ttt):,.0f} veh·s. The MFD's top spans {three_digits(mfd.top_from_ttt):,.0f}"
-            f" to {three_digits(mfd.top_to_ttt):,.0f}; at {three_digits(mfd.highest_ttt):,.0f} throughput is {mfd.drop:.0%} below it."
+            f"Critical TTT {critical} veh·s. The MFD's top spans {low} to {high};"
+            f" at {highest} throughput is {mfd.drop:.0%} below it."
         )
     else:
         lines.append(
@@ -155,7 +158,8 @@ def run_calibration(out: Folder, variants: Variants, budget: int, seed_count: in
     count = seed_count * (1 + budget * len(_searches(scenario, budget, has_policy)))
     cpu_s = count * (survey(scenario).vehicle_seconds / _SURVEYED_VEHICLE_SECONDS_PER_CPU_S + 1)
     say(
-        f"Expected cost: {count} episodes, roughly {duration(cpu_s)} of CPU shared by the workers; more if the demand must be raised"
+        f"Expected cost: {count} episodes, roughly {duration(cpu_s)} of CPU shared by the workers;"
+        " more if the demand must be raised"
     )
     write_run(out, read_run(out) | {"calibration": record | {"seeds": list(seeds), "budget": budget}})
     with Sweep(store, variants, resources) as sweep:

@@ -93,7 +93,8 @@ def _train(
             best_episodes = _best_episodes(curve)
             if best_episodes == algorithm.progress.episodes:
                 best_weights = algorithm.export_policy().weights
-            checkpoint = Checkpoint(*algorithm.training_state(), best_episodes, best_weights)
+            arrays, counts = algorithm.training_state()
+            checkpoint = Checkpoint(arrays, counts, best_episodes, best_weights)
             tensorboard_log.log_training(out, curve[before:])
             save_checkpoint(out, checkpoint)
             publish(checkpoint)
@@ -139,9 +140,7 @@ def run_training(plan: TrainingPlan, out: Folder, seed: int, resume: bool, resou
             return
         with cluster(resources, recipe.learning.gpus) as workers:
             if done and workers.wanted != facts["workers"]:
-                say(
-                    f"It began on {facts['workers']} workers: on {workers.wanted} its policy will differ from an unbroken run's"
-                )
+                say(f"It began on {facts['workers']} workers, so its policy will differ from an unbroken run's")
             facts["workers"] = workers.wanted
             write_run(out, run | {"training": _record(plan, seed) | facts})
             say(

@@ -24,7 +24,7 @@ def draw_map(cordon_map: dict[str, Any]) -> Figure:
         if shapes := [link["shape"] for link in links if link["kind"] == kind]:
             axes.add_collection(LineCollection(shapes, colors=colour, linewidths=width, label=label))
     positions = np.array([signal["position"] for signal in cordon_map["signals"]])
-    axes.scatter(*positions.T, s=28, color="black", zorder=3, label="Cordon signal")
+    axes.scatter(positions[:, 0], positions[:, 1], s=28, color="black", zorder=3, label="Cordon signal")
     points = np.array([point for link in links if link["kind"] == "protected" for point in link["shape"]])
     centre, reach = (points.min(0) + points.max(0)) / 2, 0.8 * np.ptp(points, axis=0).max()
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 0.6}

@@ -88,8 +88,10 @@ def mfds(traces: list[Traces], critical_ttt: float | None, window_s: float) -> F
 
 def fitted_mfd(mfd: Mfd, window_s: float) -> Figure:
     figure, (axes,) = panels(1, 1, 3.6)
+    ttt, ttd = np.transpose(mfd.points) / 1e3
     axes.scatter(
-        *np.transpose(mfd.points) / 1e3,
+        ttt,
+        ttd,
         s=10,
         color=colour("fixed"),
         alpha=0.5,

@@ -94,7 +94,7 @@ def verdict(comparison: Comparison) -> str:
     rival, role = comparison.best_baseline("en_ttt"), "the best baseline"
     if rival is None or rival is winner:
         rival, role = best((e for e in comparison.entries if e is not winner), "en_ttt"), "the runner-up"
-    difference = rival and paired_difference(winner, rival, "en_ttt")
+    difference = paired_difference(winner, rival, "en_ttt") if rival else None
     if difference is None or difference.percent is None:
         return f"{lead}."
     percent = difference.percent

@@ -18,7 +18,7 @@ from pc_rllib.storage import is_uri
 class Epsilon(Settings):
     start: Share = 1.0
     end: Share = 0.02
-    episodes: int = Field(50, ge=1, le=100_000)
+    episodes: int = Field(default=50, ge=1, le=100_000)
 
     def at(self, episode: int) -> float:
         """For the episode with this number, counted from 0."""
@@ -26,26 +26,26 @@ class Epsilon(Settings):
 
 
 class Network(Settings):
-    hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field((400, 400, 400, 400), max_length=16)
+    hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(default=(400, 400, 400, 400), max_length=16)
     activation: Literal["relu", "tanh"] = "relu"
 
 
 class Learning(Settings):
-    discount: float = Field(0.95, ge=0, lt=1)
-    learning_rate: float = Field(0.001, gt=0, le=1)
-    final_learning_rate: float | None = Field(None, gt=0, le=1)
+    discount: float = Field(default=0.95, ge=0, lt=1)
+    learning_rate: float = Field(default=0.001, gt=0, le=1)
+    final_learning_rate: float | None = Field(default=None, gt=0, le=1)
     loss: Literal["squared", "huber"] = "squared"
-    batch_size: int = Field(100, ge=1, le=10_000)
-    replay_capacity: int = Field(50_000, ge=1, le=5_000_000)
-    updates_per_episode: int = Field(800, ge=0, le=100_000)
-    target_sync_updates: int = Field(100, ge=1, le=10_000_000)
+    batch_size: int = Field(default=100, ge=1, le=10_000)
+    replay_capacity: int = Field(default=50_000, ge=1, le=5_000_000)
+    updates_per_episode: int = Field(default=800, ge=0, le=100_000)
+    target_sync_updates: int = Field(default=100, ge=1, le=10_000_000)
     overlap: bool = False
-    gpus: float = Field(0, ge=0, le=1)
+    gpus: float = Field(default=0, ge=0, le=1)
 
 
 class Validation(Settings):
-    every_episodes: int = Field(10, ge=0, le=100_000)
-    seeds: int = Field(1, ge=1, le=100)
+    every_episodes: int = Field(default=10, ge=0, le=100_000)
+    seeds: int = Field(default=1, ge=1, le=100)
     controller: Literal["marl", "marl-async", "marl-local"] = "marl"
     scenario: str | None = None
 
@@ -54,9 +54,11 @@ class Recipe(Settings):
     version: Literal[1] = 1
     scenario: str
     scenario_settings: dict[str, Any] = {}
-    episodes: int = Field(70, ge=1, le=100_000)
-    episode_limit_s: float | None = Field(None, ge=5, le=604_800)
-    demand_factors: tuple[Annotated[float, Field(gt=0, le=10)], ...] = Field((1.0,), min_length=1, max_length=100)
+    episodes: int = Field(default=70, ge=1, le=100_000)
+    episode_limit_s: float | None = Field(default=None, ge=5, le=604_800)
+    demand_factors: tuple[Annotated[float, Field(gt=0, le=10)], ...] = Field(
+        default=(1.0,), min_length=1, max_length=100
+    )
     learning_signals: Literal["north", "all"] = "north"
     start_from: str | None = None
     epsilon: Epsilon = Epsilon()

@@ -42,7 +42,7 @@ def _sumo_options() -> dict[str, _Option]:
     with tempfile.TemporaryDirectory() as folder:
         run_tool("sumo", ["--save-template", "template.xml"], Path(folder), "SUMO's options")
         template = ET.parse(Path(folder) / "template.xml").getroot()
-    options = {}
+    options: dict[str, _Option] = {}
     for section in template:
         for element in section:
             name = element.tag
@@ -59,7 +59,7 @@ class _Copy:
 
     def add_list(self, value: str, named_in: Path, key: str) -> str:
         """Copy the files of a SUMO file list, and return the list of their new names."""
-        names = []
+        names: list[str] = []
         for part in filter(None, map(str.strip, os.path.expandvars(value).split(","))):
             for spelling in ([part], [unquote(part)], part.split()):
                 paths = [user_path(word, named_in.parent) for word in spelling]

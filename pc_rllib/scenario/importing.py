@@ -52,7 +52,8 @@ cordon:
 demand:
   scale: 1          # above 1 to oversaturate a calm model
 signals:
-  max_red_s: {yaml_value(settings.signals.max_red_s)}    # the longest that a waiting vehicle sees red; null for no limit
+  max_red_s: {yaml_value(settings.signals.max_red_s)}    # the longest wait at red; null for no limit
 control:
-  critical_ttt: null  # in vehicle-seconds per 20 s; a guess of {scenario.critical_ttt:.0f} until `pc-rllib calibrate` measures it
+  # Vehicle-seconds in 20 s. Guessed at {scenario.critical_ttt:.0f} until `pc-rllib calibrate` measures it.
+  critical_ttt: null
 """

@@ -18,24 +18,24 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Grid(Settings):
-    rows: int = Field(5, ge=2, le=MAX_GRID_SIDE)
-    columns: int = Field(5, ge=2, le=MAX_GRID_SIDE)
-    link_length_m: float = Field(300, ge=60, le=10_000)
-    gate_length_m: float = Field(1000, ge=60, le=10_000)
-    lanes: int = Field(2, ge=1, le=6)
-    speed_kmh: float = Field(50, ge=10, le=130)
-    green_s: int = Field(30, ge=5, le=300)
-    vehicle_length_m: float = Field(5, ge=1, le=20)
-    vehicle_gap_m: float = Field(2.5, ge=0.5, le=10)
+    rows: int = Field(default=5, ge=2, le=MAX_GRID_SIDE)
+    columns: int = Field(default=5, ge=2, le=MAX_GRID_SIDE)
+    link_length_m: float = Field(default=300, ge=60, le=10_000)
+    gate_length_m: float = Field(default=1000, ge=60, le=10_000)
+    lanes: int = Field(default=2, ge=1, le=6)
+    speed_kmh: float = Field(default=50, ge=10, le=130)
+    green_s: int = Field(default=30, ge=5, le=300)
+    vehicle_length_m: float = Field(default=5, ge=1, le=20)
+    vehicle_gap_m: float = Field(default=2.5, ge=0.5, le=10)
 
 
 class Demand(Settings):
     """Only `scale` applies to a city, which brings its own routes."""
 
-    scale: float = Field(1.0, gt=0, le=20)
-    pattern: int = Field(1, ge=1, le=2)
-    period_s: float = Field(1200, ge=5, le=86_400)
-    periods: int = Field(4, ge=1, le=100)
+    scale: float = Field(default=1.0, gt=0, le=20)
+    pattern: int = Field(default=1, ge=1, le=2)
+    period_s: float = Field(default=1200, ge=5, le=86_400)
+    periods: int = Field(default=4, ge=1, le=100)
     straight_share: Share = 0.6
     ending_inside_share: Share = 0.27
     internal_share: Share = 0.10
@@ -73,17 +73,17 @@ class Region(Settings):
 class CordonChoices(Settings):
     exclude: tuple[str, ...] = ()
     phases: dict[str, tuple[int, ...]] = {}
-    leg_reach_m: float = Field(300, ge=0, le=5000)
+    leg_reach_m: float = Field(default=300, ge=0, le=5000)
 
 
 class Timing(Settings):
-    step_s: int = Field(5, ge=1, le=60)
-    min_green_s: int = Field(10, ge=1, le=120)
-    yellow_s: int = Field(3, ge=1, le=10)
-    all_red_s: int = Field(2, ge=0, le=20)
-    max_red_s: float | None = Field(None, ge=10, le=3600)
-    max_crossing_red_s: float = Field(120, ge=30, le=600)
-    walking_speed_m_s: float = Field(1.2, ge=0.5, le=2)
+    step_s: int = Field(default=5, ge=1, le=60)
+    min_green_s: int = Field(default=10, ge=1, le=120)
+    yellow_s: int = Field(default=3, ge=1, le=10)
+    all_red_s: int = Field(default=2, ge=0, le=20)
+    max_red_s: float | None = Field(default=None, ge=10, le=3600)
+    max_crossing_red_s: float = Field(default=120, ge=30, le=600)
+    walking_speed_m_s: float = Field(default=1.2, ge=0.5, le=2)
 
     @model_validator(mode="after")
     def _red_limit_can_be_met(self) -> Self:
@@ -95,32 +95,32 @@ class Timing(Settings):
 
 class SimulationSettings(Settings):
     backend: Literal["libsumo", "traci"] = "libsumo"
-    time_limit_s: float = Field(86_400, ge=5, le=_WEEK_S)
-    gridlock_s: float = Field(600, ge=30, le=_WEEK_S)
+    time_limit_s: float = Field(default=86_400, ge=5, le=_WEEK_S)
+    gridlock_s: float = Field(default=600, ge=30, le=_WEEK_S)
 
 
 class Gains(Settings):
-    kp: float = Field(2.0, ge=0, le=1e4)
-    ki: float = Field(0.5, ge=0, le=1e4)
+    kp: float = Field(default=2.0, ge=0, le=1e4)
+    ki: float = Field(default=0.5, ge=0, le=1e4)
 
 
 class BangBang(Settings):
-    threshold: float | None = Field(None, ge=0)
+    threshold: float | None = Field(default=None, ge=0)
 
 
 class MaxPressure(Settings):
-    switch_margin: float = Field(0, ge=0, le=1e4)
-    ks: float = Field(50, gt=0)
+    switch_margin: float = Field(default=0, ge=0, le=1e4)
+    ks: float = Field(default=50, gt=0)
 
 
 class Control(Settings):
-    critical_ttt: float | None = Field(None, ge=0)
-    ttt_window_s: int = Field(20, ge=1, le=3600)
-    ks: float = Field(750, gt=0)
+    critical_ttt: float | None = Field(default=None, ge=0)
+    ttt_window_s: int = Field(default=20, ge=1, le=3600)
+    ks: float = Field(default=750, gt=0)
     penalty: Literal["leg", "movement"] = "leg"
-    async_refresh_s: int = Field(70, ge=1, le=3600)
-    cycle_s: int = Field(70, ge=10, le=3600)
-    saturation_flow_veh_h: float = Field(1800, ge=100, le=4000)
+    async_refresh_s: int = Field(default=70, ge=1, le=3600)
+    cycle_s: int = Field(default=70, ge=10, le=3600)
+    saturation_flow_veh_h: float = Field(default=1800, ge=100, le=4000)
     pi: Gains = Gains()
     pi_queue: Gains = Gains()
     bang_bang: BangBang = BangBang()

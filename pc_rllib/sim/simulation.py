@@ -66,7 +66,7 @@ class Simulation:
         self._steps = 0
         self._detail = ""
         self.status: str | None = None  # once it has stopped: completed, gridlock or time_limit
-        self.sumo_cpu_s = 0.0  # spent inside libsumo's own steps
+        self._sumo_cpu_s = 0.0  # spent inside libsumo's own steps
 
     def request_phases(self, actions: Mapping[int, int]) -> None:
         """Ask signals, by their place in the cordon, for a phase in the coming step."""
@@ -92,7 +92,7 @@ class Simulation:
         self._signals.set_lights(self._time_s)
         cpu_before_s = time.process_time()
         self.sumo.simulationStep(self._begin_s + min(math.floor(self._time_s) + self._tick_s, self._end_s))
-        self.sumo_cpu_s += time.process_time() - cpu_before_s
+        self._sumo_cpu_s += time.process_time() - cpu_before_s
         now_s = round(self.sumo.simulation.getTime() - self._begin_s, 3)
         elapsed_s, self._time_s = now_s - self._time_s, now_s
         self._sensors.tick(elapsed_s, self._signals)
@@ -120,6 +120,7 @@ class Simulation:
                 "detail": self._detail,
                 "longest_red_s": float(self._sensors.leg_longest_red_s.max()),
                 "max_red_s": self._settings.signals.max_red_s,
+                "sumo_cpu_seconds": self._sumo_cpu_s,  # for the benchmark; not stored
                 "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
             }
         )

@@ -1,0 +1,25 @@
+import argparse
+import os
+
+from benchmarks import episodes, learner, scaling, start_up
+
+_PARTS = {
+    "fixed": episodes.fixed_episode,
+    "training": episodes.training_episode,
+    "env": episodes.environment_step,
+    "learner": learner.learner_updates,
+    "sweep": scaling.sweep_throughput,
+    "size": scaling.larger_network,
+    "memory": scaling.worker_memory,
+    "start": start_up.start_up,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="make bench BENCH=")
+    parser.add_argument("--only", nargs="+", choices=_PARTS, default=list(_PARTS))
+    parser.add_argument("--seconds", type=float, default=1200, help="of each full-size episode; 21600 runs them whole")
+    arguments = parser.parse_args()
+    os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    for part in arguments.only:
+        for row in _PARTS[part](arguments.seconds):
+            print(row, flush=True)

@@ -1,0 +1,121 @@
+"""What an episode costs above SUMO.
+
+Two runs' CPU times differ by a fifth or more, so a small overhead is measured within one run, as the
+time outside SUMO's own steps. Those steps are bare SUMO with the same signals.
+"""
+
+import os
+import resource
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import SEED, Row, full_size, isolated
+from pc_rllib.control.controller import run_episode
+from pc_rllib.control.simple import Fixed
+from pc_rllib.rl.recipe import load_recipe
+from pc_rllib.rl.training_plan import plan_training
+from pc_rllib.scenario.sumo_tools import run_tool, sumo_environment
+
+_STEPS_A_PHASE = 7
+
+
+def fixed_row(seconds: float, changes: dict[str, Any] | None = None) -> dict[str, Any]:
+    return run_episode(full_size(seconds, changes), Fixed, SEED).row
+
+
+def _bare_with_emissions_s(end_s: float) -> float:
+    with tempfile.TemporaryDirectory() as name:
+        sumocfg = full_size(end_s).export(SEED, Path(name))
+        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        options = ["--end", str(end_s), "--device.emissions.probability", "1", "--no-step-log", "--no-warnings"]
+        run_tool("sumo", ["-c", sumocfg.name, *options], Path(name), "bare SUMO")
+        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
+
+def fixed_episode(seconds: float) -> Iterator[Row]:
+    row = isolated(fixed_row, seconds)
+    bare_s = _bare_with_emissions_s(row["end_time"])
+    inside = row["cpu_seconds"] / row["sumo_cpu_seconds"]
+    detail = f"{row['cpu_seconds']:.1f} s against {bare_s:.1f} s; {inside:.2f} x SUMO without emissions"
+    yield Row("fixed episode / bare SUMO with emissions", row["cpu_seconds"] / bare_s, at_most=1.10, detail=detail)
+
+
+def _training(recipe: str, seconds: float) -> tuple[float, float]:
+    from pc_rllib.rl.algorithm import PerimeterDQNConfig
+    from pc_rllib.rl.module import to_arrays
+    from pc_rllib.rl.runner import PerimeterEnvRunner
+
+    plan = plan_training(load_recipe(recipe, {"scenario": "paper-2", "episode_limit_s": seconds}))
+    runner = PerimeterEnvRunner(PerimeterDQNConfig.from_plan(plan))
+    weights = {name: to_arrays(module.online) for name, module in runner.module.items()}
+    before = time.process_time()
+    row = runner.rollout(weights, SEED, 1.0, {"simulation.time_limit_s": seconds}).row
+    return time.process_time() - before, row["sumo_cpu_seconds"]
+
+
+def training_episode(seconds: float) -> Iterator[Row]:
+    for recipe in ("paper", "fast"):
+        total_s, sumo_s = isolated(_training, recipe, seconds)
+        detail = f"{total_s:.1f} s against {sumo_s:.1f} s"
+        yield Row(f"training episode ({recipe} agents) / bare SUMO", total_s / sumo_s, at_most=1.15, detail=detail)
+
+
+def _our_step_ms(seconds: float) -> float:
+    from pc_rllib.rl.env import EnvSettings, PerimeterEnv
+
+    scenario = full_size(seconds)
+    env = PerimeterEnv({"settings": EnvSettings(scenario, tuple(signal.id for signal in scenario.cordon.signals))})
+    env.reset(seed=SEED)
+    before, steps = time.process_time(), 0
+    while env.result is None:
+        env.step(dict.fromkeys(env.agents, steps // _STEPS_A_PHASE % 2))
+        steps += 1
+    return float(1000 * (time.process_time() - before - env.result.row["sumo_cpu_seconds"]) / steps)
+
+
+def _sumo_rl_step_ms(seconds: float) -> float:
+    os.environ.update(sumo_environment(), LIBSUMO_AS_TRACI="1")
+    from sumo_rl import SumoEnvironment
+
+    scenario, sumo_s = full_size(seconds), []
+    with tempfile.TemporaryDirectory() as name:
+        folder = scenario.export(SEED, Path(name)).parent
+        env = SumoEnvironment(
+            str(folder / "grid.net.xml"),
+            str(folder / "demand.rou.xml"),
+            num_seconds=int(seconds),
+            yellow_time=3,
+            min_green=10,
+            sumo_seed=SEED,
+            sumo_warnings=False,
+            add_system_info=False,  # its leanest setting
+            add_per_agent_info=False,
+            additional_sumo_cmd="--ignore-junction-blocker 15 --collision.action none --no-step-log",
+        )
+        env.ts_ids = [signal.id for signal in scenario.cordon.signals]
+        env.reset()
+        sumo_step = env._sumo_step
+
+        def timed_step() -> None:
+            start = time.process_time()
+            sumo_step()
+            sumo_s.append(time.process_time() - start)
+
+        env._sumo_step = timed_step
+        before, steps = time.process_time(), int(seconds // 5)
+        for step in range(steps):
+            env.step(dict.fromkeys(env.ts_ids, step // _STEPS_A_PHASE % 2))
+        spent_s = time.process_time() - before - float(np.sum(sumo_s))
+        env.close()
+    return 1000 * spent_s / steps
+
+
+def environment_step(seconds: float) -> Iterator[Row]:
+    ours, theirs = isolated(_our_step_ms, seconds), isolated(_sumo_rl_step_ms, seconds)
+    detail = f"{theirs:.1f} ms against {ours:.1f} ms a step"
+    yield Row("sumo-rl's cost above SUMO / ours", theirs / ours, at_least=3, detail=detail)

@@ -1,0 +1,94 @@
+"""More workers, a larger network, more episodes."""
+
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from benchmarks.common import SEED, Row, full_size, isolated, peak_mb
+from benchmarks.episodes import fixed_row
+from pc_rllib.experiments.cluster import Resources
+from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.store import Store
+from pc_rllib.experiments.sweep import Sweep, Variants
+from pc_rllib.rl.policy_file import load_policy
+from pc_rllib.scenario.prepared import prepare
+from pc_rllib.scenario.settings import load_scenario
+from pc_rllib.storage import LocalFolder
+
+_TEN_TIMES = {"grid.rows": 16, "grid.columns": 16}  # 256 signals for 25
+_LARGE_S = 500
+
+
+def _sweep_s(workers: int) -> float:
+    """Once the workers are up, which takes the same few seconds however long the sweep."""
+    variants = Variants(prepare(load_scenario("small", {"simulation.time_limit_s": 500})), None, False)
+    with (
+        tempfile.TemporaryDirectory() as out,
+        Sweep(Store(LocalFolder(Path(out))), variants, Resources(workers, "local")) as sweep,
+    ):
+        sweep.run([Episode("fixed", seed) for seed in range(100, 100 + workers)])
+        start = time.monotonic()
+        sweep.run([Episode("fixed", seed) for seed in range(1, 13)])
+        return time.monotonic() - start
+
+
+def sweep_throughput(_: float) -> Iterator[Row]:
+    one, two = isolated(_sweep_s, 1), isolated(_sweep_s, 2)
+    yield Row("sweep throughput, two workers / one", one / two, at_least=1.8, detail=f"{two:.1f} s against {one:.1f} s")
+
+
+def _added_us(row: dict[str, Any]) -> float:
+    return float(1e6 * (row["cpu_seconds"] - row["sumo_cpu_seconds"]) / row["en_ttt"])
+
+
+def _added_bytes(changes: dict[str, Any]) -> float:
+    """The peak of what Python holds during an episode, for each vehicle-second."""
+    from pc_rllib.control.controller import run_episode
+    from pc_rllib.control.simple import Fixed
+
+    run_episode(full_size(10), Fixed, SEED)  # imports libsumo
+    scenario = full_size(_LARGE_S, changes)
+    tracemalloc.start()
+    row = run_episode(scenario, Fixed, SEED).row
+    return float(tracemalloc.get_traced_memory()[1] / row["en_ttt"])
+
+
+def larger_network(_: float) -> Iterator[Row]:
+    usual, large = (isolated(fixed_row, _LARGE_S, changes) for changes in ({}, _TEN_TIMES))
+    vehicles = f"{large['en_ttt'] / usual['en_ttt']:.1f} x the vehicles"
+    detail = f"{_added_us(large):.2f} against {_added_us(usual):.2f} µs, with {vehicles}"
+    yield Row(
+        "added CPU a vehicle-second, 16 x 16 / 5 x 5", _added_us(large) / _added_us(usual), at_most=1, detail=detail
+    )
+    usual_bytes, large_bytes = (isolated(_added_bytes, changes) for changes in ({}, _TEN_TIMES))
+    detail = f"{large_bytes:.1f} against {usual_bytes:.1f} bytes"
+    yield Row("added memory a vehicle-second, 16 x 16 / 5 x 5", large_bytes / usual_bytes, at_most=1, detail=detail)
+
+
+def _worker_peak_mb(seconds: float) -> float:
+    from pc_rllib.rl.agents_config import evaluate_policy
+
+    evaluate_policy(full_size(seconds), load_policy(), "marl", SEED)
+    return peak_mb()
+
+
+def _resident_mb_by_episode() -> list[float]:
+    from pc_rllib.rl.agents_config import evaluate_policy
+
+    scenario, policy, sizes = prepare(load_scenario("tiny", {"demand.period_s": 20})), load_policy(), []
+    for seed in range(55):
+        evaluate_policy(scenario, policy, "marl", seed)
+        sizes.append(psutil.Process().memory_info().rss / 2**20)
+    return sizes
+
+
+def worker_memory(seconds: float) -> Iterator[Row]:
+    yield Row("peak memory of a marl worker at full size (GB)", isolated(_worker_peak_mb, seconds) / 1024, at_most=1)
+    sizes = isolated(_resident_mb_by_episode)
+    detail = f"{sizes[-1]:.0f} against {sizes[4]:.0f} MB"
+    yield Row("a worker's memory after 50 more episodes / before", sizes[-1] / sizes[4], at_most=1.02, detail=detail)
