@@ -1,11 +1,28 @@
 """Progress as plain lines on standard error, which read the same in a terminal and in a job's log."""
 
+import contextlib
+import os
 import sys
 import time
+from collections.abc import Iterator
+from pathlib import Path
 
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def standard_error_muted() -> Iterator[None]:
+    """For native code, which writes past `sys.stderr`."""
+    original = os.dup(2)
+    try:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(original, 2)
+        os.close(original)
 
 
 def duration(seconds: float) -> str:

@@ -15,7 +15,7 @@ from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV
 
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.inputs.seeds import FIRST_VALIDATION_SEED
-from pc_rllib.progress import say
+from pc_rllib.progress import say, standard_error_muted
 from pc_rllib.rl.agents_config import evaluate_policy, with_agents
 from pc_rllib.rl.env import EnvSettings
 from pc_rllib.rl.episode_pool import EpisodePool, Failure, Patience
@@ -116,9 +116,9 @@ class PerimeterDQN(DQN):
             raise InputError("build the config with PerimeterDQNConfig.from_recipe, and at least one env runner")
         self._plan = plan = whole.plan
         runners = self.env_runner_group
-        # Passed bare, the reference makes Ray log an error about restarts, although the group keeps it alive.
-        runners._remote_config_obj_ref = [runners._remote_config_obj_ref]
-        runners.add_workers(whole.num_env_runners, validate=False)
+        # Ray's core logs an error that the runners' config could be lost, although the group keeps it alive.
+        with standard_error_muted():
+            runners.add_workers(whole.num_env_runners, validate=False)
         self._pool = EpisodePool(list(runners._worker_manager.actors().values()), whole.patience)
         self._evaluation_scenario = ray.put(plan.evaluation_scenario)
         self._seed = whole.seed or 0

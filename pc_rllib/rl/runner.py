@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import ray
 import torch
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
@@ -30,7 +29,7 @@ class Rollout:
 class PerimeterEnvRunner(MultiAgentEnvRunner):
     def __init__(self, config: Any, **kwargs: Any) -> None:
         torch.set_num_threads(1)
-        super().__init__(ray.get(config[0]) if isinstance(config, list) else config, **kwargs)
+        super().__init__(config, **kwargs)
 
     def _try_env_step(self, actions: Any) -> Any:
         # RLlib's version hides the cause inside a bare RuntimeError.
