@@ -4,6 +4,7 @@ Heavy modules are imported late, so that bad input is refused at once.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -89,10 +90,10 @@ def evaluate(
         variants.unmatched(episode)
     updated_run(folder, variants, episodes)  # before the lock leaves a file in somebody else's folder
     with folder.locked():
-        run_evaluation(folder, variants, episodes, resources or Resources(), gui)
+        failed = run_evaluation(folder, variants, episodes, resources or Resources(), gui)
         from pc_rllib.report.page import write_page
 
-        return write_page(folder)
+        return replace(write_page(folder), failed=tuple(failed))
 
 
 def calibrate(

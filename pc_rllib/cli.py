@@ -35,7 +35,7 @@ def _show(results: "Results") -> None:
 
 def _show_sweep(results: "Results") -> None:
     _show(results)
-    if failed := [row for row in results.rows if row["status"] == "failed"]:
+    if failed := results.failed:
         raise RunError(f"{len(failed)} episode(s) failed, and the same command runs them again: {failed[0]['detail']}")
 
 

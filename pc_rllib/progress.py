@@ -1,6 +1,7 @@
 """Progress as plain lines on standard error, which read the same in a terminal and in a job's log."""
 
 import contextlib
+import functools
 import os
 import sys
 import time
@@ -10,6 +11,12 @@ from pathlib import Path
 
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+@functools.cache
+def warn(message: str) -> None:
+    """Once, however often the cause is met."""
+    say(f"warning: {message}")
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 
 from pc_rllib import GateController
@@ -27,6 +28,7 @@ class CrashesOnce(_Faulty):
 class FreezesOnce(_Faulty):
     def misbehave(self, tried_before):
         if not tried_before:
+            time.sleep(1)  # lets the first heartbeat out
             os.kill(os.getpid(), signal.SIGSTOP)
 
 

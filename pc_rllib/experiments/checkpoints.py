@@ -9,7 +9,7 @@ import numpy as np
 import safetensors.numpy
 
 from pc_rllib.errors import InputError
-from pc_rllib.progress import say
+from pc_rllib.progress import warn
 from pc_rllib.rl.policy_file import Arrays
 from pc_rllib.storage import Folder
 
@@ -54,7 +54,7 @@ def latest_checkpoint(out: Folder) -> Checkpoint | None:
             arrays = safetensors.numpy.load(folder.read(name) or b"")
             values = json.loads(arrays.pop("json").tobytes())
         except (safetensors.SafetensorError, KeyError, ValueError):
-            say(f"warning: {folder / name}: is damaged and is not used")
+            warn(f"{folder / name}: is damaged and is not used")
             continue
         if values["format_version"] != FORMAT_VERSION:
             raise InputError(f"{folder / name}: format_version: {values['format_version']!r} needs a newer pc-rllib")

@@ -116,7 +116,9 @@ def _embedded() -> Iterator[None]:
         private = _ONE_THREAD | {
             "HOME": home,
             "TMPDIR": home,
+            # These two are otherwise looked for in the home folder.
             "PYTHONUSERBASE": site.getuserbase(),
+            "XAUTHORITY": os.environ.get("XAUTHORITY", str(Path.home() / ".Xauthority")),
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",

@@ -16,11 +16,11 @@ from pc_rllib.experiments.run_file import (
     scenario_record,
     write_run,
 )
-from pc_rllib.experiments.store import Store
+from pc_rllib.experiments.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.experiments.training import save_curve
 from pc_rllib.inputs.seeds import reserved_for
-from pc_rllib.progress import say
+from pc_rllib.progress import say, warn
 from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.storage import Folder
 
@@ -69,13 +69,13 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
 
 def run_evaluation(
     out: Folder, variants: Variants, episodes: Sequence[Episode], resources: Resources, gui: bool
-) -> None:
-    """The caller holds the folder's lock."""
+) -> list[Row]:
+    """Returns those of the episodes that failed. The caller holds the folder's lock."""
     from pc_rllib.experiments.tensorboard_log import log_sweep
 
     run = updated_run(out, variants, episodes)
     for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):
-        say(f"warning: some of these seeds are kept for {purpose}, so results on them may flatter a controller")
+        warn(f"some of these seeds are kept for {purpose}, so results on them may flatter a controller")
     if variants.base.settings.control.critical_ttt is None:
         say(f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it")
     write_run(out, run)
@@ -83,5 +83,6 @@ def run_evaluation(
     if variants.policy is not None and "training" not in run:
         save_curve(out, variants.policy.description.training.get("curve", []))
     with Sweep(Store(out), variants, resources, gui) as sweep:
-        sweep.run(episodes, is_all=True)
+        rows = sweep.run(episodes, is_all=True)
     log_sweep(out, sweep.rows.values())
+    return [row for row in rows if row["status"] == "failed"]

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode, describe, episode_key
-from pc_rllib.progress import say
+from pc_rllib.progress import warn
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.storage import Folder
 
@@ -74,7 +74,7 @@ class Store:
     def _report_damage(self, message: str) -> None:
         if message not in self.damaged:
             self.damaged.append(message)
-            say(f"warning: {message}")
+            warn(message)
 
     def _read_parquet(self, name: str) -> pa.Table | None:
         data = self.folder.read(name)
@@ -122,7 +122,8 @@ class Store:
         return self._read_parquet(f"series/{kind}/{key_of(row)}.parquet")
 
     def is_whole(self, row: Row) -> bool:
-        return row["status"] != "failed" and all(self.series(row, kind) is not None for kind in SERIES)
+        is_damaged = any(key_of(row) + ".json" in message for message in self.damaged)
+        return row["status"] != "failed" and not is_damaged and all(self.series(row, kind) for kind in SERIES)
 
     def write_table(self, rows: Iterable[Row]) -> pa.Table:
         ordered = sorted(rows, key=lambda row: (row["case"], row["controller"], row["variant"], row["seed"]))

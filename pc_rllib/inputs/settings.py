@@ -25,9 +25,12 @@ class Settings(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _no_yes_or_no_for_a_number(cls, value: Any, info: ValidationInfo) -> Any:
+    def _as_meant(cls, value: Any, info: ValidationInfo) -> Any:
+        field = cls.model_fields[str(info.field_name)]
+        if value is None and isinstance(field.default, Settings):
+            return {}  # a section whose lines are all commented out
         # pydantic would take `true` for 1.
-        if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is not bool:
+        if isinstance(value, bool) and field.annotation is not bool:
             raise ValueError("is not a yes-or-no setting (write null to switch a limit off)")
         return value
 

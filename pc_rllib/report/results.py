@@ -10,7 +10,7 @@ from pc_rllib.experiments.evaluation import MAP_FILE, MAP_FORMAT_VERSION
 from pc_rllib.experiments.run_file import RUN_FILE, read_run
 from pc_rllib.experiments.store import Row, Store
 from pc_rllib.experiments.training import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
-from pc_rllib.progress import say
+from pc_rllib.progress import warn
 from pc_rllib.report.statistics import Comparison, compare
 from pc_rllib.storage import Folder
 
@@ -19,7 +19,7 @@ REPORT_FILE = "report.html"
 
 @dataclass(frozen=True)
 class Results:
-    """`rows` and `report` are the public part."""
+    """`rows`, `report` and `failed` are the public part."""
 
     rows: list[Row]  # as in episodes.parquet
     report: str  # where report.html is
@@ -27,6 +27,7 @@ class Results:
     run: dict[str, Any]
     map: dict[str, Any] | None
     curve: Curve
+    failed: tuple[Row, ...] = ()  # of the episodes that this call asked for
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -73,7 +74,7 @@ def _optional(store: Store, name: str, version: int, key: str) -> dict[str, Any]
     try:
         content = store.folder.read_json(name, version)
     except InputError as error:
-        say(f"warning: {error}")
+        warn(str(error))
         store.damaged.append(str(error))
         return None
     return content if content and key in content else None

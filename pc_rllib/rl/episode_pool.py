@@ -19,6 +19,7 @@ from pc_rllib.sim.connection import SumoError
 ATTEMPTS = 3
 _BEAT_EVERY_S = 1.0
 _REPORT_EVERY_S = 60.0
+_START_UP_S = 60.0  # on top of the patience for a step: imports, and loading the network
 
 Result = TypeVar("Result")
 Task = Callable[[Any], Result]  # is given the actor that runs it
@@ -99,7 +100,7 @@ class EpisodePool:
         self._patience = patience
         self._tickets = 0
         self._news = self._board.take.remote()
-        self._news_at = 0.0
+        self._asked_at = self._news_at = 0.0  # when the pending news, and the last news, were asked for
 
     def run(self, tasks: Sequence[Task[Result]], labels: Sequence[str]) -> Iterator[tuple[int, Result | Failure]]:
         """Each task's number and result, once, as it ends."""
@@ -145,18 +146,18 @@ class EpisodePool:
             elif worker.call is None and waiting:
                 self._tickets += 1
                 worker.task, worker.ticket = waiting.popleft(), self._tickets
-                worker.heard_at, worker.simulated_s = time.monotonic(), 0.0
+                worker.heard_at, worker.simulated_s = time.monotonic() + _START_UP_S, 0.0
                 worker.call = worker.actor.apply.remote(_guarded, tasks[worker.task], self._board, worker.ticket)
 
     def _read_board(self) -> None:
         if not ray.wait([self._news], timeout=0)[0]:
             return
-        self._news_at = time.monotonic()
+        self._news_at, self._asked_at = self._asked_at, time.monotonic()
         with contextlib.suppress(RayError):
             news = ray.get(self._news)
             for worker in self._workers:
                 if worker.ticket in news:
-                    worker.heard_at, worker.simulated_s = self._news_at, news[worker.ticket]
+                    worker.heard_at, worker.simulated_s = self._asked_at, news[worker.ticket]
         self._news = self._board.take.remote()
 
     def _collect(self, worker: _Worker, ready: bool) -> tuple[Any, bool]:

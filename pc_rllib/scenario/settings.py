@@ -150,7 +150,7 @@ class Scenario(Settings):
     @classmethod
     def _cities_limit_red_by_default(cls, content: Any) -> Any:
         if isinstance(content, dict) and content.get("sumocfg"):
-            signals = content.get("signals", {})
+            signals = content.get("signals") or {}
             if isinstance(signals, dict):
                 return content | {"signals": {"max_red_s": 120} | signals}
         return content

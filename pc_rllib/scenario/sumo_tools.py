@@ -46,6 +46,8 @@ def run_tool(name: str, arguments: Sequence[str], folder: Path, source: str) -> 
         text=True,
         errors="replace",
     )
+    if "error while loading shared libraries" in done.stderr:
+        raise RunError(f"SUMO needs a system library (see the README): {done.stderr.strip()}")
     if done.returncode:
         cause = error_text(done.stderr) or f"it ended with status {done.returncode}"
         raise InputError(f"{source}: {name} refuses it: {cause}")
