@@ -109,6 +109,6 @@ def start_command(*words, **environment):
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        start_new_session=True,
+        process_group=0,
         env=inherited | environment,
     )

@@ -101,6 +101,13 @@ def _init(**options: Any) -> None:
         logging.getLogger(name).setLevel(logging.ERROR)
 
 
+def _start_embedded(folder: str) -> None:
+    try:
+        _init(address="local", include_dashboard=False, _node_ip_address="127.0.0.1", _temp_dir=folder)
+    except Exception as error:  # Ray raises a bare Exception when a busy machine makes it time out
+        raise RunError(f"Ray did not start, perhaps as the machine is too busy: {error}") from None
+
+
 @contextlib.contextmanager
 def _embedded() -> Iterator[None]:
     # Read when Ray is imported. It keeps Ray on loopback instead of probing for an outward-facing address.
@@ -127,12 +134,7 @@ def _embedded() -> Iterator[None]:
             with _environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
                 AuthenticationTokenLoader.instance().reset_cache()
                 with _environment(private):
-                    _init(
-                        address="local",
-                        include_dashboard=False,
-                        _node_ip_address="127.0.0.1",
-                        _temp_dir=home,
-                    )
+                    _start_embedded(home)
                 yield
         finally:
             with _handling(dict.fromkeys((signal.SIGINT, signal.SIGTERM), signal.SIG_IGN)):
