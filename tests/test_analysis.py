@@ -113,6 +113,7 @@ def test_the_mfd_fit_finds_the_top_of_a_parabola():
     assert mfd.saturates
     assert (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt) == pytest.approx((9000, 7764, 12_236), rel=0.03)
     assert mfd.drop == pytest.approx(0.36, abs=0.03)  # smoothing lifts the last point a little
+    assert mfd.drop_while_full == pytest.approx(0.2, abs=0.02)  # the parabola's mean from 12,800 to 16,000
 
 
 def test_a_straight_line_is_no_saturation():

@@ -110,8 +110,9 @@ def _findings(mfd: Mfd, raised: dict[str, float], searches: list[Search], seeds:
             f"{three_digits(ttt):,.0f}" for ttt in (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt, mfd.highest_ttt)
         )
         lines.append(
-            f"Critical TTT {critical} veh·s. The MFD's top spans {low} to {high};"
-            f" at {highest} throughput is {mfd.drop:.0%} below it."
+            f"Critical TTT {critical} veh·s. The MFD's top spans {low} to {high}.\n"
+            f"Throughput is {mfd.drop:.0%} below the top on reaching {highest},"
+            f" and {mfd.drop_while_full:.0%} below while the load stays within a fifth of that."
         )
     else:
         lines.append(

@@ -10,6 +10,7 @@ from pc_rllib.sim.snapshot import Flags, Floats
 
 _SMOOTHING_S = 70  # about a signal cycle
 _TOP_SHARE = 0.95  # of the greatest throughput
+_FULL_SHARE = 0.8  # of the highest load
 _PAST_THE_TOP = 1.3  # how far the load must go beyond the critical one to show that the top is a top
 _NEIGHBOURS_SHARE = 0.08  # of the load's range: how wide the fitted curve looks
 
@@ -44,7 +45,9 @@ class Mfd:
     top_to_ttt: float
     peak_ttd: float
     highest_ttt: float
-    drop: float  # how far throughput at the highest load is below the peak, as a share
+    # How far throughput is below the peak, as a share:
+    drop: float  # at the end of the loading branch
+    drop_while_full: float  # for as long as the load stays near its highest, which is when a network locks
 
     @property
     def saturates(self) -> bool:
@@ -53,9 +56,8 @@ class Mfd:
 
 def fit_mfd(episodes: Sequence[Columns], window_s: float) -> Mfd:
     """A local linear fit through the loading branches. The top is where it is within 5% of its peak."""
-    branches = [
-        np.array(points)[:, is_loading(points[0])] for points in (smoothed_points(e, window_s) for e in episodes)
-    ]
+    whole = [np.array(smoothed_points(episode, window_s)) for episode in episodes]
+    branches = [points[:, is_loading(points[0])] for points in whole]
     ttt, ttd = np.concatenate(branches, axis=1)
     loads = np.linspace(ttt.min(), ttt.max(), 101)
     # Where points are sparse, as in the first minutes of loading, the fit reaches to the third nearest.
@@ -67,7 +69,10 @@ def fit_mfd(episodes: Sequence[Columns], window_s: float) -> Mfd:
         terms = np.stack([root_weights, root_weights * (ttt - load) / width], axis=1)
         curve[place] = np.linalg.lstsq(terms, root_weights * ttd)[0][0]
     peak = float(curve.max())
-    top = loads[curve >= _TOP_SHARE * peak]
+    on_top = np.flatnonzero(curve >= _TOP_SHARE * peak)
+    top = loads[next(run for run in np.split(on_top, np.flatnonzero(np.diff(on_top) > 1) + 1) if curve.argmax() in run)]
+    all_ttt, all_ttd = np.concatenate(whole, axis=1)
+    ttd_while_full = float(all_ttd[all_ttt >= _FULL_SHARE * all_ttt.max()].mean())
     # On a long flat top the very peak is noise, and more load only adds delay: take the first to reach it.
     critical = loads[np.argmax(curve >= 0.99 * peak)]
     return Mfd(
@@ -79,4 +84,5 @@ def fit_mfd(episodes: Sequence[Columns], window_s: float) -> Mfd:
         peak_ttd=peak,
         highest_ttt=float(ttt.max()),
         drop=1 - max(float(curve[-1]), 0) / peak if peak else 0.0,
+        drop_while_full=1 - ttd_while_full / peak if peak else 0.0,
     )

@@ -125,6 +125,8 @@ def _selected(path: Path, net: Net) -> set[Edge]:
             edges.add(_edge(net, (name.rpartition("_")[0] if kind == "lane" else name).strip(), source))
         elif net.hasEdge(line) or (line and not name and not line.startswith("#")):
             edges.add(_edge(net, line, source))
+    if not edges and not junctions:
+        raise InputError(f"{path}: the region is empty: it selects no edge or junction")
     return set(filter(roads.is_road, edges)) if edges else _between(net, junctions)
 
 
