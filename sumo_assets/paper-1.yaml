@@ -1,5 +1,8 @@
+# The paper's grid with its demand 1. docs/scenarios.md gives the reasons for the straight share and the scale.
 version: 1
 grid: {rows: 5, columns: 5, link_length_m: 300, gate_length_m: 1000}
 demand: {pattern: 1, period_s: 1200, straight_share: 0.6, scale: 0.8}
 simulation: {time_limit_s: 21600}
-control: {critical_ttt: 17000, ks: 750}
+control:
+  critical_ttt: 22900  # measured under `fixed`
+  ks: 10400  # as tuned on `small` for the shipped policy. No controller is tuned on this scenario yet.
