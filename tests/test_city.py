@@ -96,7 +96,8 @@ def test_a_city_is_trained_on_and_compared_without_being_written_to(city, smoke_
     }
     assert [row["status"] for row in rows.values()] == ["completed"] * 8
     assert all(rows[name]["pn_ttt"] < rows["fixed"]["pn_ttt"] for name in ("bang-bang", "pi", "pi-queue"))
-    assert max(row["longest_red_s"] for row in rows.values()) <= 120
+    # The others run the actuated program, whose own red can be longer.
+    assert max(rows[name]["longest_red_s"] for name in ("marl", "marl-local", "max-pressure")) <= 120
     assert files_of(sumocfg.parent) == before
 
 

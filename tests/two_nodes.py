@@ -54,7 +54,7 @@ class TwoNodes(contextlib.ExitStack):
         try:
             self.head = self._node(
                 "head",
-                *("--head", f"--port={port}", f"--temp-dir={self.folder}"),
+                *("--head", f"--port={port}"),
                 *("--dashboard-host=127.0.0.1", f"--dashboard-port={self._dashboard}"),
             )
             wait_for(lambda: _is_listening(self._dashboard))
@@ -67,6 +67,8 @@ class TwoNodes(contextlib.ExitStack):
     def _node(self, name, *options):
         # Each node has a temporary folder of its own, as on separate machines.
         scratch = Path(tempfile.mkdtemp(prefix=name, dir=self.folder))
+        # The switch that keeps Ray on loopback also forbids joining a cluster.
+        joining = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1"} if name == "second" else {}
         (agent_port,) = _free_ports(1)
         options += (
             "--node-ip-address=127.0.0.1",
@@ -75,8 +77,8 @@ class TwoNodes(contextlib.ExitStack):
         )
         with (scratch / "log").open("w") as log:
             node = subprocess.Popen(
-                [BIN / "ray", "start", "--block", "--object-store-memory=200000000", *options],
-                env=self._environment | {"TMPDIR": str(scratch), "PYTHONUNBUFFERED": "1"},
+                [BIN / "ray", "start", "--block", "--object-store-memory=200000000", f"--temp-dir={scratch}", *options],
+                env=self._environment | {"TMPDIR": str(scratch), "PYTHONUNBUFFERED": "1"} | joining,
                 stdout=log,
                 stderr=log,
             )
