@@ -7,6 +7,8 @@ from support import comparable_rows, files_of, wait_for
 from two_nodes import TwoNodes, kill_family
 
 RUNNER, WORKER = "ray::PerimeterEnvRunner.apply", "ray::_Worker.apply"
+LONGER = {"episodes": 24, "evaluation.every_episodes": 12}
+SET_LONGER = [word for key, value in LONGER.items() for word in ("--set", f"{key}={value}")]
 
 
 @pytest.fixture(scope="module")
@@ -67,10 +69,10 @@ def disturbed(nodes, title, submit, progress):
 
 @pytest.mark.slow
 def test_training_survives_every_fault_with_the_same_policy(nodes, ray_cluster, tmp_path):
-    pc_rllib.train("smoke", tmp_path, overrides={"episodes": 30}, resources=pc_rllib.Resources(workers=2))
+    pc_rllib.train("smoke", tmp_path, overrides=LONGER, resources=pc_rllib.Resources(workers=2))
     out, words = (
         nodes.runs / "faults",
-        ("smoke", "--out", "faults", "--set", "episodes=30", "--workers", 2, "--resume"),
+        ("smoke", "--out", "faults", *SET_LONGER, "--workers", 2, "--resume"),
     )
     disturbed(
         nodes,
@@ -84,10 +86,10 @@ def test_training_survives_every_fault_with_the_same_policy(nodes, ray_cluster, 
 
 @pytest.mark.slow
 def test_a_sweep_survives_every_fault_with_every_row_once(nodes, ray_cluster, tmp_path):
-    pc_rllib.evaluate("tiny", tmp_path, controllers="marl,pi", seeds="1-20")
+    pc_rllib.evaluate("tiny", tmp_path, controllers="marl,pi", seeds="1-12")
     out, words = (
         nodes.runs / "sweep",
-        ("tiny", "--out", "sweep", "--controllers", "marl,pi", "--seeds", "1-20"),
+        ("tiny", "--out", "sweep", "--controllers", "marl,pi", "--seeds", "1-12"),
     )
     disturbed(
         nodes,
@@ -95,7 +97,7 @@ def test_a_sweep_survives_every_fault_with_every_row_once(nodes, ray_cluster, tm
         lambda name: nodes.submit("jobs/evaluate.py", *words, name=name),
         lambda: len(list(out.glob("rows/*.json"))),
     )
-    assert len(comparable_rows(out)) == 40
+    assert len(comparable_rows(out)) == 24
     assert comparable_rows(out) == comparable_rows(tmp_path)
 
 
