@@ -98,6 +98,7 @@ def _sumo_rl_step_ms(seconds: float) -> float:
             additional_sumo_cmd="--ignore-junction-blocker 15 --collision.action none --no-step-log",
         )
         env.ts_ids = [signal.id for signal in scenario.cordon.signals]
+        env.observations, env.rewards = dict.fromkeys(env.ts_ids), dict.fromkeys(env.ts_ids)
         env.reset()
         sumo_step = env._sumo_step
 
