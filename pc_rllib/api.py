@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pc_rllib.control.registry import LEARNED, parse_controllers
+from pc_rllib.control.registry import LEARNED, parse_controllers, parse_tuned
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.cluster import Resources, cluster
 from pc_rllib.experiments.episodes import Episode, plan_episodes
@@ -104,6 +104,8 @@ def calibrate(
     allow_unmatched: bool = False,
     budget: int = 7,
     tuning_seeds: int = 2,
+    controllers: str | Iterable[str] = "all",
+    keep_critical_ttt: bool = False,
     overrides: Mapping[str, Any] | None = None,
     resources: Resources | None = None,
 ) -> "Calibration":
@@ -111,11 +113,18 @@ def calibrate(
     _check_range("--budget", budget, 0, 200)
     _check_range("--tuning-seeds", tuning_seeds, 1, 100)
     settings, folder = load_scenario(scenario, overrides), output_folder(out)
-    from pc_rllib.experiments.calibration import checked_record, run_calibration
+    tuned = parse_tuned(controllers)
+    if keep_critical_ttt and settings.control.critical_ttt is None:
+        raise InputError(
+            f"{settings.source}: control.critical_ttt: is not set, so --keep-critical-ttt has none to keep"
+        )
+    if keep_critical_ttt and not (budget and tuned):
+        raise InputError("--keep-critical-ttt: leaves nothing to do without a --budget and --controllers to tune")
+    from pc_rllib.experiments.calibration import Request, checked_record, run_calibration
     from pc_rllib.experiments.sweep import Variants
     from pc_rllib.scenario.prepared import prepare
 
-    variants = Variants(prepare(settings), _policy(policy), allow_unmatched)
+    variants = Variants(prepare(settings), _policy(policy) if "marl" in tuned else None, allow_unmatched)
     try:
         variants.unmatched(Episode("marl", 0))
     except InputError:
@@ -124,12 +133,14 @@ def calibrate(
         variants.policy = None  # the baselines can be calibrated before any training
     checked_record(folder, variants)  # before the lock leaves a file in somebody else's folder
     with folder.locked():
-        calibration = run_calibration(folder, variants, budget, tuning_seeds, resources or Resources())
-        from pc_rllib.report import network_figures, style
+        request = Request(tuned, budget, tuning_seeds, keep_critical_ttt)
+        calibration = run_calibration(folder, variants, request, resources or Resources())
+        if calibration.mfd is not None:
+            from pc_rllib.report import network_figures, style
 
-        with style.styled():
-            figure = network_figures.fitted_mfd(calibration.mfd, settings.control.ttt_window_s)
-            folder.write("figures/mfd.png", style.rendered(figure, "png"))
+            with style.styled():
+                figure = network_figures.fitted_mfd(calibration.mfd, settings.control.ttt_window_s)
+                folder.write("figures/mfd.png", style.rendered(figure, "png"))
     return calibration
 
 
@@ -180,14 +191,15 @@ def write_report(out: Location) -> "Results":
 
 def demo(out: Location, *, resources: Resources | None = None) -> "Results":
     """Train from scratch, then compare all controllers on three seeds that training never saw."""
-    from pc_rllib.experiments.training import check_training_folder
+    from pc_rllib.experiments.training import check_training_folder, run_training
     from pc_rllib.rl.training_plan import plan_training
 
     resources, loaded = resources or Resources(), load_recipe("demo")
-    check_training_folder(plan_training(loaded), output_folder(out), seed=0, resume=True)
+    plan, folder = plan_training(loaded), output_folder(out)
+    check_training_folder(plan, folder, seed=0, resume=True)
     with cluster(resources) as workers:
         # The recipe is made for rounds of two episodes.
-        train("demo", out, resume=True, resources=resources.with_workers(min(workers.processes, 2)))
+        run_training(plan, folder, seed=0, resume=True, resources=resources.with_workers(min(workers.processes, 2)))
         return evaluate(loaded.recipe.scenario, out, policy=out, resources=resources.with_workers(workers.processes))
 
 

@@ -81,6 +81,8 @@ def _calibrate(arguments: argparse.Namespace) -> None:
         allow_unmatched=arguments.allow_unmatched,
         budget=arguments.budget,
         tuning_seeds=arguments.tuning_seeds,
+        controllers=arguments.controllers,
+        keep_critical_ttt=arguments.keep_critical_ttt,
         overrides=_overrides(arguments),
         resources=_resources(arguments),
     )
@@ -201,6 +203,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="N",
         help="seeds for the MFD and for each setting (default: 2)",
     )
+    add("--controllers", default="all", metavar="A,B", help="those to tune, or all (the default)")
+    add("--keep-critical-ttt", action="store_true", help="tune around the scenario's own, and measure no MFD")
 
     cordon = command(_cordon, "make a scenario file from a SUMO configuration and a region")
     cordon.add_argument("sumocfg", metavar="CITY.sumocfg")

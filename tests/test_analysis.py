@@ -10,7 +10,7 @@ from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.mfd import fit_mfd
 from pc_rllib.experiments.run_file import scenario_record, write_run
 from pc_rllib.experiments.store import MEASURES, Store
-from pc_rllib.experiments.tuning import Search
+from pc_rllib.experiments.tuning import Axis, Search
 from pc_rllib.report.statistics import compare, estimate
 from pc_rllib.report.tables import text_table, verdict
 from pc_rllib.sim.measures import EpisodeResult
@@ -122,9 +122,16 @@ def test_a_straight_line_is_no_saturation():
 
 @pytest.mark.parametrize("optimum", [30, 130, 2000])
 def test_the_search_spends_its_budget_and_closes_in(optimum):
-    search = Search("marl", ("ks",), (200,), 3, budget=9)
-    while points := search.proposals():
-        for point in points:
-            search.record(point, [{"status": "completed", "en_ttt": abs(math.log(point[0] / optimum))}])
+    search = Search("marl", [Axis("ks", 200, 3)], budget=9)
+    while point := search.proposal():
+        search.record(point, [{"status": "completed", "en_ttt": abs(math.log(point[0] / optimum))}])
     assert len(search.scores) == 9
     assert search.best[0] == pytest.approx(optimum, rel=0.2)
+
+
+def test_the_search_takes_its_axes_in_turn_and_turns_back_after_a_gridlock():
+    search = Search("pi", [Axis("kp", 2, 3), Axis("set_point", 100, 2)], budget=5)
+    while point := search.proposal():
+        kp, set_point = point
+        search.record(point, [{"status": "gridlock" if set_point > 100 else "completed", "en_ttt": 1 / kp}])
+    assert list(search.scores) == [(2, 100), (6, 100), (6, 200), (18, 100), (18, 50)]

@@ -192,6 +192,21 @@ def test_calibration_raises_the_demand_and_gives_each_controller_the_same_budget
         pc_rllib.calibrate("tiny", tmp_path, **options)
 
 
+def test_baselines_can_be_tuned_first_and_a_policy_later_around_a_kept_critical_ttt(smoke_run, tmp_path, capsys):
+    options = {"budget": 2, "tuning_seeds": 1, "keep_critical_ttt": True, "overrides": {"demand.period_s": 20}}
+    first = pc_rllib.calibrate("tiny", tmp_path, controllers="pi,fixed", **options)
+    assert first.settings.keys() == {"control.pi.kp", "control.pi.ki", "control.pi.set_point"}
+    second = pc_rllib.calibrate("tiny", tmp_path, controllers="pi,marl", policy=smoke_run, **options)
+    assert "1 of 2 episodes are already stored" in capsys.readouterr().err
+    assert second.settings.keys() - first.settings.keys() == {"control.ks"}
+    assert pc_rllib.api.load_scenario(second.scenario).control.critical_ttt == 1500
+    assert [row["controller"] for row in comparable_rows(tmp_path)] == ["marl", "marl", "pi", "pi"]
+    with pytest.raises(pc_rllib.InputError, match="holds another run: policy is"):
+        pc_rllib.calibrate("tiny", tmp_path, **options)
+    with pytest.raises(pc_rllib.InputError, match=r"control\.critical_ttt: is not set"):
+        pc_rllib.calibrate("tiny", tmp_path, keep_critical_ttt=True, overrides={"control.critical_ttt": None})
+
+
 def test_calibration_says_so_if_the_network_never_saturates(ray_cluster, tmp_path):
     calibration = pc_rllib.calibrate("tiny", tmp_path, tuning_seeds=1, overrides={"demand.scale": 0.04})
     assert "never saturates, even with demand.scale=0.12" in calibration.summary

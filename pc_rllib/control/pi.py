@@ -56,7 +56,7 @@ class Pi(GateController):
         return shares
 
     def _start_cycle(self, snapshot: Snapshot) -> None:
-        critical, ceiling = self.scenario.critical_ttt, float(self._capacity.sum())
+        critical, ceiling = self.scenario.set_point(self.gains), float(self._capacity.sum())
         admitted_veh_h = self._admitted * 3600 / self.control.cycle_s
         q_before = self.inflow_veh_h
         if self._ttt_before <= critical < snapshot.ttt and self._unrestricted.all():

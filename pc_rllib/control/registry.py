@@ -27,6 +27,7 @@ _CLASSES = {
     "max-pressure-penalty": "pc_rllib.control.max_pressure:PenalisedMaxPressure",
 }
 KNOWN = (*ALL, "max-pressure-penalty")
+TUNED = ("marl", "bang-bang", "max-pressure", "pi", "pi-queue")
 
 _FEEDBACK = ("critical_ttt", "ttt_window_s")
 _READS = {
@@ -63,6 +64,14 @@ def parse_controllers(controllers: str | Iterable[str]) -> list[str]:
     if not names:
         raise InputError("--controllers: no controller given")
     return list(dict.fromkeys(names))
+
+
+def parse_tuned(controllers: str | Iterable[str]) -> list[str]:
+    """Those of the controllers that have settings to tune. `marl-async` uses what is found for `marl`."""
+    names = ["marl" if name == "marl-async" else name for name in parse_controllers(controllers)]
+    if own := [name for name in names if name not in KNOWN]:
+        raise InputError(f"--controllers: {own[0]} is your own, so tune it with evaluate --sweep on the tuning seeds")
+    return [name for name in (*TUNED, "max-pressure-penalty") if name in names]
 
 
 def controller_class(name: str) -> type["Controller"]:

@@ -18,7 +18,7 @@ from pc_rllib.experiments.run_file import (
 )
 from pc_rllib.experiments.store import Store
 from pc_rllib.experiments.sweep import Sweep, Variants
-from pc_rllib.experiments.tuning import Search, three_digits
+from pc_rllib.experiments.tuning import Search, axes_of, three_digits
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import duration, say
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -32,6 +32,16 @@ _RESULT_FILE = "calibration.json"
 _DEMAND_FACTORS = (1, 1.4, 2, 3)
 # Rough: a mesoscopic run's vehicle-seconds fall short of a congested microscopic run's.
 _SURVEYED_VEHICLE_SECONDS_PER_CPU_S = 40_000
+# The searches for these start from the new critical TTT, not from loads that were chosen around the old one.
+_LOADS = ("control.bang_bang.threshold", "control.pi.set_point", "control.pi_queue.set_point")
+
+
+@dataclass(frozen=True)
+class Request:
+    controllers: list[str]  # to tune
+    budget: int
+    seed_count: int
+    keep_critical_ttt: bool
 
 
 @dataclass(frozen=True)
@@ -41,29 +51,7 @@ class Calibration:
     scenario: str  # where the calibrated scenario file is
     settings: dict[str, float]  # what was set in it, by dotted key
     summary: str
-    mfd: Mfd
-
-
-def _searches(scenario: PreparedScenario, budget: int, has_policy: bool) -> list[Search]:
-    """Each starts from the scenario's own value."""
-    control = scenario.settings.control
-    searches = [
-        Search("marl", ("control.ks",), (control.ks,), 3, budget),
-        Search("bang-bang", ("control.bang_bang.threshold",), (scenario.bang_bang_threshold or 1,), 1.3, budget),
-        Search(
-            "max-pressure",
-            ("control.max_pressure.switch_margin",),
-            (control.max_pressure.switch_margin or 10,),
-            2.5,
-            budget,
-        ),
-    ]
-    for name, key, gains in (
-        ("pi", "control.pi", control.pi),
-        ("pi-queue", "control.pi_queue", control.pi_queue),
-    ):
-        searches.append(Search(name, (f"{key}.kp", f"{key}.ki"), (gains.kp or 0.1, gains.ki or 0.1), 3, budget))
-    return searches if has_policy else searches[1:]
+    mfd: Mfd | None
 
 
 def _measure_mfd(sweep: Sweep, store: Store, scenario: PreparedScenario, seeds: range) -> tuple[Mfd, dict[str, float]]:
@@ -86,7 +74,7 @@ def _measure_mfd(sweep: Sweep, store: Store, scenario: PreparedScenario, seeds: 
 
 def _tune(sweep: Sweep, searches: list[Search], shared: dict[str, float], seeds: range) -> None:
     """The controllers' searches advance together, which keeps the workers busy."""
-    while trials := [(search, point) for search in searches for point in search.proposals()]:
+    while trials := [(search, point) for search in searches if (point := search.proposal())]:
         say(f"Trying {len(trials)} settings")
         episodes = [
             Episode(
@@ -102,10 +90,13 @@ def _tune(sweep: Sweep, searches: list[Search], shared: dict[str, float], seeds:
             search.record(point, rows[number * len(seeds) : (number + 1) * len(seeds)])
 
 
-def _findings(mfd: Mfd, raised: dict[str, float], searches: list[Search], seeds: range) -> list[str]:
+def _findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search], seeds: range) -> list[str]:
     demand = f"with {describe(raised.items())}" if raised else "at the scenario's own demand"
-    lines = [f"Calibrated on seeds {seeds[0]}-{seeds[-1]}, {demand}."]
-    if mfd.saturates:
+    named = f"seeds {seeds[0]}-{seeds[-1]}" if len(seeds) > 1 else f"seed {seeds[0]}"
+    lines = [f"Calibrated on {named}, {demand}."]
+    if mfd is None:
+        lines.append("The critical TTT is kept.")
+    elif mfd.saturates:
         critical, low, high, highest = (
             f"{three_digits(ttt):,.0f}" for ttt in (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt, mfd.highest_ttt)
         )
@@ -119,7 +110,7 @@ def _findings(mfd: Mfd, raised: dict[str, float], searches: list[Search], seeds:
             f"The network never saturates, even {demand}, so there is little for metering to gain."
             f" The critical TTT is set to the highest load seen, {three_digits(mfd.highest_ttt):,.0f} veh·s."
         )
-    if raised and mfd.saturates:
+    if raised and mfd and mfd.saturates:
         lines.append(
             f"The file keeps the scenario's own demand. To meet this load, add --set {describe(raised.items())}."
         )
@@ -145,35 +136,40 @@ def checked_record(out: Folder, variants: Variants) -> dict[str, Any]:
     refuse_other_kinds(out, run, ("training", "evaluation"))
     record = scenario_record(variants.base) | {"policy": variants.policy and variants.policy.fingerprint}
     if "calibration" in run:
-        refuse_changes(out, run["calibration"], record, "Choose another --out")
+        # The first policy that is tuned for binds the folder.
+        stored = run["calibration"] | {"policy": run["calibration"].get("policy") or record["policy"]}
+        record["policy"] = record["policy"] or stored["policy"]
+        refuse_changes(out, stored, record, "Choose another --out")
         written, result = out.read(SCENARIO_FILE), out.read_json(_RESULT_FILE, FORMAT_VERSION) or {}
         if written is not None and written.decode(errors="replace") not in result.get("scenario_files", ()):
             raise InputError(f"{out / SCENARIO_FILE}: has been edited; move it away, or choose another --out")
     return record
 
 
-def run_calibration(out: Folder, variants: Variants, budget: int, seed_count: int, resources: Resources) -> Calibration:
+def run_calibration(out: Folder, variants: Variants, request: Request, resources: Resources) -> Calibration:
     """The caller holds the folder's lock."""
-    scenario, store, has_policy = variants.base, Store(out), variants.policy is not None
-    seeds, record = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + seed_count), checked_record(out, variants)
-    count = seed_count * (1 + budget * len(_searches(scenario, budget, has_policy)))
+    scenario, store, budget = variants.base, Store(out), request.budget
+    seeds, record = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + request.seed_count), checked_record(out, variants)
+    tuned = [name for name in request.controllers if budget and (name != "marl" or variants.policy is not None)]
+    count = len(seeds) * ((not request.keep_critical_ttt) + budget * len(tuned))
     cpu_s = count * (survey(scenario).vehicle_seconds / _SURVEYED_VEHICLE_SECONDS_PER_CPU_S + 1)
     say(
-        f"Expected cost: {count} episodes, roughly {duration(cpu_s)} of CPU shared by the workers;"
-        " more if the demand must be raised"
+        f"Expected cost: {count} episodes, roughly {duration(cpu_s)} of CPU shared by the workers"
+        + ("" if request.keep_critical_ttt else "; more if the demand must be raised")
     )
     write_run(out, read_run(out) | {"calibration": record | {"seeds": list(seeds), "budget": budget}})
+    mfd, raised, found, start = None, dict[str, float](), dict[str, float](), scenario
     with Sweep(store, variants, resources) as sweep:
-        mfd, raised = _measure_mfd(sweep, store, scenario, seeds)
-        found = {"control.critical_ttt": three_digits(mfd.critical_ttt if mfd.saturates else mfd.highest_ttt)}
-        # The threshold's search starts from the new critical TTT, not from a threshold made for the old one.
-        control = scenario.settings.changed(found | {"control.bang_bang.threshold": None}).control
-        searches = _searches(scenario.with_control(control), budget, has_policy) if budget and mfd.saturates else []
+        if not request.keep_critical_ttt:
+            mfd, raised = _measure_mfd(sweep, store, scenario, seeds)
+            found["control.critical_ttt"] = three_digits(mfd.critical_ttt if mfd.saturates else mfd.highest_ttt)
+            start = scenario.with_control(scenario.settings.changed(found | dict.fromkeys(_LOADS)).control)
+        searches = [Search(name, axes_of(name, start), budget) for name in tuned if mfd is None or mfd.saturates]
         _tune(sweep, searches, found | raised, seeds)
     for search in searches:
         found |= dict(zip(search.keys, search.best, strict=True))
     lines = _findings(mfd, raised, searches, seeds)
-    if searches and not has_policy:
+    if searches and tuned != request.controllers:
         lines.append("Ks is not tuned, as the shipped policy does not fit: train, and calibrate with --policy.")
     beside = out.path if isinstance(out, LocalFolder) and not in_ray_job() else None
     text = scenario_text(scenario.settings.changed(found), beside, lines)
@@ -181,7 +177,7 @@ def run_calibration(out: Folder, variants: Variants, budget: int, seed_count: in
     result = {
         "format_version": FORMAT_VERSION,
         "settings": found,
-        "mfd": asdict(mfd) | {"saturates": mfd.saturates},
+        "mfd": mfd and asdict(mfd) | {"saturates": mfd.saturates},
     }
     result["trials"] = {search.controller: _trials(search) for search in searches}
     result["scenario_files"] = [text, *([before.decode()] if before else [])]  # what counts as unedited

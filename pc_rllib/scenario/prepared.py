@@ -13,7 +13,7 @@ from pc_rllib.scenario.cordon import Cordon
 from pc_rllib.scenario.cordon_reader import read_cordon, read_network
 from pc_rllib.scenario.demand import build_routes
 from pc_rllib.scenario.programs import read_programs
-from pc_rllib.scenario.settings import Control, Scenario
+from pc_rllib.scenario.settings import Control, Gains, Scenario
 from pc_rllib.scenario.sumo_files import CONFIGURATION, SumoFiles, configuration_file
 
 _ROUTES = "demand.rou.xml"
@@ -40,6 +40,10 @@ class PreparedScenario:
     def bang_bang_threshold(self) -> float:
         threshold = self.settings.control.bang_bang.threshold
         return _BANG_BANG_OVER_CRITICAL * self.critical_ttt if threshold is None else threshold
+
+    def set_point(self, gains: Gains) -> float:
+        """The TTT that a PI controller holds."""
+        return self.critical_ttt if gains.set_point is None else gains.set_point
 
     def with_control(self, control: Control) -> "PreparedScenario":
         return replace(self, settings=self.settings.model_copy(update={"control": control}))

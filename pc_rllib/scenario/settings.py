@@ -102,6 +102,7 @@ class SimulationSettings(Settings):
 class Gains(Settings):
     kp: float = Field(default=2.0, ge=0, le=1e4)
     ki: float = Field(default=0.5, ge=0, le=1e4)
+    set_point: float | None = Field(default=None, ge=0)
 
 
 class BangBang(Settings):
