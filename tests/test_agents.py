@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import numpy as np
@@ -9,7 +10,7 @@ from pc_rllib.control.agent_settings import ObservationSettings
 from pc_rllib.control.observation import layout
 from pc_rllib.rl.agents_config import evaluation_runner
 from pc_rllib.rl.algorithm import PerimeterDQNConfig
-from pc_rllib.rl.connectors import OverloadPenalty
+from pc_rllib.rl.connectors import EpsilonGreedy, OverloadPenalty
 from pc_rllib.rl.env import EnvSettings, PerimeterEnv
 from pc_rllib.rl.learner import double_dqn_target
 from pc_rllib.rl.recipe import load_recipe
@@ -18,7 +19,7 @@ from pc_rllib.rl.runner import PerimeterEnvRunner
 from pc_rllib.rl.training_plan import plan_training
 from support import grid_city
 
-EVERYTHING = ObservationSettings(leg_queues=True, downstream=True, red_time=True)
+EVERYTHING = ObservationSettings(leg_queues=True, downstream=True, red_time=True, stop_lines=True)
 
 
 def make_env(scenario, observation=EVERYTHING):
@@ -61,6 +62,71 @@ def test_the_published_observation_of_a_known_queue(tmp_path):
         "leg3.neighbour_feeds": 1,  # r1c1 lets its west gate in
     }
     assert dict(zip(names, observation, strict=True)) == pytest.approx(dict.fromkeys(names, 0) | expected)
+
+
+def test_the_stop_line_observation_of_a_known_queue(tmp_path):
+    """Two cars stand in the right lane. In the left one, the third of five will turn left."""
+    queue = [(0, 0, "south2-out"), (0, 1, "south2-out")]
+    queue += [(1, place, "r1c2-r1c3" if place == 2 else "south2-out") for place in range(5)]
+    routes = '<vType id="stubborn" sigma="0" speedDev="0" lcKeepRight="0" lcSpeedGain="0"/>' + "".join(
+        f'<trip id="{lane}.{place}" type="stubborn" depart="0" from="north2" to="{to}" departLane="{lane}"'
+        f' departPos="{185 - 9 * place}"/>'
+        for lane, place, to in queue
+    )
+    scenario, settings = grid_city(tmp_path, routes), ObservationSettings(stop_lines=True)
+    env = make_env(scenario, settings)
+    env.reset(seed=1)
+    for action in (2, 2, 1, 1, 1, 1):
+        observation = env.step(dict.fromkeys(env.agents, 0) | {"r1c2": action})[0]["r1c2"]
+    env.close()
+    seen = dict(zip(layout(scenario.cordon.configurations["edge"][0], settings), observation, strict=True))
+    expected = {
+        "leg0.front_right_lane": 2 / 6,
+        "leg0.front_left_lane": 5 / 6,
+        "leg0.speed_left_lane": 0,
+        "leg0.queue_right_minus_left": 1 - 3 / 25,
+        "leg0.left_turn_close": np.exp(-2 / 3),
+        "leg1.left_turn_close": 0,
+        "phase_time": 20 / 60,
+    }
+    assert {name: seen[name] for name in expected} == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_left_turn_that_gives_way_is_seen_in_the_junction(tmp_path):
+    oncoming = '<flow id="on" begin="0" end="60" period="2" from="r2c2-r1c2" to="north2-out" departSpeed="max"/>'
+    left = '<trip id="left" depart="5" from="north2" to="r1c2-r1c3" departLane="1" departSpeed="max"/>'
+    scenario, settings = grid_city(tmp_path, oncoming + left), ObservationSettings(stop_lines=True)
+    env = make_env(scenario, settings)
+    env.reset(seed=1)
+    place = layout(scenario.cordon.configurations["edge"][0], settings).index("leg0.turning_left")
+    seen = [env.step(dict.fromkeys(env.agents, 0))[0]["r1c2"][place] for _ in range(7)]
+    env.close()
+    assert seen[:3] + seen[-2:] == [0, 0, 0, 1, 1]
+
+
+def test_agents_that_need_no_turns_see_the_same_without_them(tiny):
+    def played(detailed):
+        agents = tuple(signal.id for signal in tiny.cordon.signals)
+        settings = EnvSettings(tiny, agents, detailed=detailed)
+        env = PerimeterEnv({"settings": settings})
+        env.reset(seed=1)
+        steps = [env.step(dict.fromkeys(agents, step // 4 % 3)) for step in range(20)]
+        env.close()
+        return settings.detection.turns, [(seen["r1c2"].tolist(), rewards) for seen, rewards, *_ in steps]
+
+    (followed, whole), (still_followed, lean) = played(True), played(False)
+    assert (followed, still_followed) == (True, False)
+    assert lean == whole
+
+
+@pytest.mark.parametrize(("most_steps", "share"), [(1, 0.1), (3, 0.1 * 1.632 / (0.9 + 0.1 * 1.632))])
+def test_a_random_action_is_held_for_a_zipf_number_of_steps(most_steps, share):
+    """Held for 1, 2 or 3 steps with chances 0.608, 0.152 and 0.240, which is 1.632 steps on average."""
+    chooser, q_values = EpsilonGreedy(most_steps), np.arange(1000.0, 0, -1)
+    chooser.start_episode(0.1, seed=0)
+    actions = [chooser(batch={"qf_preds": {"a": q_values}}, explore=True)["actions"][0]["a"] for _ in range(20_000)]
+    assert np.count_nonzero(actions) / len(actions) == pytest.approx(share, rel=0.06)
+    assert max(len(list(run)) for action, run in itertools.groupby(actions) if action) == most_steps
 
 
 def turned(text):

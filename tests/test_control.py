@@ -46,7 +46,22 @@ def test_added_reward_parts_equal_hand_calculated_values(tiny):
         queues=Queues(by_leg(cordon, {GATE: 40}), None, None, by_movement(cordon, {straight: 0.2})),
     )
     parts = Reward(cordon, settings).parts(state, np.zeros(8))[signal_number(cordon, "r1c2")]
-    assert parts[3:] == pytest.approx([2 * -(3 + 1) / 4, 4 * 4 / 8, 8 * 4 * (0.8 - 0.3) / 8, -0.5])
+    assert parts[3:7] == pytest.approx([2 * -(3 + 1) / 4, 4 * 4 / 8, 8 * 4 * (0.8 - 0.3) / 8, -0.5])
+
+
+def test_relief_and_crowding_equal_hand_calculated_values(tiny):
+    cordon = tiny.cordon
+    settings = RewardSettings(inside_relief=2, outside_relief=4, crowding=8)
+    entering, circling = (GATE, "r1c2-r2c2"), (EAST, "r1c2-r1c1")
+    ahead = by_movement(cordon, {entering: 0.2, circling: 0.6})
+    state = snapshot(
+        cordon,
+        leg_occupancy=by_leg(cordon, {GATE: 0.5, EAST: 0.4}),
+        movement_passed=by_movement(cordon, {entering: 4, circling: 3}),
+        queues=Queues(by_leg(cordon, {GATE: 40, EAST: 30}), None, None, ahead),
+    )
+    parts = Reward(cordon, settings).parts(state, np.zeros(8))[signal_number(cordon, "r1c2")]
+    assert parts[7:] == pytest.approx([2 * 3 * 0.6 / 8, 4 * 4 * 0.8 / 8, -8 * (4 * 0.3**2 + 3 * 0.9**2) / 8])
 
 
 def test_yellows_are_counted_over_the_last_ten_actions(tiny):
@@ -72,13 +87,13 @@ def test_the_penalty_by_leg_equals_hand_calculated_values(tiny):
         0,
         0,
     )
-    assert penalised(np.array([3.0, 2, 1]), weights(state, signal_number(cordon, "r1c2")), 4).tolist() == [
+    assert penalised(np.array([3.0, 2, 1]), weights(state)[signal_number(cordon, "r1c2")], 4).tolist() == [
         1,
         1,
         1,
     ]
     # The corner's first phase lets the west gate in, and holds the leg that leaves northwards.
-    assert weights(state, signal_number(cordon, "r1c1")) == pytest.approx([0.2 + 0.04, 0.1 + 0.03, 0, 0])
+    assert weights(state)[signal_number(cordon, "r1c1")] == pytest.approx([0.2 + 0.04, 0.1 + 0.03, 0, 0])
 
 
 def test_the_penalty_by_movement_equals_hand_calculated_values(tiny):
@@ -92,7 +107,7 @@ def test_the_penalty_by_movement_equals_hand_calculated_values(tiny):
         (EAST, "r1c2-r1c1"): 0.5,  # stays inside
     }
     state = snapshot(cordon, movement_occupancy=by_movement(cordon, occupancy))
-    weights = PenaltyWeights(cordon, "movement")(state, signal_number(cordon, "r1c2"))
+    weights = PenaltyWeights(cordon, "movement")(state)[signal_number(cordon, "r1c2")]
     assert weights == pytest.approx([0.3 + 0.1 + 0.05, 0.2, 0])
 
 
@@ -102,7 +117,7 @@ def test_max_pressure_weighs_queues_against_those_downstream(tiny):
     own = by_movement(cordon, {straight: 10, lateral: 7, left: 3})
     downstream = by_movement(cordon, {straight: 8, lateral: 2, left: 2})
     state = snapshot(cordon, queues=Queues(None, own, downstream, None))
-    assert MaxPressure(tiny).scores(state, number).tolist() == [2 * 2 + 1, 2 * 5, 1]
+    assert MaxPressure(tiny).scores(state)[number].tolist() == [2 * 2 + 1, 2 * 5, 1]
     assert MaxPressure(tiny).phases(state)[number] == 1
     assert MaxPressure(prepared("tiny", {"control.max_pressure.switch_margin": 5})).phases(state)[number] == 0
 
@@ -111,15 +126,16 @@ def test_pi_follows_equation_1():
     assert pi_inflow(10_000, 18_000, 17_500, 17_000, Gains(kp=2, ki=0.5)) == 10_000 - 1000 - 500
 
 
-@pytest.mark.parametrize("calm_cycles", [2, 200])
-def test_pi_does_not_wind_up_below_critical(tiny, calm_cycles):
-    controller, cordon = Pi(tiny), tiny.cordon
+@pytest.mark.parametrize(("calm_cycles", "set_point", "excess"), [(2, None, 200), (200, None, 200), (2, 1600, 100)])
+def test_pi_does_not_wind_up_below_its_set_point(calm_cycles, set_point, excess):
+    scenario = prepared("tiny", {"control.pi.set_point": set_point})
+    controller, cordon = Pi(scenario), scenario.cordon
     passing = by_movement(cordon, {(GATE, "r1c2-r2c2"): 5})  # 3,600 veh/h
     for step in range(1, 14 * calm_cycles + 15):
         ttt = 1400 if step <= 14 * calm_cycles else 1700
         closed = controller.closed_gates(snapshot(cordon, time_s=5 * step, ttt=ttt, movement_passed=passing))
         assert not closed.any()
-    assert controller.inflow_veh_h == pytest.approx(3600 - 2 * 300 - 0.5 * 200)
+    assert controller.inflow_veh_h == pytest.approx(3600 - 2 * 300 - 0.5 * excess)
 
 
 @given(

@@ -7,6 +7,7 @@ from pc_rllib.control.max_pressure import MaxPressure
 from pc_rllib.control.simple import BangBang, Fixed
 from pc_rllib.errors import RunError
 from pc_rllib.sim.simulation import Simulation
+from pc_rllib.sim.snapshot import Detection
 from support import by_leg, by_movement, grid_city, prepared
 
 
@@ -85,7 +86,7 @@ def test_sensors_read_a_known_queue(tmp_path):
     )
     scenario = grid_city(tmp_path, routes)
     cordon = scenario.cordon
-    with Simulation(scenario, 1, reads_queues=True) as simulation:
+    with Simulation(scenario, 1, detection=Detection(queues=True)) as simulation:
         waiting = [simulation.advance() for _ in range(6)][-1]  # the west gate is red for the first 35 s
         passed = sum(simulation.advance().movement_passed for _ in range(4))
     turns = by_movement(cordon, {("west2", "r2c1-r2c2"): 2, ("west2", "r2c1-r1c1"): 1})

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import shutil
 import subprocess
@@ -85,6 +86,21 @@ def test_the_best_policy_finishes_first_and_is_quick_second():
     evaluations = [(1, 5.0), (0, 9.0), (0, 8.0), (0, 8.5)]
     curve = [{"episode": n, "evaluation": {"unfinished": u, "en_ttt": t}} for n, (u, t) in enumerate(evaluations, 1)]
     assert training._best_episodes([*curve, {"episode": 5}]) == 3
+
+
+def test_a_run_stored_before_a_setting_existed_is_still_the_same_run(smoke_run, tmp_path, capsys):
+    out = shutil.copytree(smoke_run, tmp_path / "old")
+    run, policy = (json.loads((out / name).read_text()) for name in ("run.json", "policy/policy.json"))
+    recipe = run["training"]["recipe"]
+    del recipe["epsilon"]["max_hold_steps"], recipe["reward"]["crowding"], recipe["observation"]["stop_lines"]
+    del run["training"]["scenario"]["control"]["pi"]["set_point"], policy["observation"]["stop_lines"]
+    (out / "run.json").write_text(json.dumps(run))
+    (out / "policy/policy.json").write_text(json.dumps(policy))
+    behaviour = json.dumps({key: policy[key] for key in ("network", "observation")}, separators=(",", ":"))
+    as_first_defined = hashlib.sha256(behaviour.encode() + (out / "policy/weights.safetensors").read_bytes())
+    assert load_policy(out).fingerprint == as_first_defined.hexdigest()[:20]
+    pc_rllib.train("smoke", out, resume=True)
+    assert "training is complete" in capsys.readouterr().err
 
 
 def test_a_folder_with_a_run_is_left_alone(smoke_run, refused):

@@ -10,10 +10,11 @@ class ObservationSettings(Settings):
     leg_queues: bool = False
     downstream: bool = False
     red_time: bool = False
+    stop_lines: bool = False
 
     @property
     def reads_queues(self) -> bool:
-        return self.leg_queues or self.downstream
+        return self.leg_queues or self.downstream or self.stop_lines
 
 
 class RewardSettings(Settings):
@@ -26,3 +27,14 @@ class RewardSettings(Settings):
     throughput: float = Field(default=0, ge=0, le=1000)
     pressure: float = Field(default=0, ge=0, le=1000)
     long_wait: float = Field(default=0, ge=0, le=1000)
+    inside_relief: float = Field(default=0, ge=0, le=1000)
+    outside_relief: float = Field(default=0, ge=0, le=1000)
+    crowding: float = Field(default=0, ge=0, le=1000)
+
+    @property
+    def counts_passed(self) -> bool:
+        return bool(self.throughput or self.inside_relief or self.reads_queues)
+
+    @property
+    def reads_queues(self) -> bool:
+        return bool(self.pressure or self.outside_relief or self.crowding)

@@ -11,7 +11,7 @@ from pc_rllib.errors import RunError
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.sim.simulation import Simulation
-from pc_rllib.sim.snapshot import Snapshot
+from pc_rllib.sim.snapshot import Detection, Snapshot
 
 
 class Controller(ABC):
@@ -61,7 +61,8 @@ class PhaseController(Controller):
 
 def run_episode(scenario: PreparedScenario, kind: type[Controller], seed: int, gui: bool = False) -> EpisodeResult:
     controller = kind(scenario)
-    with Simulation(scenario, seed, reads_queues=kind.reads_queues, gui=gui) as simulation:
+    detection = Detection(queues=kind.reads_queues, downstream_queues=kind.reads_queues)
+    with Simulation(scenario, seed, detection=detection, gui=gui) as simulation:
         while simulation.status is None:
             controller.act(simulation)
             simulation.advance()

@@ -25,20 +25,20 @@ class MaxPressure(PhaseController):
             for signal in self.cordon.signals
         ]
 
-    def scores(self, snapshot: Snapshot, signal: int) -> Floats:
+    def scores(self, snapshot: Snapshot) -> list[Floats]:
+        """For each signal, the pressure of each of its phases."""
         assert snapshot.queues is not None
-        movements = self.cordon.movement_slices[signal]
-        own, downstream = (
-            snapshot.queues.movement_queue[movements],
-            snapshot.queues.downstream_queue[movements],
-        )
+        own, downstream = snapshot.queues.movement_queue, snapshot.queues.downstream_queue
         # A movement with nobody on it moves nobody, so it must not count against its phase.
-        return self._lanes_served[signal] @ np.where(own > 0, own - downstream, 0)
+        pressures = np.where(own > 0, own - downstream, 0)
+        return [
+            lanes @ pressures[moves]
+            for lanes, moves in zip(self._lanes_served, self.cordon.movement_slices, strict=True)
+        ]
 
     def phases(self, snapshot: Snapshot) -> list[int]:
         chosen = []
-        for signal, current in enumerate(snapshot.action):
-            scores = self.scores(snapshot, signal)
+        for scores, current in zip(self.scores(snapshot), snapshot.action, strict=True):
             # The margin pays for the green lost in a change, of which there is none if nobody is being served.
             margin = self.control.max_pressure.switch_margin * (scores[current] != 0)
             chosen.append(int(scores.argmax() if scores.max() > scores[current] + margin else current))
@@ -52,6 +52,6 @@ class PenalisedMaxPressure(MaxPressure):
         super().__init__(scenario)
         self._weights = PenaltyWeights(self.cordon, self.control.penalty)
 
-    def scores(self, snapshot: Snapshot, signal: int) -> Floats:
+    def scores(self, snapshot: Snapshot) -> list[Floats]:
         p = overload(snapshot.ttt, self.scenario.critical_ttt, self.control.max_pressure.ks)
-        return penalised(super().scores(snapshot, signal), self._weights(snapshot, signal), p)
+        return [penalised(*pair, p) for pair in zip(super().scores(snapshot), self._weights(snapshot), strict=True)]

@@ -38,13 +38,23 @@ class PenaltyWeights:
 
     def __init__(self, cordon: Cordon, by: Literal["leg", "movement"]) -> None:
         self._by_leg = by == "leg"
-        self._slices = cordon.leg_slices if self._by_leg else cordon.movement_slices
-        terms = _leg_terms if self._by_leg else _movement_terms
-        self._terms = [
-            np.array([np.multiply(terms(signal, phase.state), float(not phase.is_pc)) for phase in signal.phases])
-            for signal in cordon.signals
+        slices, terms = (cordon.leg_slices, _leg_terms) if self._by_leg else (cordon.movement_slices, _movement_terms)
+        # One row for each phase of each signal, and one pair for each term, so that one sum serves the whole cordon.
+        phases = [
+            (signal, phase, own) for signal, own in zip(cordon.signals, slices, strict=True) for phase in signal.phases
         ]
+        pairs = [
+            (row, own.start + place)
+            for row, (signal, phase, own) in enumerate(phases)
+            for place, counts in enumerate(terms(signal, phase.state))
+            if counts and not phase.is_pc
+        ]
+        self._rows, self._terms = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+        self._row_count = len(phases)
+        self._signal_rows = cordon.phase_slices
 
-    def __call__(self, snapshot: Snapshot, signal: int) -> Floats:
+    def __call__(self, snapshot: Snapshot) -> list[Floats]:
+        """For each signal, the weight of each of its phases."""
         occupancy = snapshot.leg_occupancy if self._by_leg else snapshot.movement_occupancy
-        return self._terms[signal] @ occupancy[self._slices[signal]]
+        weights = np.bincount(self._rows, occupancy[self._terms], self._row_count).astype(float)
+        return [weights[rows] for rows in self._signal_rows]

@@ -1,51 +1,92 @@
-"""Each agent's reward: the three published parts (Eq. 4 to 7), and four more that recipes may add."""
+"""Each agent's reward: the three published parts (Eq. 4 to 7), and those that recipes may add."""
 
 import numpy as np
 
 from pc_rllib.control.agent_settings import RewardSettings
+from pc_rllib.control.observation import FULL_QUEUE_PER_LANE
 from pc_rllib.scenario.cordon import Cordon
 from pc_rllib.sim.snapshot import Floats, Snapshot
 
-PARTS = ("delay", "spillback", "switching", "queue", "throughput", "pressure", "long_wait")
+PARTS = (
+    *("delay", "spillback", "switching"),
+    *("queue", "throughput", "pressure", "long_wait", "inside_relief", "outside_relief", "crowding"),
+)
 
 _PATIENCE_S = 60
-_FULL_QUEUE_PER_LANE = 25
 _FULL_OCCUPANCY = 2 / 3
 
 
 class Reward:
     def __init__(self, cordon: Cordon, settings: RewardSettings) -> None:
         self._settings = settings
-        self._weights = np.array([getattr(settings, part) for part in PARTS])
-        self._leg_starts = [legs.start for legs in cordon.leg_slices]
-        self._movement_starts = [movements.start for movements in cordon.movement_slices]
+        self._leg_starts = np.array([legs.start for legs in cordon.leg_slices])
+        self._movement_starts = np.array([movements.start for movements in cordon.movement_slices])
         self._widths = np.array([leg.approach.width for leg in cordon.legs], dtype=float)
+        self._lanes = self._by_signal(self._widths)
         self._movement_legs = np.array(cordon.movement_legs)
+        inside = np.array([leg.approach.links[0] in cordon.protected_lanes for leg in cordon.legs])
+        self._from_inside = inside[self._movement_legs]
         self._stopped_before_s = np.zeros(len(cordon.signals))
+        self._yellows = np.zeros(len(cordon.signals))
+        self._paid = [
+            (column, part, weight) for column, part in enumerate(PARTS) if (weight := getattr(settings, part))
+        ]
+
+    def parts(self, snapshot: Snapshot, yellows: Floats) -> Floats:
+        """For each signal (rows), the weighted `PARTS` (columns) of the step that `snapshot` ends."""
+        self._yellows = yellows
+        parts = np.zeros((len(self._lanes), len(PARTS)))
+        for column, part, weight in self._paid:
+            parts[:, column] = weight * getattr(self, f"_{part}")(snapshot)
+        return parts
 
     def _by_signal(self, by_leg: Floats) -> Floats:
         return np.add.reduceat(by_leg, self._leg_starts)
 
-    def _pressure_relieved(self, snapshot: Snapshot) -> Floats:
-        """Each vehicle served counts by how much fuller its own leg is than the link that it joins."""
-        if snapshot.queues is None:
-            return np.zeros(len(self._leg_starts))
-        own = np.minimum(snapshot.queues.leg_queue / self._widths / _FULL_QUEUE_PER_LANE, 1)
-        pressure = own[self._movement_legs] - snapshot.queues.downstream_occupancy / _FULL_OCCUPANCY
-        return np.add.reduceat(snapshot.movement_passed * pressure, self._movement_starts)
+    def _delay(self, snapshot: Snapshot) -> Floats:
+        """Eq. 5."""
+        before_s, self._stopped_before_s = self._stopped_before_s, self._by_signal(snapshot.leg_stopped_s)
+        return np.where(self._stopped_before_s < before_s, 1.0, -1.0)
 
-    def parts(self, snapshot: Snapshot, yellows: Floats) -> Floats:
-        """For each signal (rows), the weighted `PARTS` (columns) of the step that `snapshot` ends."""
-        settings = self._settings
-        stopped_s = self._by_signal(snapshot.leg_stopped_s)
-        delay = np.where(stopped_s < self._stopped_before_s, 1.0, -1.0)  # Eq. 5
-        self._stopped_before_s = stopped_s
-        spillback = -self._by_signal((snapshot.leg_occupancy >= settings.spillback_occupancy).astype(float))  # Eq. 6
-        switching = -1.0 * (yellows > settings.max_yellows)  # Eq. 7
+    def _spillback(self, snapshot: Snapshot) -> Floats:
+        """Eq. 6."""
+        return -self._by_signal((snapshot.leg_occupancy >= self._settings.spillback_occupancy).astype(float))
 
-        lanes = self._by_signal(self._widths)
-        queue = -self._by_signal(self._widths * np.sqrt(snapshot.leg_halted / self._widths)) / lanes
-        throughput = np.add.reduceat(snapshot.movement_passed, self._movement_starts) / lanes
-        pressure = self._pressure_relieved(snapshot) / lanes
-        long_wait = -self._by_signal(np.clip(snapshot.leg_red_s / _PATIENCE_S - 1, 0, 3))
-        return np.stack([delay, spillback, switching, queue, throughput, pressure, long_wait], axis=1) * self._weights
+    def _switching(self, _: Snapshot) -> Floats:
+        """Eq. 7."""
+        return -1.0 * (self._yellows > self._settings.max_yellows)
+
+    def _queue(self, snapshot: Snapshot) -> Floats:
+        return -self._by_signal(self._widths * np.sqrt(snapshot.leg_halted / self._widths)) / self._lanes
+
+    def _long_wait(self, snapshot: Snapshot) -> Floats:
+        return -self._by_signal(np.clip(snapshot.leg_red_s / _PATIENCE_S - 1, 0, 3))
+
+    def _served(self, snapshot: Snapshot, worth: Floats | float) -> Floats:
+        """The vehicles that passed, each at its movement's `worth`, for each lane of the signal."""
+        return np.add.reduceat(snapshot.movement_passed * worth, self._movement_starts) / self._lanes
+
+    def _own_queue(self, snapshot: Snapshot) -> Floats:
+        assert snapshot.queues is not None
+        return np.minimum(snapshot.queues.leg_queue / self._widths / FULL_QUEUE_PER_LANE, 1)[self._movement_legs]
+
+    def _fullness_ahead(self, snapshot: Snapshot) -> Floats:
+        assert snapshot.queues is not None
+        return snapshot.queues.downstream_occupancy / _FULL_OCCUPANCY
+
+    def _throughput(self, snapshot: Snapshot) -> Floats:
+        return self._served(snapshot, 1)
+
+    def _pressure(self, snapshot: Snapshot) -> Floats:
+        return self._served(snapshot, self._own_queue(snapshot) - self._fullness_ahead(snapshot))
+
+    def _inside_relief(self, snapshot: Snapshot) -> Floats:
+        fullness = snapshot.leg_occupancy[self._movement_legs] / _FULL_OCCUPANCY
+        return self._served(snapshot, fullness * self._from_inside)
+
+    def _outside_relief(self, snapshot: Snapshot) -> Floats:
+        return self._served(snapshot, self._own_queue(snapshot) * ~self._from_inside)
+
+    def _crowding(self, snapshot: Snapshot) -> Floats:
+        """Squared, as a link does no harm until its queue nears the junction behind it."""
+        return -self._served(snapshot, self._fullness_ahead(snapshot) ** 2)

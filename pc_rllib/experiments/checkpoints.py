@@ -24,6 +24,14 @@ class Checkpoint:
     best_episodes: int | None  # how far training was when it had its best evaluation
     best_weights: dict[str, Arrays]
 
+    @property
+    def last_weights(self) -> dict[str, Arrays]:
+        weights: dict[str, Arrays] = {}
+        for path, array in self.arrays.items():
+            if online := re.fullmatch(r"learner/([^/]+)/networks/online\.(.+)", path):
+                weights.setdefault(online[1], {})[online[2]] = array
+        return weights
+
 
 def _names(folder: Folder) -> list[str]:
     return [name for name in folder.names() if re.fullmatch(r"episode-\d+\.safetensors", name)]

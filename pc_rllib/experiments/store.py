@@ -70,6 +70,7 @@ class Store:
     def __init__(self, folder: Folder) -> None:
         self.folder = folder
         self.damaged: list[str] = []  # a message for each file that could not be read
+        self._damaged_rows: set[str] = set()
 
     def _report_damage(self, message: str) -> None:
         if message not in self.damaged:
@@ -110,11 +111,13 @@ class Store:
             try:
                 row = self.folder.read_json(f"rows/{name}", FORMAT_VERSION) or {}
             except InputError as error:
+                self._damaged_rows.add(name)
                 self._report_damage(f"{error}; it is not used")
                 continue
             if _is_sound(row):
                 rows[key_of(row)] = {column: row.get(column) for column in SCHEMA.names}
             else:
+                self._damaged_rows.add(name)
                 self._report_damage(f"{self.folder / 'rows' / name}: is damaged and is not used")
         return rows
 
@@ -122,7 +125,7 @@ class Store:
         return self._read_parquet(f"series/{kind}/{key_of(row)}.parquet")
 
     def is_whole(self, row: Row) -> bool:
-        is_damaged = any(key_of(row) + ".json" in message for message in self.damaged)
+        is_damaged = f"{key_of(row)}.json" in self._damaged_rows
         return row["status"] != "failed" and not is_damaged and all(self.series(row, kind) for kind in SERIES)
 
     def write_table(self, rows: Iterable[Row]) -> pa.Table:

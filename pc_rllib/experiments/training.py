@@ -8,14 +8,16 @@ from pc_rllib.errors import InputError
 from pc_rllib.experiments.checkpoints import Checkpoint, latest_checkpoint, save_checkpoint
 from pc_rllib.experiments.cluster import Resources, Workers, cluster
 from pc_rllib.experiments.run_file import (
+    RUN_FILE,
     read_run,
     refuse_changes,
     refuse_other_kinds,
     scenario_record,
     write_run,
 )
+from pc_rllib.inputs.settings import validate
 from pc_rllib.progress import Progress, say
-from pc_rllib.rl.policy_file import Arrays
+from pc_rllib.rl.recipe import Recipe
 from pc_rllib.rl.training_plan import TrainingPlan
 from pc_rllib.storage import Folder
 
@@ -42,10 +44,7 @@ def _best_episodes(curve: Curve) -> int | None:
 
 def _save_policies(out: Folder, plan: TrainingPlan, checkpoint: Checkpoint, facts: dict[str, Any]) -> None:
     curve, episodes = checkpoint.progress["curve"], checkpoint.progress["episodes"]
-    last: dict[str, Arrays] = {}
-    for path, array in checkpoint.arrays.items():
-        if "/networks/online." in path:
-            last.setdefault(path.split("/")[1], {})[path.partition("/networks/online.")[2]] = array
+    last = checkpoint.last_weights
     for name, weights, after in (
         ("policy-last", last, episodes),
         ("policy", checkpoint.best_weights or last, checkpoint.best_episodes or episodes),
@@ -120,7 +119,10 @@ def check_training_folder(plan: TrainingPlan, out: Folder, seed: int, resume: bo
         "recipe.evaluation.scenario",
         "recipe.learning.gpus",
     )
-    refuse_changes(out, run["training"], _record(plan, seed), "Choose another --out", free)
+    # A recipe stored before a setting existed ran with that setting's default.
+    recipe = validate(Recipe, run["training"].get("recipe", {}), f"{out / RUN_FILE}: training.recipe")
+    stored = run["training"] | {"recipe": recipe.model_dump(mode="json")}
+    refuse_changes(out, stored, _record(plan, seed), "Choose another --out", free)
     if not resume:
         raise InputError(f"{out}: already holds this training run; pass --resume to go on, or choose another --out")
     return run

@@ -186,7 +186,7 @@ def rewards(curve: Curve) -> Figure:
     played = [entry for entry in curve if "reward" in entry]
     episodes = [entry["episode"] for entry in played]
     left.plot(episodes, [entry["reward"] for entry in played], color="black", label="total")
-    for part, style in zip(played[0]["reward_parts"], ("--", ":", "-.", "-") * 2, strict=False):
+    for part, style in zip(played[0]["reward_parts"], ("--", ":", "-.", "-") * 3, strict=False):
         values = [entry["reward_parts"][part] for entry in played]
         left.plot(episodes, values, style, color="grey", linewidth=0.9, label=part.replace("_", " "))
     left.set(xlabel="Training episode (number)", ylabel="Mean reward (a step and agent)")

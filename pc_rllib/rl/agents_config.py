@@ -20,7 +20,7 @@ from pc_rllib.sim.measures import EpisodeResult
 Config = TypeVar("Config", bound=DQNConfig)
 
 
-def with_agents(config: Config, env: EnvSettings, network: Network, controller: str = "marl") -> Config:
+def with_agents(config: Config, env: EnvSettings, network: Network, controller: str, max_hold_steps: int = 1) -> Config:
     """One shared policy for each configuration. `controller` settles what evaluation runners do."""
     policy_of = {signal.id: signal.configuration for signal in env.signals.values()}
     spaces = dict(sorted({signal.configuration: env.spaces(signal) for signal in env.signals.values()}.items()))
@@ -43,7 +43,7 @@ def with_agents(config: Config, env: EnvSettings, network: Network, controller: 
             episodes_to_numpy=False,
             sample_timeout_s=None,
             env_to_module_connector=lambda *_: StackObservations(),
-            module_to_env_connector=lambda *_: [QValuesByAgent(), EpsilonGreedy()],
+            module_to_env_connector=lambda *_: [QValuesByAgent(), EpsilonGreedy(max_hold_steps)],
             add_default_connectors_to_env_to_module_pipeline=False,
             add_default_connectors_to_module_to_env_pipeline=False,
         )

@@ -49,7 +49,7 @@ class PerimeterDQNConfig(DQNConfig):
         recipe, learning = plan.recipe, plan.recipe.learning
         env = EnvSettings(plan.scenario, plan.agents, recipe.observation, recipe.reward)
         config: Self = (
-            with_agents(cls(), env, recipe.network, recipe.evaluation.controller)
+            with_agents(cls(), env, recipe.network, recipe.evaluation.controller, recipe.epsilon.max_hold_steps)
             .env_runners(num_env_runners=1, merge_env_runner_states=False, broadcast_env_runner_states=False)
             .training(
                 gamma=learning.discount,

@@ -10,6 +10,7 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
 from pc_rllib.control.penalty import overload, penalised
+from pc_rllib.sim.snapshot import Floats
 
 Batch = dict[str, Any]
 
@@ -72,20 +73,31 @@ class OverloadPenalty(ConnectorV2):
 
 
 class EpsilonGreedy(ConnectorV2):
-    """Module to env: the best action, or when exploring a random one with probability `epsilon`."""
+    """Module to env: the best action, or when exploring a random one with probability `epsilon`.
 
-    def __init__(self, **kwargs: Any) -> None:
+    A random action is held for n steps with a chance in proportion to 1 / n^2, up to `max_hold_steps`
+    (Dabney et al., arXiv 2006.01782). That shows the agents the long reds that the penalty will cause.
+    """
+
+    def __init__(self, max_hold_steps: int = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.epsilon = 0.0
-        self.random = np.random.default_rng(0)
+        self._max_hold_steps = max_hold_steps
+        self.start_episode(0.0, 0)
+
+    def start_episode(self, epsilon: float, seed: int) -> None:
+        self._epsilon, self._random = epsilon, np.random.default_rng([seed, 1])
+        self._held: dict[str, list[int]] = {}
+
+    def _explore(self, agent: str, q_values: Floats) -> int:
+        if not self._held.get(agent) and self._random.random() < self._epsilon:
+            action = int(self._random.integers(len(q_values)))
+            steps = min(self._random.zipf(2), self._max_hold_steps) if self._max_hold_steps > 1 else 1
+            self._held[agent] = [action] * steps
+        return self._held[agent].pop() if self._held.get(agent) else int(q_values.argmax())
 
     def __call__(self, *, batch: Batch, explore: bool | None = None, **kwargs: Any) -> Batch:
         actions = {
-            agent: int(
-                self.random.integers(len(q_values))
-                if explore and self.random.random() < self.epsilon
-                else q_values.argmax()
-            )
+            agent: self._explore(agent, q_values) if explore else int(q_values.argmax())
             for agent, q_values in batch[QF_PREDS].items()
         }
         return {Columns.ACTIONS: [actions]}

@@ -17,7 +17,7 @@ from pc_rllib.scenario.cordon import Signal
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.sim.simulation import Simulation
-from pc_rllib.sim.snapshot import Floats, Snapshot
+from pc_rllib.sim.snapshot import Detection, Floats, Snapshot
 
 ByAgent = dict[str, Any]
 
@@ -35,6 +35,14 @@ class EnvSettings:
     def signals(self) -> dict[int, Signal]:
         """The agents' signals, by their place in the cordon."""
         return {n: signal for n, signal in enumerate(self.scenario.cordon.signals) if signal.id in self.agents}
+
+    @property
+    def detection(self) -> Detection:
+        """No more than the observation, the reward, the penalty and the measures need."""
+        queues = self.observation.reads_queues or self.reward.reads_queues
+        by_movement = self.scenario.settings.control.penalty == "movement"
+        turns = queues or by_movement or self.reward.counts_passed or self.detailed
+        return Detection(turns=turns, queues=queues, stop_lines=self.observation.stop_lines)
 
     def spaces(self, signal: Signal) -> tuple[Box, Discrete]:
         size = len(layout(signal, self.observation))
@@ -81,11 +89,7 @@ class PerimeterEnv(MultiAgentEnv):
         self._penalty_weights = PenaltyWeights(scenario.cordon, scenario.settings.control.penalty)
         self.result = None
         self.simulation = Simulation(
-            scenario,
-            seed,
-            detailed=settings.detailed,
-            reads_queues=settings.observation.reads_queues or settings.reward.pressure > 0,
-            gui=settings.gui,
+            scenario, seed, detailed=settings.detailed, detection=settings.detection, gui=settings.gui
         )
         snapshot = self.simulation.snapshot
         no_reward = np.zeros((len(scenario.cordon.signals), len(PARTS)))
@@ -117,13 +121,15 @@ class PerimeterEnv(MultiAgentEnv):
         return dict(zip(self.agents, self._observer.observe(snapshot, yellows, list(self._signals)), strict=True))
 
     def _infos(self, snapshot: Snapshot, reward_parts: Floats) -> ByAgent:
+        weights = self._penalty_weights(snapshot)
+        actions, overridden = snapshot.action.tolist(), snapshot.overridden.tolist()
         return {
             signal.id: {
                 "time_s": snapshot.time_s,
                 "ttt": snapshot.ttt,
-                "penalty_weights": self._penalty_weights(snapshot, number),
-                "phase": int(snapshot.action[number]),
-                "overridden": bool(snapshot.overridden[number]),
+                "penalty_weights": weights[number],
+                "phase": actions[number],
+                "overridden": overridden[number],
                 "reward_parts": reward_parts[number],
             }
             for number, signal in self._signals.items()

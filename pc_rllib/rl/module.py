@@ -25,16 +25,24 @@ class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
         self._activation = _ACTIVATIONS[self.model_config["activation"]]
 
     def _q_values(self, layers: nn.ModuleList, observations: Tensor) -> Tensor:
-        *hidden, last = layers
-        for layer in hidden:
-            observations = self._activation(layer(observations))
-        return last(observations)
+        values = observations
+        for number, layer in enumerate(layers):
+            inputs = self._activation(values) if number else values
+            values = nn.functional.linear(inputs, layer.weight.to(inputs.dtype), layer.bias.to(inputs.dtype))
+        return values
 
     def compute_q_values(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
         return {QF_PREDS: self._q_values(self.online, batch[Columns.OBS])}
 
-    def _forward(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
+    @torch.no_grad()
+    def forward_exploration(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
+        # RLlib's version also switches every layer's mode and back, which costs more than a small network.
         return self.compute_q_values(batch)
+
+    @torch.no_grad()
+    def forward_inference(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
+        """In double precision. CPUs round single precision differently, and one tipped tie changes a whole episode."""
+        return {QF_PREDS: self._q_values(self.online, batch[Columns.OBS].double())}
 
     def _forward_train(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
         with torch.no_grad():

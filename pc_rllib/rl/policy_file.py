@@ -55,7 +55,9 @@ class Policy:
 
     @cached_property
     def fingerprint(self) -> str:
-        behaviour = self.description.model_dump_json(include={"network", "observation"})
+        # Stored results name their policy by this, so a setting that came later counts only where it is on.
+        later = set() if self.description.observation.stop_lines else {"stop_lines"}
+        behaviour = self.description.model_dump_json(include={"network", "observation"}, exclude={"observation": later})
         return hashlib.sha256(behaviour.encode() + self._weight_bytes).hexdigest()[:20]
 
     def save(self, folder: Folder) -> None:

@@ -19,6 +19,7 @@ class Epsilon(Settings):
     start: Share = 1.0
     end: Share = 0.02
     episodes: int = Field(default=50, ge=1, le=100_000)
+    max_hold_steps: int = Field(default=1, ge=1, le=10_000)
 
     def at(self, episode: int) -> float:
         """For the episode with this number, counted from 0."""

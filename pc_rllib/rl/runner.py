@@ -1,7 +1,9 @@
 """The env runner. An episode is a pure function of its weights, seed and epsilon, so it can be run again."""
 
+import gc
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,9 +28,17 @@ class Rollout:
     row: dict[str, Any]
 
 
+@cache
+def _spare_imports_from_collection() -> None:
+    """Each full garbage collection would walk all of torch and RLlib, for a third of a second."""
+    gc.collect()
+    gc.freeze()
+
+
 class PerimeterEnvRunner(MultiAgentEnvRunner):
     def __init__(self, config: Any, **kwargs: Any) -> None:
         torch.set_num_threads(1)
+        _spare_imports_from_collection()
         super().__init__(config, **kwargs)
 
     def _try_env_step(self, actions: Any) -> Any:
@@ -49,7 +59,7 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
         for name, module in self.module.items():
             load_arrays(module.online, weights[name])
         (chooser,) = self._module_to_env[EpsilonGreedy]
-        chooser.epsilon, chooser.random = epsilon, np.random.default_rng([seed, 1])
+        chooser.start_episode(epsilon, seed)
         env: PerimeterEnv = self.env.envs[0].unwrapped
         env.plan(seed, changes)
         try:

@@ -136,6 +136,10 @@ class Cordon:
         return _slices([len(signal.movements) for signal in self.signals])
 
     @cached_property
+    def phase_slices(self) -> tuple[slice, ...]:
+        return _slices([len(signal.phases) for signal in self.signals])
+
+    @cached_property
     def index_slices(self) -> tuple[slice, ...]:
         return _slices([len(signal.phases[0].state) for signal in self.signals])
 

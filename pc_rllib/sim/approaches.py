@@ -1,13 +1,13 @@
 """Who is on a set of approaches, and where each vehicle is going."""
 
 from bisect import bisect_left
-from collections import Counter
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from pc_rllib.scenario.cordon import Approach, Lane
+from pc_rllib.scenario.cordon import Approach
 from pc_rllib.sim.snapshot import Floats
 
 # About what reaches the stop line within a minimum green.
@@ -18,13 +18,17 @@ class ApproachWatch:
     """One approach. Each vehicle's next link is looked up once, as it joins."""
 
     def __init__(self, sumo: Any, approach: Approach) -> None:
-        self._lane, self._vehicle = sumo.lane, sumo.vehicle
+        self._vehicles_on, self._halted_on = sumo.lane.getLastStepVehicleIDs, sumo.lane.getLastStepHaltingNumber
+        self._vehicle = sumo.vehicle
         self._approach = approach
+        self._lane_ids = [lane.id for lane in approach.lanes] + list(approach.inner_lanes)
+        self._stop_line_m = [lane.length_m + lane.to_stop_line_m for lane in approach.lanes]
         self._next_link: dict[str, str] = {}
-        self._by_lane: list[Sequence[str]] = []
-        self.bound_for: Counter[str] = Counter()
-        self.passed: Counter[str] = Counter()
+        self._by_lane: list[Sequence[str]] = []  # each from the lane's start to its end, as SUMO lists them
+        self.bound_for: defaultdict[str, int] = defaultdict(int)
+        self.passed: defaultdict[str, int] = defaultdict(int)
         self.arrived = 0
+        self.lane_queues: list[int] = []
 
     @property
     def vehicles(self) -> int:
@@ -39,33 +43,41 @@ class ApproachWatch:
         return ahead[ahead.index(last) + 1] if last in ahead[:-1] else ""
 
     def update(self) -> None:
-        self._by_lane = [self._lane.getLastStepVehicleIDs(lane.id) for lane in self._approach.lanes]
-        present = set().union(*self._by_lane)
-        for inner_lane in self._approach.inner_lanes:
-            present.update(self._lane.getLastStepVehicleIDs(inner_lane))
+        before, self._by_lane = self._by_lane, list(map(self._vehicles_on, self._lane_ids))
         self.passed.clear()
-        for vehicle in self._next_link.keys() - present:
-            link = self._next_link.pop(vehicle)
-            self.passed[link] += 1
-            self.bound_for[link] -= 1
-        newcomers = present - self._next_link.keys()
-        for vehicle in newcomers:
-            link = self._next_link[vehicle] = self._look_up(vehicle)
-            self.bound_for[link] += 1
-        self.arrived = len(newcomers)
+        self.arrived = 0
+        if self._by_lane == before:
+            return
+        for vehicle in set().union(*self._by_lane).symmetric_difference(self._next_link):
+            if vehicle in self._next_link:
+                link = self._next_link.pop(vehicle)
+                self.passed[link] += 1
+                self.bound_for[link] -= 1
+            else:
+                link = self._next_link[vehicle] = self._look_up(vehicle)
+                self.bound_for[link] += 1
+                self.arrived += 1
 
-    def _near(self, lane: Lane, vehicles: Sequence[str]) -> int:
-        # SUMO lists a lane's vehicles from its start to its end.
-        start_m = lane.length_m + lane.to_stop_line_m - _NEAR_M
-        return len(vehicles) - bisect_left(vehicles, start_m, key=self._vehicle.getLanePosition)
+    def within(self, lane: int, distance_m: float) -> Sequence[str]:
+        """The vehicles of the approach's lane with this number that are so close to the stop line."""
+        vehicles, start_m = self._by_lane[lane], self._stop_line_m[lane] - distance_m
+        return vehicles[bisect_left(vehicles, start_m, key=self._vehicle.getLanePosition) :]
 
-    def queues(self) -> Counter[str]:
-        """The queued vehicles by next link."""
-        queued: list[str] = []
-        for lane, vehicles in zip(self._approach.lanes, self._by_lane, strict=True):
-            if vehicles and (count := max(self._near(lane, vehicles), self._lane.getLastStepHaltingNumber(lane.id))):
-                queued += vehicles[-count:]
-        return Counter(map(self._next_link.__getitem__, queued))
+    def next_links(self, lane: int, most: int) -> Iterator[str]:
+        """Of a lane's first vehicles, from the stop line back."""
+        return map(self._next_link.__getitem__, self._by_lane[lane][: -most - 1 : -1])
+
+    def count_queues(self) -> dict[str, int]:
+        """The queued vehicles by next link. It also sets `lane_queues`."""
+        queued: defaultdict[str, int] = defaultdict(int)
+        self.lane_queues = [0] * len(self._stop_line_m)
+        for lane in range(len(self._stop_line_m)):
+            if self._by_lane[lane]:
+                count = max(len(self.within(lane, _NEAR_M)), self._halted_on(self._lane_ids[lane]))
+                self.lane_queues[lane] = count
+                for link in self.next_links(lane, count):
+                    queued[link] += 1
+        return queued
 
 
 class LaneGroups:

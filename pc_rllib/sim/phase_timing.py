@@ -2,9 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 
 from pc_rllib.scenario.cordon import GREEN, OPEN, Signal
 from pc_rllib.scenario.settings import Timing
+
+
+@cache
+def _change_states(old: str, new: str) -> tuple[str, str]:
+    """The yellow and the all-red between two phases."""
+    yellow, red = ("".join(_during_change(a, b, stopping) for a, b in zip(old, new, strict=True)) for stopping in "yr")
+    return yellow, red
 
 
 def _during_change(old: str, new: str, stopping: str) -> str:
@@ -72,14 +80,12 @@ class PhaseTiming:
         clearing = [index for index in self._crossing_s if old[index] in OPEN and new[index] not in OPEN]
         clearance_s = max((self._crossing_s[index] for index in clearing), default=0)
         lead_s = math.ceil(max(clearance_s - signal.yellow_s - signal.all_red_s, 0))
-        yellow, red = (
-            "".join(_during_change(a, b, stopping) for a, b in zip(old, new, strict=True)) for stopping in "yr"
-        )
+        yellow, red = _change_states(old, new)
         self._schedule = []
         for state, duration_s in ((old, lead_s), (yellow, signal.yellow_s), (red, signal.all_red_s)):
             if duration_s:
                 lights = ("r" if index in clearing else light for index, light in enumerate(state))
-                self._schedule.append((now_s, "".join(lights)))
+                self._schedule.append((now_s, "".join(lights) if clearing else state))
                 now_s += duration_s
         self._schedule.append((now_s, new))
         self.action, self._green_from_s = action, now_s

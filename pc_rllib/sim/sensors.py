@@ -7,24 +7,28 @@ import numpy as np
 from pc_rllib.scenario.cordon import Cordon
 from pc_rllib.sim.approaches import ApproachWatch, LaneGroups, read
 from pc_rllib.sim.signals import Signals
-from pc_rllib.sim.snapshot import Flags, Floats, Queues, Snapshot
+from pc_rllib.sim.snapshot import Detection, Flags, Floats, Queues, Snapshot
+from pc_rllib.sim.stop_lines import StopLineWatch
 
 
 class Sensors:
-    def __init__(self, sumo: Any, cordon: Cordon, reads_queues: bool) -> None:
+    def __init__(self, sumo: Any, cordon: Cordon, detection: Detection) -> None:
         self._sumo = sumo
         self._cordon = cordon
-        self._reads_queues = reads_queues
+        self._detection = detection
         approaches = [leg.approach for leg in cordon.legs]
-        receivers = [movement.receiver for movement in cordon.movements] if reads_queues else []
-        self._watches = {approach: ApproachWatch(sumo, approach) for approach in (*approaches, *receivers)}
-        self._leg_watches = [self._watches[approach] for approach in approaches]
+        receivers = [movement.receiver for movement in cordon.movements] if detection.queues else []
+        watched = receivers if detection.downstream_queues else []
+        watches = {approach: ApproachWatch(sumo, approach) for approach in (*approaches, *watched)}
+        self._watches = list(watches.values())
+        self._leg_watches = [watches[approach] for approach in approaches]
+        self._stop_lines = StopLineWatch(sumo, cordon, self._leg_watches) if detection.stop_lines else None
         self._legs = LaneGroups(approaches)
         self._receivers = list(dict.fromkeys(receivers))
         self._receiver_lanes = LaneGroups(self._receivers)
-        self._receiver_watches = [self._watches[receiver] for receiver in self._receivers]
+        self._receiver_watches = [watches[receiver] for receiver in dict.fromkeys(watched)]
         place = {receiver: number for number, receiver in enumerate(self._receivers)}
-        self._movement_receivers = [place[receiver] for receiver in receivers]
+        self._movement_receivers = np.array([place[receiver] for receiver in receivers])
         self._movement_legs = np.array(cordon.movement_legs)
         # A cycle lane beside a road is a second movement between the same links: count its vehicles once.
         ends = [(leg, move.to_link) for leg, move in zip(cordon.movement_legs, cordon.movements, strict=True)]
@@ -54,7 +58,7 @@ class Sensors:
         self._gate_indices = np.concatenate(gate_indices)
         self._gate_starts = np.cumsum([0] + [len(indices) for indices in gate_indices[:-1]])
         gate_lanes = {lane.id for gate in cordon.gates for lane in cordon.legs[gate.leg].approach.lanes}
-        self._gate_lanes = [lane_numbers[lane] for lane in sorted(gate_lanes)]
+        self._gate_lanes = np.array([lane_numbers[lane] for lane in sorted(gate_lanes)])
 
         self._halted = np.zeros(len(self._lanes))
         self._stopped_s = np.zeros(len(self._lanes))
@@ -100,28 +104,38 @@ class Sensors:
         return np.array([by_leg[leg].get(link, 0) for leg, link in self._movement_keys], dtype=float)
 
     def _queues(self) -> Queues:
-        queued = {watch: watch.queues() for watch in self._watches.values()}
+        queued = {watch: watch.count_queues() for watch in self._watches}
         # Varaiya's sum of turning share times queue. Trips that end on the receiver queue for nothing.
         downstream = [
             sum(watch.bound_for[link] * count for link, count in queued[watch].items() if link) / max(watch.vehicles, 1)
             for watch in self._receiver_watches
         ]
-        by_leg = [queued[watch] for watch in self._leg_watches]
         return Queues(
-            leg_queue=np.array([counts.total() for counts in by_leg], dtype=float),
-            movement_queue=self._by_movement(by_leg),
-            downstream_queue=np.array(downstream)[self._movement_receivers],
+            leg_queue=np.array([sum(watch.lane_queues) for watch in self._leg_watches], dtype=float),
+            movement_queue=self._by_movement([queued[watch] for watch in self._leg_watches]),
+            downstream_queue=np.array(downstream or [0.0] * len(self._receivers))[self._movement_receivers],
             downstream_occupancy=self._receiver_lanes.occupancy(self._sumo)[self._movement_receivers],
+        )
+
+    def _follow_vehicles(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each leg's vehicles and arrivals, and the vehicles that are bound for, and that took, each movement."""
+        watches = self._leg_watches
+        if not self._detection.turns:
+            by_leg, by_movement = np.zeros(len(watches)), np.zeros(len(self._movement_keys))
+            return by_leg, by_leg, by_movement, by_movement
+        for watch in self._watches:
+            watch.update()
+        return (
+            np.array([watch.vehicles for watch in watches], dtype=float),
+            np.array([watch.arrived for watch in watches], dtype=float),
+            self._by_movement([watch.bound_for for watch in watches]),
+            self._by_movement([watch.passed for watch in watches]),
         )
 
     def snapshot(self, time_s: float, ttt: float, signals: Signals) -> Snapshot:
         """Close the step."""
-        for watch in self._watches.values():
-            watch.update()
-        watches, leg_lanes = self._leg_watches, len(self._legs.lane_ids)
-        vehicles = np.array([watch.vehicles for watch in watches], dtype=float)
-        occupancy = self._legs.occupancy(self._sumo)
-        movement_vehicles = self._by_movement([watch.bound_for for watch in watches])
+        vehicles, arrived, movement_vehicles, movement_passed = self._follow_vehicles()
+        occupancy, leg_lanes = self._legs.occupancy(self._sumo), len(self._legs.lane_ids)
         snapshot = Snapshot(
             time_s=time_s,
             ttt=ttt,
@@ -129,16 +143,17 @@ class Sensors:
             leg_occupancy=occupancy,
             leg_halted=self._legs.total(self._halted[:leg_lanes]),
             leg_stopped_s=self._legs.total(self._stopped_s[:leg_lanes]),
-            leg_arrived=np.array([watch.arrived for watch in watches], dtype=float),
+            leg_arrived=arrived,
             leg_red_s=self._longest_by_leg(signals.red_s),
             movement_vehicles=movement_vehicles,
             movement_occupancy=movement_vehicles * (occupancy / np.maximum(vehicles, 1))[self._movement_legs],
-            movement_passed=self._by_movement([watch.passed for watch in watches]),
+            movement_passed=movement_passed,
             gate_green_s=self._gate_green_s,
             action=signals.action.copy(),
             overridden=signals.overridden.copy(),
             changed=signals.changed.copy(),
-            queues=self._queues() if self._reads_queues else None,
+            queues=self._queues() if self._detection.queues else None,
+            stop_lines=self._stop_lines.read(time_s - signals.changed_at_s) if self._stop_lines else None,
         )
         self.cordon_queue += float(self._stopped_s[self._gate_lanes].sum())
         self._stopped_s = np.zeros_like(self._stopped_s)

@@ -56,25 +56,27 @@ class Signals:
         self._closed: dict[int, set[int]] = {}
         self._shown = [self._lights.getRedYellowGreenState(name) for name in self._ids]
         indices = cordon.index_slices[-1].stop
+        self._states = ""  # all that `open` was read from
         self.open = np.zeros(indices, dtype=bool)
         self.green_s = np.zeros(indices)
         self.red_s = np.zeros(indices)  # with someone waiting
         self.action = np.zeros(len(self._ids), dtype=np.int64)
         self.overridden = np.zeros(len(self._ids), dtype=bool)
         self.changed = np.zeros(len(self._ids), dtype=bool)
+        self.changed_at_s = np.zeros(len(self._ids))
 
     def request_phases(self, actions: Mapping[int, int], now_s: float) -> None:
         """A signal that is asked for a phase leaves its own program for good."""
+        red_s, before, indices = self.red_s.tolist(), self.action.copy(), self._cordon.index_slices
         for number, action in actions.items():
-            first = number not in self._driven
-            if first:
+            if number not in self._driven:
                 self._driven[number] = PhaseTiming(self._cordon.signals[number], self._timing)
-                self._shown[number] = ""
+                self._shown[number], before[number] = "", action
             timing = self._driven[number]
-            red_s = self.red_s[self._cordon.index_slices[number]].tolist()
-            self.overridden[number] = not timing.request(action, now_s, red_s)
-            self.changed[number] = not first and timing.action != self.action[number]
+            self.overridden[number] = not timing.request(action, now_s, red_s[indices[number]])
             self.action[number] = timing.action
+        self.changed = self.action != before
+        self.changed_at_s[self.changed] = now_s
 
     def close_gates(self, closed: Flags) -> None:
         self._closed = {}
@@ -120,8 +122,9 @@ class Signals:
 
     def count_time(self, elapsed_s: float, waiting: Flags) -> None:
         """Account for a tick, given the link indices at which someone was waiting."""
-        self._shown = [self._lights.getRedYellowGreenState(name) for name in self._ids]
-        self.open = _OPEN_BYTES[np.frombuffer("".join(self._shown).encode(), dtype=np.uint8)]
+        self._shown = list(map(self._lights.getRedYellowGreenState, self._ids))
+        if (states := "".join(self._shown)) != self._states:
+            self._states, self.open = states, _OPEN_BYTES[np.frombuffer(states.encode(), dtype=np.uint8)]
         self.green_s = (self.green_s + elapsed_s) * self.open
         self.red_s = (self.red_s + elapsed_s) * (waiting & ~self.open)
 

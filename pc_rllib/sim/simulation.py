@@ -15,7 +15,7 @@ from pc_rllib.sim.gridlock import GridlockWatch
 from pc_rllib.sim.measures import EpisodeResult, Measures, ProtectedNetwork
 from pc_rllib.sim.sensors import Sensors
 from pc_rllib.sim.signals import Signals
-from pc_rllib.sim.snapshot import Flags, Snapshot
+from pc_rllib.sim.snapshot import Detection, Flags, Snapshot
 
 
 class Simulation:
@@ -27,7 +27,7 @@ class Simulation:
         seed: int,
         *,
         detailed: bool = True,
-        reads_queues: bool = False,
+        detection: Detection | None = None,
         gui: bool = False,
         sumo_options: Mapping[str, str] | None = None,
     ) -> None:
@@ -54,7 +54,7 @@ class Simulation:
             self._tick_s = max(1.0, sumo.simulation.getDeltaT())
             cordon, step_s = scenario.cordon, settings.signals.step_s
             self._signals = Signals(sumo, cordon, settings.signals)
-            self._sensors = Sensors(sumo, cordon, reads_queues)
+            self._sensors = Sensors(sumo, cordon, detection or Detection())
             self._protected = ProtectedNetwork(sumo, cordon, settings.control.ttt_window_s, step_s)
             self._measures = Measures(sumo, cordon, self._protected, step_s, detailed)
             self._gridlock = GridlockWatch(sumo, settings.simulation.gridlock_s)

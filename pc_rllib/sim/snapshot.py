@@ -11,6 +11,16 @@ Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
+class Detection:
+    """What is read beyond the lanes' totals. Each costs time, and what is not read is 0 or missing."""
+
+    turns: bool = True  # follow each vehicle: `leg_vehicles`, `leg_arrived` and all by movement. The others need it.
+    queues: bool = False
+    downstream_queues: bool = False
+    stop_lines: bool = False  # needs `queues`
+
+
+@dataclass(frozen=True)
 class Queues:
     """A lane's queue is its vehicles near the stop line, or those that are halted if they are more."""
 
@@ -18,6 +28,18 @@ class Queues:
     movement_queue: Floats
     downstream_queue: Floats  # on each movement's receiver, weighted by its turning shares
     downstream_occupancy: Floats  # of each movement's receiver
+
+
+@dataclass(frozen=True)
+class StopLines:
+    """By leg. The first three have a row for its rightmost lane and one for its leftmost."""
+
+    vehicles: Floats  # in the last 40 m
+    speed_m_s: Floats  # their mean
+    queue: Floats
+    ahead_of_left_turn: Floats  # vehicles before the leftmost lane's first left turn, or infinity
+    turning_left: Floats  # vehicles in the junction, up to where they give way
+    phase_s: Floats  # by signal: the time since its last change began
 
 
 @dataclass(frozen=True)
@@ -45,3 +67,4 @@ class Snapshot:
     changed: Flags  # a change of phase began in the last step
 
     queues: Queues | None = None  # only for controllers that ask
+    stop_lines: StopLines | None = None  # only for agents that observe them
