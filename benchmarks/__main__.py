@@ -1,7 +1,7 @@
 import argparse
 import os
 
-from benchmarks import episodes, learner, scaling, start_up
+from benchmarks import episodes, learner, scaling, start_up, sumo_settings
 
 _PARTS = {
     "fixed": episodes.fixed_episode,
@@ -12,6 +12,7 @@ _PARTS = {
     "size": scaling.larger_network,
     "memory": scaling.worker_memory,
     "start": start_up.start_up,
+    "sumo": sumo_settings.sumo_settings,
 }
 
 if __name__ == "__main__":

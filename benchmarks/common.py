@@ -1,5 +1,9 @@
+import io
+import logging
 import multiprocessing
 import resource
+import sys
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -21,6 +25,8 @@ class Row:
     detail: str = ""
 
     def __str__(self) -> str:
+        if self.at_most is None and self.at_least is None:
+            return f"{self.what:<58}{self.value:>7.2f}{'':<18}{self.detail}"
         if self.at_most is not None:
             target, met = f"<= {self.at_most:g}", self.value <= self.at_most
         else:
@@ -28,9 +34,16 @@ class Row:
         return f"{self.what:<58}{self.value:>7.2f}  {target:<8}{'met' if met else 'MISSED':<8}{self.detail}"
 
 
+def _quietly() -> None:
+    """RLlib and libsumo greet each new process with warnings, which would break up the table."""
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    sys.stdout = sys.stderr = io.StringIO()
+
+
 def isolated(function: Callable[..., Result], *arguments: Any) -> Result:
     """In a new process, so that imports, memory and libsumo start fresh."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _quietly) as process:
         return process.submit(function, *arguments).result()
 
 

@@ -78,7 +78,7 @@ def _our_step_ms(seconds: float) -> float:
     return float(1000 * (time.process_time() - before - env.result.row["sumo_cpu_seconds"]) / steps)
 
 
-def _sumo_rl_step_ms(seconds: float) -> float:
+def _sumo_rl_step_ms(seconds: float, with_infos: bool) -> float:
     os.environ.update(sumo_environment(), LIBSUMO_AS_TRACI="1")
     from sumo_rl import SumoEnvironment
 
@@ -93,8 +93,8 @@ def _sumo_rl_step_ms(seconds: float) -> float:
             min_green=10,
             sumo_seed=SEED,
             sumo_warnings=False,
-            add_system_info=False,  # its leanest setting
-            add_per_agent_info=False,
+            add_system_info=with_infos,
+            add_per_agent_info=with_infos,
             additional_sumo_cmd="--ignore-junction-blocker 15 --collision.action none --no-step-log",
         )
         env.ts_ids = [signal.id for signal in scenario.cordon.signals]
@@ -117,6 +117,9 @@ def _sumo_rl_step_ms(seconds: float) -> float:
 
 
 def environment_step(seconds: float) -> Iterator[Row]:
-    ours, theirs = isolated(_our_step_ms, seconds), isolated(_sumo_rl_step_ms, seconds)
-    detail = f"{theirs:.1f} ms against {ours:.1f} ms a step"
-    yield Row("sumo-rl's cost above SUMO / ours", theirs / ours, at_least=3, detail=detail)
+    """By default sumo-rl measures the whole network's delay each step, as we do. Its infos can be switched off."""
+    ours = isolated(_our_step_ms, seconds)
+    for with_infos, setting in ((True, "as installed"), (False, "infos off")):
+        theirs = isolated(_sumo_rl_step_ms, seconds, with_infos)
+        detail = f"{theirs:.2f} ms against {ours:.2f} ms a step"
+        yield Row(f"sumo-rl's cost above SUMO ({setting}) / ours", theirs / ours, at_least=3, detail=detail)
