@@ -1,4 +1,4 @@
-# A few minutes on two cores. The agents are those of the `fast` recipe: see docs/training.md.
+# A few minutes on two cores. docs/training.md explains each departure from the paper.
 version: 1
 scenario: small
 episodes: 24
