@@ -5,4 +5,4 @@ demand: {pattern: 2, period_s: 1200, straight_share: 0.6, scale: 0.8}
 simulation: {time_limit_s: 21600}
 control:
   critical_ttt: 21700  # measured under `fixed`
-  ks: 10400  # as tuned on `small` for the shipped policy. No controller is tuned on this scenario yet.
+  ks: 4000
