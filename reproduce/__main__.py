@@ -1,0 +1,26 @@
+"""Keep a run's rows, or fill the results page's tables from the kept ones."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from pc_rllib.errors import InputError
+from reproduce.kept import DOCS, keep
+from reproduce.page import filled
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m reproduce", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    keeping = commands.add_parser("keep", help="add the rows of RUN to docs/data/NAME")
+    keeping.add_argument("run", type=Path, metavar="RUN")
+    keeping.add_argument("name", metavar="NAME")
+    commands.add_parser("page", help="fill the tables of docs/results.md")
+    arguments = parser.parse_args()
+    try:
+        if arguments.command == "keep":
+            keep(arguments.run, arguments.name)
+        else:
+            page = DOCS / "results.md"
+            page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8")
+    except InputError as error:
+        sys.exit(str(error))

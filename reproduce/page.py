@@ -1,0 +1,124 @@
+"""The tables of docs/results.md, made from the kept rows. Each fills the place between its two marks."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from pc_rllib.control.registry import KNOWN
+from pc_rllib.experiments.store import Row
+from pc_rllib.report.statistics import MEASURES, Comparison, Entry, Estimate, compare
+from reproduce import published
+from reproduce.kept import kept_rows
+
+Cells = list[list[str]]  # the first row is the header
+
+DEMANDS = ("paper-1", "paper-2")
+TRAINING_SEEDS = (0, 1, 2)
+_PLACE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def verdict(gain: Estimate, claimed: float) -> str:
+    """Whether the 95% interval of a gain, in percent, bears out the claimed one."""
+    if gain.half_width is None:
+        return "unclear"
+    if gain.mean + gain.half_width < claimed:
+        return "not held"
+    return "held" if gain.mean - gain.half_width > 0 and gain.mean >= claimed else "unclear"
+
+
+def _comparison(name: str) -> Comparison:
+    (comparison,) = compare(kept_rows(name))
+    return comparison
+
+
+def _interval(value: Estimate, scale: float = 1) -> str:
+    return f"{value.mean / scale:.1f}" + ("" if value.half_width is None else f" ± {value.half_width / scale:.1f}")
+
+
+def _en_ttt(row: Row | None) -> str:
+    if row is None:
+        return "-"
+    return f"{row['en_ttt'] / 1e5:.1f}" if row["status"] == "completed" else str(row["status"]).replace("_", " ")
+
+
+def claims() -> Cells:
+    cells = [["Scenario", "Measure", "Published gain (%)", "Our gain (%)", "Against", "Claim"]]
+    for demand in DEMANDS:
+        comparison = _comparison(demand)
+        (marl,) = (entry for entry in comparison.entries if entry.label == "marl")
+        for measure in (measure for measure in MEASURES if measure.column in published.GAINS[demand]):
+            claimed, difference = published.GAINS[demand][measure.column], comparison.difference(marl, measure.column)
+            assert difference and difference.percent
+            gain = Estimate(-difference.percent.mean, difference.percent.half_width, difference.percent.count)
+            mark = "unclear" if difference.is_partial else verdict(gain, claimed)
+            against = f"`{difference.baseline.label}`"
+            cells.append([f"`{demand}`", measure.name, f"{claimed:.1f}", _interval(gain), against, mark])
+    return cells
+
+
+def _totals_cells(entry: Entry, theirs: Sequence[float] | None) -> list[str]:
+    by_column, cells = dict(zip(published.COLUMNS, theirs or (), strict=False)), []
+    for measure in MEASURES:
+        mean = entry.completed_mean(measure.column)
+        ours = "-" if mean is None else _interval(mean, 10.0**measure.exponent)
+        ours = f"\\[{ours}\\]" if mean and entry.unfinished else ours
+        cells.append(f"{ours} *({by_column[measure.column]:.1f})*" if theirs else f"{ours} *(gridlock)*")
+    return cells
+
+
+def totals(demand: str) -> Cells:
+    cells = [["Controller", "Finished", *(f"{m.name} (1e{m.exponent} {m.unit})" for m in MEASURES)]]
+    for entry in _comparison(demand).entries:
+        finished = f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}"
+        cells.append([f"`{entry.label}`", finished, *_totals_cells(entry, published.TOTALS[demand][entry.controller])])
+    return cells
+
+
+def by_seed(*names: str) -> Cells:
+    """EN-TTT of every episode of these runs."""
+    rows = {(name, row["seed"], row["controller"]): row for name in names for row in kept_rows(name)}
+    columns = sorted({(name, seed) for name, seed, _ in rows})
+    cells = [["Controller", *(f"`{name}`, {seed}" for name, seed in columns)]]
+    for controller in (known for known in KNOWN if any(key[2] == known for key in rows)):
+        cells.append([f"`{controller}`", *(_en_ttt(rows.get((*column, controller))) for column in columns)])
+    return cells
+
+
+def _short(variant: str) -> str:
+    """control.pi.kp=2; control.pi.ki=0.5 as kp 2, ki 0.5."""
+    return ", ".join(f"{key} {value}" for key, value in re.findall(r"(\w+)=([^;]+)", variant))
+
+
+def trials() -> Cells:
+    """Every episode of the tuning."""
+    runs = {"baselines": "", **{f"fast{seed}": f", training seed {seed}" for seed in TRAINING_SEEDS}}
+    found: dict[tuple[str, str], dict[str, Row]] = {}
+    for run, remark in runs.items():
+        for demand in DEMANDS:
+            for entry in _comparison(f"tuning/{demand}-{run}").entries:
+                (found.setdefault((f"`{entry.controller}`{remark}", _short(entry.variant)), {})[demand],) = entry.rows
+    names = list(dict.fromkeys(name for name, _ in found))
+    return [
+        ["Controller", "Settings", *(f"`{demand}`" for demand in DEMANDS)],
+        *(
+            [*key, *(_en_ttt(found[key].get(demand)) for demand in DEMANDS)]
+            for key in sorted(found, key=lambda key: names.index(key[0]))
+        ),
+    ]
+
+
+_TABLES: dict[str, Callable[..., Cells]] = {"claims": claims, "totals": totals, "seeds": by_seed, "trials": trials}
+
+
+def _markdown(cells: Cells) -> str:
+    header, *rows = cells
+    is_number = [any(re.match(r"[\\\[+-]*\d", row[column]) for row in rows) for column in range(len(header))]
+    lines = [header, ["---:" if number else "---" for number in is_number], *rows]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def filled(page: str) -> str:
+    def table(place: re.Match[str]) -> str:
+        name, *arguments = place[2].split()
+        return place[1] + _markdown(_TABLES[name](*arguments)) + place[3]
+
+    return _PLACE.sub(table, page)
