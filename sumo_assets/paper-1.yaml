@@ -5,4 +5,4 @@ demand: {pattern: 1, period_s: 1200, straight_share: 0.6, scale: 0.8}
 simulation: {time_limit_s: 21600}
 control:
   critical_ttt: 22900  # measured under `fixed`
-  ks: 4000
+  ks: 12000
