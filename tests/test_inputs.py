@@ -129,7 +129,7 @@ def test_a_recipe_finds_its_scenario_beside_itself(tmp_path):
 def test_the_paper_recipe_is_the_published_schedule():
     recipe = load_recipe("paper").recipe
     learning = recipe.learning
-    assert recipe == Recipe(scenario="paper-2")
+    assert recipe == Recipe(scenario="paper-2", scenario_settings={"control.ks": 750})
     assert (recipe.episodes, recipe.learning_signals, recipe.network.hidden) == (70, "north", (400,) * 4)
     assert (learning.updates_per_episode, learning.target_sync_updates) == (800, 100)
     assert (learning.discount, learning.learning_rate) == (0.95, 0.001)
