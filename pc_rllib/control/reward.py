@@ -54,7 +54,7 @@ class Reward:
 
     def _switching(self, _: Snapshot) -> Floats:
         """Eq. 7."""
-        return -1.0 * (self._yellows > self._settings.max_yellows)
+        return -(self._yellows > self._settings.max_yellows).astype(float)
 
     def _queue(self, snapshot: Snapshot) -> Floats:
         return -self._by_signal(self._widths * np.sqrt(snapshot.leg_halted / self._widths)) / self._lanes

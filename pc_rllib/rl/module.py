@@ -28,6 +28,7 @@ class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
         values = observations
         for number, layer in enumerate(layers):
             inputs = self._activation(values) if number else values
+            assert isinstance(layer, nn.Linear)
             values = nn.functional.linear(inputs, layer.weight.to(inputs.dtype), layer.bias.to(inputs.dtype))
         return values
 

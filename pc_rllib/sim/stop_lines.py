@@ -46,8 +46,11 @@ class StopLineWatch:
         """Call it after the watches have counted their queues."""
         legs = list(zip(self._watches, self._left_lanes, self._left_links, strict=True))
         fronts = np.array([(self._front(watch, 0), self._front(watch, left)) for watch, left, _ in legs], dtype=float)
+        vehicles, speed_m_s, queue = fronts.T
         return StopLines(
-            *fronts.T,
+            vehicles,
+            speed_m_s,
+            queue,
             ahead_of_left_turn=np.array([self._ahead_of_left_turn(*leg) for leg in legs], dtype=float),
             turning_left=np.array([sum(map(self._count, lanes)) for lanes in self._waiting_lanes], dtype=float),
             phase_s=phase_s,
