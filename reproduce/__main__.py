@@ -14,13 +14,13 @@ if __name__ == "__main__":
     keeping = commands.add_parser("keep", help="add the rows of RUN to docs/data/NAME")
     keeping.add_argument("run", type=Path, metavar="RUN")
     keeping.add_argument("name", metavar="NAME")
-    commands.add_parser("page", help="fill the tables of docs/results.md")
+    commands.add_parser("page", help="fill the tables of docs/results.md and the README")
     arguments = parser.parse_args()
     try:
         if arguments.command == "keep":
             keep(arguments.run, arguments.name)
         else:
-            page = DOCS / "results.md"
-            page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8")
+            for page in (DOCS / "results.md", DOCS.parent / "README.md"):
+                page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8")
     except InputError as error:
         sys.exit(str(error))

@@ -1,4 +1,4 @@
-"""The episode rows behind the results page. Each run keeps its rows and its `run.json` under docs/data."""
+"""The episode rows behind the results page. Each run keeps its rows and its settings under docs/data."""
 
 from pathlib import Path
 from typing import Any
@@ -10,33 +10,32 @@ from pc_rllib.storage import LocalFolder
 
 DOCS = Path(__file__).parents[1] / "docs"
 _DATA = DOCS / "data"
-_MUST_AGREE = ("scenario", "sumo_files", "sumo_version", "policy")
-
-
-def _record(folder: LocalFolder) -> dict[str, Any]:
-    run = read_run(folder)
-    return dict(run.get("evaluation") or run.get("calibration") or {})
+_FACTS = ("scenario", "sumo_files", "sumo_version", "policy")
 
 
 def kept_record(name: str) -> dict[str, Any]:
-    return _record(LocalFolder(_DATA / name))
+    run = read_run(LocalFolder(_DATA / name))
+    return dict(run.get("evaluation") or run["calibration"])
 
 
 def kept_rows(name: str) -> list[Row]:
     return list(Store(LocalFolder(_DATA / name)).rows().values())
 
 
-def keep(run: Path, name: str, data: Path = _DATA) -> None:
-    """Add a run's rows to those kept under this name, so that more seeds need not repeat the earlier ones."""
-    source, target = LocalFolder(run), LocalFolder(data / name)
-    record, earlier = _record(source), _record(target)
-    if not record:
-        raise InputError(f"{run}: holds no evaluation or calibration")
-    facts = {key: record[key] for key in _MUST_AGREE if record.get(key) and earlier.get(key)}
-    refuse_changes(target, earlier, facts, "Delete it to keep this run in its place")
-    rows = Store(target).rows() | Store(source).rows()
-    kind = "evaluation" if "evaluation" in read_run(source) else "calibration"
-    known = {key: record.get(key) or earlier.get(key) for key in _MUST_AGREE}
-    versions = read_run(source)["versions"]
-    target.write_json(RUN_FILE, {"format_version": FORMAT_VERSION, kind: known, "versions": versions})
+def keep(folder: Path, name: str, data: Path = _DATA) -> None:
+    """An evaluation adds to the rows kept under its name, so more seeds need not repeat the earlier ones.
+
+    A calibration replaces them.
+    """
+    source, target = LocalFolder(folder), LocalFolder(data / name)
+    run, rows = read_run(source), Store(source).rows()
+    if not rows:
+        raise InputError(f"{source}: holds no episodes")
+    kind = "evaluation" if "evaluation" in run else "calibration"
+    facts = {key: run[kind][key] for key in _FACTS if run[kind].get(key)}
+    if earlier := read_run(target).get("evaluation"):
+        shared = {key: value for key, value in facts.items() if key in earlier}
+        refuse_changes(target, earlier, shared, "Delete it to keep this run in its place")
+        facts, rows = earlier | facts, Store(target).rows() | rows
+    target.write_json(RUN_FILE, {"format_version": FORMAT_VERSION, kind: facts, "versions": run["versions"]})
     Store(target).write_table(rows.values())

@@ -30,8 +30,9 @@ def _comparison(name: str) -> Comparison:
     return comparison
 
 
-def _interval(value: Estimate, scale: float = 1) -> str:
-    return f"{value.mean / scale:.1f}" + ("" if value.half_width is None else f" ± {value.half_width / scale:.1f}")
+def _interval(value: Estimate, scale: float = 1, sign: str = "") -> str:
+    spread = "" if value.half_width is None else f" ± {value.half_width / scale:.1f}"
+    return f"{value.mean / scale:{sign}.1f}{spread}"
 
 
 def _en_ttt(row: Row | None) -> str:
@@ -73,6 +74,22 @@ def totals(demand: str) -> Cells:
     return cells
 
 
+def differences(name: str) -> Cells:
+    """Each controller against each measure's best baseline, in percent."""
+    comparison = _comparison(name)
+    measures = [measure for measure in MEASURES if measure.column != "pn_ttd"]
+
+    def cell(entry: Entry, column: str) -> str:
+        difference = comparison.difference(entry, column)
+        assert difference is None or (difference.percent and not difference.is_partial)
+        return _interval(difference.percent, sign="+") if difference and difference.percent else "baseline"
+
+    return [
+        ["Controller", *(f"{measure.name} (%)" for measure in measures)],
+        *([f"`{entry.label}`", *(cell(entry, m.column) for m in measures)] for entry in comparison.entries),
+    ]
+
+
 def by_seed(*names: str) -> Cells:
     """EN-TTT of every episode of these runs."""
     rows = {(name, row["seed"], row["controller"]): row for name in names for row in kept_rows(name)}
@@ -106,7 +123,13 @@ def trials() -> Cells:
     ]
 
 
-_TABLES: dict[str, Callable[..., Cells]] = {"claims": claims, "totals": totals, "seeds": by_seed, "trials": trials}
+_TABLES: dict[str, Callable[..., Cells]] = {
+    "claims": claims,
+    "totals": totals,
+    "differences": differences,
+    "seeds": by_seed,
+    "trials": trials,
+}
 
 
 def _markdown(cells: Cells) -> str:

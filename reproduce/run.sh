@@ -45,11 +45,15 @@ for step in "$@"; do
       python -m reproduce keep "$runs/$demand" "$demand"
     done
     ;;
+  small)
+    pc-rllib evaluate small --controllers all --seeds 1-5 --out "$runs/small"
+    python -m reproduce keep "$runs/small" small
+    ;;
   page)
     python -m reproduce page
     ;;
   *)
-    echo "$step: is none of train, choose, tune, evaluate, page" >&2
+    echo "$step: is none of train, choose, tune, evaluate, small, page" >&2
     exit 2
     ;;
   esac

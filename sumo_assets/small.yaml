@@ -3,10 +3,10 @@ version: 1
 grid: {rows: 3, columns: 3, link_length_m: 200, gate_length_m: 400}
 demand: {pattern: 1, period_s: 250, scale: 0.85}
 simulation: {time_limit_s: 7200}
-# From `pc-rllib calibrate small`, started at ks 2000 and the other defaults: see docs/results.md.
+# The critical TTT and the baselines are calibrated on this grid. Ks is that of paper-1.
 control:
   critical_ttt: 5640
-  ks: 10400
+  ks: 12000
   pi: {kp: 1.15, ki: 0.5}
   pi_queue: {kp: 3.46, ki: 0.5}
   bang_bang: {threshold: 9840}
