@@ -182,25 +182,27 @@ def link_spread(traces: list[Traces]) -> Figure:
 
 
 def rewards(curve: Curve) -> Figure:
-    figure, (left, right) = panels(2, 2, 2.8)
+    evaluated = [entry for entry in curve if "en_ttt" in entry.get("evaluation", {})]
+    figure, grid = panels(1 + bool(evaluated), 2, 2.8)
     played = [entry for entry in curve if "reward" in entry]
     episodes = [entry["episode"] for entry in played]
-    left.plot(episodes, [entry["reward"] for entry in played], color="black", label="total")
-    for part, style in zip(played[0]["reward_parts"], ("--", ":", "-.", "-") * 3, strict=False):
+    grid[0].plot(episodes, [entry["reward"] for entry in played], color="black", label="total")
+    for part in played[0]["reward_parts"]:
         values = [entry["reward_parts"][part] for entry in played]
-        left.plot(episodes, values, style, color="grey", linewidth=0.9, label=part.replace("_", " "))
-    left.set(xlabel="Training episode (number)", ylabel="Mean reward (a step and agent)")
-    figure.legend(loc="outside upper left", ncols=7)
-    for finished, style in ((True, "o-"), (False, "x")):
-        points = [
-            (entry["episode"], result["en_ttt"] / 1e5)
-            for entry in curve
-            if "en_ttt" in (result := entry.get("evaluation", {})) and (result["unfinished"] == 0) == finished
-        ]
-        right.plot(*np.reshape(points, (-1, 2)).T, style, color=colour("marl"))
-    right.set(
-        xlabel="Training episode (number)",
-        ylabel="Periodic evaluation: EN-TTT (10⁵ veh·s)",
-        xlim=left.get_xlim(),
-    )
+        grid[0].plot(episodes, values, linewidth=0.9, label=part.replace("_", " "))
+    grid[0].set(xlabel="Training episode (number)", ylabel="Mean reward (a step and agent)")
+    figure.legend(loc="outside upper left", ncols=7 if evaluated else 3)
+    if evaluated:
+        for finished, style in ((True, "o-"), (False, "x")):
+            points = [
+                (entry["episode"], entry["evaluation"]["en_ttt"] / 1e5)
+                for entry in evaluated
+                if (entry["evaluation"]["unfinished"] == 0) == finished
+            ]
+            grid[1].plot(*np.reshape(points, (-1, 2)).T, style, color=colour("marl"))
+        grid[1].set(
+            xlabel="Training episode (number)",
+            ylabel="Periodic evaluation: EN-TTT (10⁵ veh·s)",
+            xlim=grid[0].get_xlim(),
+        )
     return figure

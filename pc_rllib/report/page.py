@@ -71,7 +71,7 @@ _CAPTIONS = {
     ),
     "rewards": (
         "Training",
-        "The reward and its parts in each training episode, and the evaluations along the way."
+        "The reward and its parts in each training episode, and any evaluations along the way."
         " A cross is an evaluation with an unfinished episode.",
     ),
 }
