@@ -20,12 +20,13 @@ from pc_rllib.scenario.prepared import prepare
 from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.storage import LocalFolder
 
-_TEN_TIMES = {"grid.rows": 16, "grid.columns": 16}  # 256 signals for 25
+# 256 signals for 25. The gates grow only with the side, so each must bring more vehicles.
+_TEN_TIMES = {"grid.rows": 16, "grid.columns": 16, "demand.scale": 2.1}
 _LARGE_S = 500
 
 
-def _sweep_s(workers: int) -> float:
-    """Once the workers are up, which takes the same few seconds however long the sweep."""
+def _sweep_s(workers: int) -> tuple[float, float]:
+    """The time on the clock once the workers are up, and the episodes' own CPU."""
     variants = Variants(prepare(load_scenario("small", {"simulation.time_limit_s": 500})), None, False)
     with (
         tempfile.TemporaryDirectory() as out,
@@ -33,17 +34,25 @@ def _sweep_s(workers: int) -> float:
     ):
         sweep.run([Episode("fixed", seed) for seed in range(100, 100 + workers)])
         start = time.monotonic()
-        sweep.run([Episode("fixed", seed) for seed in range(1, 13)])
-        return time.monotonic() - start
+        rows = sweep.run([Episode("fixed", seed) for seed in range(1, 13)])
+        return time.monotonic() - start, sum(row["cpu_seconds"] for row in rows)
 
 
 def sweep_throughput(_: float) -> Iterator[Row]:
-    one, two = isolated(_sweep_s, 1), isolated(_sweep_s, 2)
-    yield Row("sweep throughput, two workers / one", one / two, at_least=1.8, detail=f"{two:.1f} s against {one:.1f} s")
+    (one, one_cpu), (two, two_cpu) = isolated(_sweep_s, 1), isolated(_sweep_s, 2)
+    detail = (
+        f"{two:.1f} s against {one:.1f} s; workers busy {two_cpu / two / 2:.0%} against {one_cpu / one:.0%};"
+        f" the same episodes take {two_cpu / one_cpu:.2f} x the CPU"
+    )
+    yield Row("sweep throughput, two workers / one", one / two, at_least=1.8, detail=detail)
+
+
+def _on_road_s(row: dict[str, Any]) -> float:
+    return float(row["en_ttt"] - row["backlog_ttt"])
 
 
 def _added_us(row: dict[str, Any]) -> float:
-    return float(1e6 * (row["cpu_seconds"] - row["sumo_cpu_seconds"]) / row["en_ttt"])
+    return float(1e6 * (row["cpu_seconds"] - row["sumo_cpu_seconds"]) / _on_road_s(row))
 
 
 def _added_bytes(changes: dict[str, Any]) -> float:
@@ -55,12 +64,12 @@ def _added_bytes(changes: dict[str, Any]) -> float:
     scenario = full_size(_LARGE_S, changes)
     tracemalloc.start()
     row = run_episode(scenario, Fixed, SEED).row
-    return float(tracemalloc.get_traced_memory()[1] / row["en_ttt"])
+    return tracemalloc.get_traced_memory()[1] / _on_road_s(row)
 
 
 def larger_network(_: float) -> Iterator[Row]:
     usual, large = (isolated(fixed_row, _LARGE_S, changes) for changes in ({}, _TEN_TIMES))
-    vehicles = f"{large['en_ttt'] / usual['en_ttt']:.1f} x the vehicles"
+    vehicles = f"{_on_road_s(large) / _on_road_s(usual):.1f} x the vehicles"
     detail = f"{_added_us(large):.2f} against {_added_us(usual):.2f} µs, with {vehicles}"
     yield Row(
         "added CPU a vehicle-second, 16 x 16 / 5 x 5", _added_us(large) / _added_us(usual), at_most=1, detail=detail

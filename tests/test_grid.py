@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pc_rllib
-from pc_rllib.scenario.demand import build_routes, gate_flows_veh_h
+from pc_rllib.scenario.demand import gate_flows_veh_h, route_lines
 from pc_rllib.scenario.settings import Demand, Grid
 from pc_rllib.scenario.sumo_tools import run_tool
 from support import prepared, signal_number
@@ -29,7 +29,7 @@ def test_demand_2_gives_each_side_all_five_levels_in_a_fresh_order():
 
 
 def test_trips_have_the_published_shares():
-    trips = [trip for trip in ET.fromstring(build_routes(Grid(), Demand(), 1)) if trip.tag != "vType"]
+    trips = [trip for trip in ET.fromstringlist(route_lines(Grid(), Demand(), 1)) if trip.tag != "vType"]
     links = [trip[0].get("edges").split() if len(trip) else [trip.get("from"), trip.get("to")] for trip in trips]
     assert len(trips) == pytest.approx(20 * 1117.5 * 4800 / 3600, rel=0.02)
     assert np.mean([route[-1].endswith("-out") for route in links]) == pytest.approx(0.63, abs=0.01)
@@ -38,7 +38,7 @@ def test_trips_have_the_published_shares():
 
 
 def test_only_the_seed_changes_the_demand():
-    first, again, other = (build_routes(Grid(rows=3), Demand(period_s=60), seed) for seed in (1, 1, 2))
+    first, again, other = (list(route_lines(Grid(rows=3), Demand(period_s=60), seed)) for seed in (1, 1, 2))
     assert first == again != other
 
 

@@ -1,5 +1,7 @@
 """The paper's two demand patterns, as a seeded SUMO route file for a grid."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -40,12 +42,13 @@ def _turning_destinations(origin: Corridor, everywhere: list[Corridor], grid: Gr
     ]
 
 
-def build_routes(grid: Grid, demand: Demand, seed: int) -> str:
+def route_lines(grid: Grid, demand: Demand, seed: int) -> Iterator[str]:
     """Straight trips get their route. Turning trips get only their ends, and SUMO routes them as they enter."""
     random = np.random.default_rng(seed)
     everywhere = corridors(grid)
     flows = gate_flows_veh_h(grid, demand, random)
-    trips: list[tuple[float, list[str], bool]] = []
+    trips: list[tuple[float, tuple[str, ...], bool]] = []
+    routes: dict[tuple[str, ...], tuple[str, ...]] = {}  # shared, so that a longer route costs no memory a trip
     for origin, gate_flows in zip(everywhere, flows.T, strict=True):
         destinations = _turning_destinations(origin, everywhere, grid)
         for period, flow in enumerate(gate_flows):
@@ -58,15 +61,13 @@ def build_routes(grid: Grid, demand: Demand, seed: int) -> str:
                     links.insert(0, origin.gate)
                 if kind >= demand.internal_share + demand.ending_inside_share:
                     links.append(end.exit)
-                trips.append(((period + when) * demand.period_s, links, straight))
-    lines = [
-        "<routes>",
-        f'<vType id="car" length="{grid.vehicle_length_m}" minGap="{grid.vehicle_gap_m}"/>',
-    ]
-    for number, (depart_s, links, straight) in enumerate(sorted(trips)):
+                route = routes.setdefault(tuple(links), tuple(links))
+                trips.append(((period + when) * demand.period_s, route, straight))
+    yield f'<routes>\n<vType id="car" length="{grid.vehicle_length_m}" minGap="{grid.vehicle_gap_m}"/>\n'
+    for number, (depart_s, route, straight) in enumerate(sorted(trips)):
         common = f'id="{number}" type="car" depart="{int(depart_s)}" departLane="best" departSpeed="max"'
         if straight:
-            lines.append(f'<vehicle {common}><route edges="{" ".join(links)}"/></vehicle>')
+            yield f'<vehicle {common}><route edges="{" ".join(route)}"/></vehicle>\n'
         else:
-            lines.append(f'<trip {common} from="{links[0]}" to="{links[-1]}"/>')
-    return "\n".join([*lines, "</routes>\n"])
+            yield f'<trip {common} from="{route[0]}" to="{route[-1]}"/>\n'
+    yield "</routes>\n"

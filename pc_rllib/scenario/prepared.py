@@ -11,7 +11,7 @@ from pc_rllib.errors import InputError
 from pc_rllib.scenario import city, grid, roads
 from pc_rllib.scenario.cordon import Cordon
 from pc_rllib.scenario.cordon_reader import read_cordon, read_network
-from pc_rllib.scenario.demand import build_routes
+from pc_rllib.scenario.demand import route_lines
 from pc_rllib.scenario.programs import read_programs
 from pc_rllib.scenario.settings import Control, Gains, Scenario
 from pc_rllib.scenario.sumo_files import CONFIGURATION, SumoFiles, configuration_file
@@ -52,7 +52,8 @@ class PreparedScenario:
         """What one episode adds to the SUMO options. A grid's demand is written into `folder`."""
         options = {"seed": str(seed)}
         if self.settings.grid is not None:
-            (folder / _ROUTES).write_text(build_routes(self.settings.grid, self.settings.demand, seed))
+            with (folder / _ROUTES).open("w") as routes:
+                routes.writelines(route_lines(self.settings.grid, self.settings.demand, seed))
             options["route-files"] = _ROUTES
         elif self.settings.demand.scale != 1:
             options["scale"] = str(float(self.files.options.get("scale", 1)) * self.settings.demand.scale)
