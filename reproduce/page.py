@@ -30,6 +30,13 @@ def _comparison(name: str) -> Comparison:
     return comparison
 
 
+def _on_every_seed(name: str) -> Comparison:
+    """Without the controllers that lack a seed, whose means could not be compared."""
+    entries = _comparison(name).entries
+    most = max(len(entry.rows) for entry in entries)
+    return Comparison("", tuple(entry for entry in entries if len(entry.rows) == most))
+
+
 def _interval(value: Estimate, scale: float = 1, sign: str = "") -> str:
     spread = "" if value.half_width is None else f" ± {value.half_width / scale:.1f}"
     return f"{value.mean / scale:{sign}.1f}{spread}"
@@ -44,7 +51,7 @@ def _en_ttt(row: Row | None) -> str:
 def claims() -> Cells:
     cells = [["Scenario", "Measure", "Published gain (%)", "Our gain (%)", "Against", "Claim"]]
     for demand in DEMANDS:
-        comparison = _comparison(demand)
+        comparison = _on_every_seed(demand)
         (marl,) = (entry for entry in comparison.entries if entry.label == "marl")
         for measure in (measure for measure in MEASURES if measure.column in published.GAINS[demand]):
             claimed, difference = published.GAINS[demand][measure.column], comparison.difference(marl, measure.column)
@@ -68,7 +75,7 @@ def _totals_cells(entry: Entry, theirs: Sequence[float] | None) -> list[str]:
 
 def totals(demand: str) -> Cells:
     cells = [["Controller", "Finished", *(f"{m.name} (1e{m.exponent} {m.unit})" for m in MEASURES)]]
-    for entry in _comparison(demand).entries:
+    for entry in _on_every_seed(demand).entries:
         finished = f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}"
         cells.append([f"`{entry.label}`", finished, *_totals_cells(entry, published.TOTALS[demand][entry.controller])])
     return cells

@@ -1,0 +1,64 @@
+import pytest
+
+from pc_rllib.errors import InputError
+from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.run_file import scenario_record, write_run
+from pc_rllib.experiments.store import MEASURES, Store
+from pc_rllib.inputs.settings import flatten
+from pc_rllib.report.statistics import Estimate, best, compare
+from pc_rllib.rl.policy_file import load_policy
+from pc_rllib.sim.measures import EpisodeResult
+from pc_rllib.storage import LocalFolder
+from reproduce.kept import DOCS, keep, kept_record, kept_rows
+from reproduce.page import DEMANDS, filled, verdict
+from support import ROOT, prepared
+
+
+@pytest.mark.parametrize("path", [DOCS / "results.md", ROOT / "README.md"])
+def test_the_tables_are_those_of_the_kept_rows(path):
+    page = path.read_text(encoding="utf-8")
+    assert filled(page) == page
+    assert filled(page.replace("| `", "| x`")) != page.replace("| `", "| x`")
+
+
+@pytest.mark.parametrize("demand", DEMANDS)
+def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
+    record, scenario = kept_record(demand), scenario_record(prepared(demand))
+    assert record["policy"] == load_policy().fingerprint
+    assert flatten(record["scenario"]).items() <= flatten(scenario["scenario"]).items()
+    assert record["sumo_version"] == scenario["sumo_version"]
+
+
+@pytest.mark.parametrize("demand", DEMANDS)
+def test_the_scenario_holds_each_controllers_best_trial(demand):
+    settings = flatten(prepared(demand).settings.model_dump())
+    assert kept_record(f"tuning/{demand}-fast1")["policy"] == load_policy().fingerprint
+    (tried,) = compare(kept_rows(f"tuning/{demand}-fast1") + kept_rows(f"tuning/{demand}-baselines"))
+    for controller in ("marl", "max-pressure", "bang-bang", "pi", "pi-queue"):
+        trials = [entry for entry in tried.entries if entry.controller == controller]
+        assert len(trials) == 3
+        chosen = dict(part.split("=") for part in best(trials, "en_ttt").variant.split("; "))
+        assert {key: float(value) for key, value in chosen.items()} == {key: settings[key] for key in chosen}
+
+
+@pytest.mark.parametrize(
+    ("mean", "half_width", "expected"),
+    [(32, 10, "held"), (32, 40, "unclear"), (25, 10, "unclear"), (25, 4, "not held"), (40, None, "unclear")],
+)
+def test_a_claim_of_thirty_percent(mean, half_width, expected):
+    assert verdict(Estimate(mean, half_width, 3), 30) == expected
+
+
+def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
+    def run(seed, policy):
+        folder = LocalFolder(tmp_path / f"run{seed}")
+        write_run(folder, {"format_version": 1, "evaluation": scenario_record(tiny) | {"policy": policy}})
+        result = EpisodeResult({"status": "completed"} | dict.fromkeys(MEASURES, seed), {})
+        Store(folder).save("tiny", Episode("marl", seed), result)
+        return folder.path
+
+    keep(run(1, "a"), "kept", tmp_path)
+    keep(run(2, None), "kept", tmp_path)
+    with pytest.raises(InputError, match="policy"):
+        keep(run(3, "b"), "kept", tmp_path)
+    assert [row["en_ttt"] for row in Store(LocalFolder(tmp_path / "kept")).rows().values()] == [1, 2]
