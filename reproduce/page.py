@@ -1,11 +1,11 @@
 """The tables of docs/results.md, made from the kept rows. Each fills the place between its two marks."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-from pc_rllib.control.registry import KNOWN
+from pc_rllib.control.registry import BASELINES
 from pc_rllib.experiments.store import Row
-from pc_rllib.report.statistics import MEASURES, Comparison, Entry, Estimate, compare
+from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate, compare, paired_difference
 from reproduce import published
 from reproduce.kept import kept_rows
 
@@ -48,15 +48,38 @@ def _en_ttt(row: Row | None) -> str:
     return f"{row['en_ttt'] / 1e5:.1f}" if row["status"] == "completed" else str(row["status"]).replace("_", " ")
 
 
+def _marl(entries: Iterable[Entry]) -> Entry:
+    (marl,) = (entry for entry in entries if entry.label == "marl")
+    return marl
+
+
+def _gain(difference: Difference | None) -> Estimate | None:
+    percent = difference.percent if difference else None
+    return Estimate(-percent.mean, percent.half_width, percent.count) if percent else None
+
+
+def _finished(entry: Entry) -> str:
+    return f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}"
+
+
+def _bracketed(text: str, entry: Entry) -> str:
+    return f"\\[{text}\\]" if entry.unfinished else text
+
+
+def _mean(entry: Entry, column: str, scale: float) -> str:
+    mean = entry.completed_mean(column)
+    return _bracketed(_interval(mean, scale), entry) if mean else "-"
+
+
 def claims() -> Cells:
     cells = [["Scenario", "Measure", "Published gain (%)", "Our gain (%)", "Against", "Claim"]]
     for demand in DEMANDS:
         comparison = _on_every_seed(demand)
-        (marl,) = (entry for entry in comparison.entries if entry.label == "marl")
+        marl = _marl(comparison.entries)
         for measure in (measure for measure in MEASURES if measure.column in published.GAINS[demand]):
             claimed, difference = published.GAINS[demand][measure.column], comparison.difference(marl, measure.column)
-            assert difference and difference.percent
-            gain = Estimate(-difference.percent.mean, difference.percent.half_width, difference.percent.count)
+            gain = _gain(difference)
+            assert difference and gain
             mark = "unclear" if difference.is_partial else verdict(gain, claimed)
             against = f"`{difference.baseline.label}`"
             cells.append([f"`{demand}`", measure.name, f"{claimed:.1f}", _interval(gain), against, mark])
@@ -66,9 +89,7 @@ def claims() -> Cells:
 def _totals_cells(entry: Entry, theirs: Sequence[float] | None) -> list[str]:
     by_column, cells = dict(zip(published.COLUMNS, theirs or (), strict=False)), []
     for measure in MEASURES:
-        mean = entry.completed_mean(measure.column)
-        ours = "-" if mean is None else _interval(mean, 10.0**measure.exponent)
-        ours = f"\\[{ours}\\]" if mean and entry.unfinished else ours
+        ours = _mean(entry, measure.column, 10.0**measure.exponent)
         cells.append(f"{ours} *({by_column[measure.column]:.1f})*" if theirs else f"{ours} *(gridlock)*")
     return cells
 
@@ -76,8 +97,8 @@ def _totals_cells(entry: Entry, theirs: Sequence[float] | None) -> list[str]:
 def totals(demand: str) -> Cells:
     cells = [["Controller", "Finished", *(f"{m.name} (1e{m.exponent} {m.unit})" for m in MEASURES)]]
     for entry in _on_every_seed(demand).entries:
-        finished = f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}"
-        cells.append([f"`{entry.label}`", finished, *_totals_cells(entry, published.TOTALS[demand][entry.controller])])
+        theirs = published.TOTALS[demand][entry.controller]
+        cells.append([f"`{entry.label}`", _finished(entry), *_totals_cells(entry, theirs)])
     return cells
 
 
@@ -97,14 +118,38 @@ def differences(name: str) -> Cells:
     ]
 
 
-def by_seed(*names: str) -> Cells:
-    """EN-TTT of every episode of these runs."""
-    rows = {(name, row["seed"], row["controller"]): row for name in names for row in kept_rows(name)}
-    columns = sorted({(name, seed) for name, seed, _ in rows})
-    cells = [["Controller", *(f"`{name}`, {seed}" for name, seed in columns)]]
-    for controller in (known for known in KNOWN if any(key[2] == known for key in rows)):
-        cells.append([f"`{controller}`", *(_en_ttt(rows.get((*column, controller))) for column in columns)])
+def by_seed(name: str) -> Cells:
+    """EN-TTT of every episode of a run."""
+    entries = _comparison(name).entries
+    seeds = sorted({row["seed"] for entry in entries for row in entry.rows})
+    cells = [["Controller", *map(str, seeds)]]
+    for entry in entries:
+        rows = {row["seed"]: row for row in entry.rows}
+        cells.append([f"`{entry.label}`", *(_en_ttt(rows.get(seed)) for seed in seeds)])
     return cells
+
+
+def best_of_each_seed(entries: Iterable[Entry]) -> Entry:
+    """A baseline that nobody could run: whichever turned out to have the lowest EN-TTT on each seed."""
+    rows = [row for entry in entries if entry.controller in BASELINES for row in entry.rows]
+    ranked = sorted(rows, key=lambda row: (row["status"] != "completed", row["en_ttt"]), reverse=True)
+    return Entry("the best baseline of each seed", "", tuple({row["seed"]: row for row in ranked}.values()))
+
+
+def headline() -> Cells:
+    """Each controller's mean EN-TTT, and how far `marl` is below it on the seeds that both finished."""
+    cells: dict[str, list[str]] = {}
+    for demand in DEMANDS:
+        entries = _on_every_seed(demand).entries
+        marl = _marl(entries)
+        for entry in (*entries, best_of_each_seed(entries)):
+            gain = None if entry is marl else _gain(paired_difference(marl, entry, "en_ttt"))
+            name = f"`{entry.label}`" if entry in entries else entry.label.capitalize()
+            cells.setdefault(name, []).extend(
+                [_finished(entry), _mean(entry, "en_ttt", 1e5), _bracketed(_interval(gain), entry) if gain else "-"]
+            )
+    header = [title for demand in DEMANDS for title in (f"`{demand}`: finished", "EN-TTT", "Gain of `marl` (%)")]
+    return [["Controller", *header], *([name, *own] for name, own in cells.items() if len(own) == len(header))]
 
 
 def _short(variant: str) -> str:
@@ -131,6 +176,7 @@ def trials() -> Cells:
 
 
 _TABLES: dict[str, Callable[..., Cells]] = {
+    "headline": headline,
     "claims": claims,
     "totals": totals,
     "differences": differences,

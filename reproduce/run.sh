@@ -4,7 +4,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 runs=${RUNS:-runs/reproduce}
-seeds=${SEEDS:-15000,20000}
+seeds=${SEEDS:-15000,20000,25000,30000,35000,40000}
 controllers=${CONTROLLERS:-all}
 demands=${DEMANDS:-paper-1 paper-2}
 

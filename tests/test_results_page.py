@@ -10,7 +10,7 @@ from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.storage import LocalFolder
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
-from reproduce.page import DEMANDS, filled, verdict
+from reproduce.page import DEMANDS, best_of_each_seed, filled, verdict
 from support import ROOT, prepared
 
 
@@ -47,6 +47,19 @@ def test_the_scenario_holds_each_controllers_best_trial(demand):
 )
 def test_a_claim_of_thirty_percent(mean, half_width, expected):
     assert verdict(Estimate(mean, half_width, 3), 30) == expected
+
+
+def test_the_best_of_each_seed_is_a_baseline_that_finished():
+    episodes = [
+        *(("fixed", 1, "completed", 30), ("pi", 1, "completed", 20), ("marl", 1, "completed", 10)),
+        *(("fixed", 2, "completed", 40), ("pi", 2, "gridlock", 5)),
+        *(("fixed", 3, "gridlock", 7), ("pi", 3, "gridlock", 8)),
+    ]
+    columns = ("controller", "seed", "status", "en_ttt")
+    (comparison,) = compare(dict(zip(columns, episode, strict=True), case="", variant="") for episode in episodes)
+    entry = best_of_each_seed(comparison.entries)
+    assert entry.completed("en_ttt") == {1: 20, 2: 40}
+    assert entry.unfinished == {"gridlock": 1}
 
 
 def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
