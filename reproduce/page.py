@@ -4,15 +4,10 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 
 from pc_rllib.control.registry import BASELINES
-from pc_rllib.experiments.store import Row
-from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate, compare, paired_difference
-from reproduce import published
-from reproduce.kept import kept_rows
+from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate, paired_difference
+from reproduce import published, trials
+from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison
 
-Cells = list[list[str]]  # the first row is the header
-
-DEMANDS = ("paper-1", "paper-2")
-TRAINING_SEEDS = (0, 1, 2)
 _PLACE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -25,14 +20,9 @@ def verdict(gain: Estimate, claimed: float) -> str:
     return "held" if gain.mean - gain.half_width > 0 and gain.mean >= claimed else "unclear"
 
 
-def _comparison(name: str) -> Comparison:
-    (comparison,) = compare(kept_rows(name))
-    return comparison
-
-
 def _on_every_seed(name: str) -> Comparison:
     """Without the controllers that lack a seed, whose means could not be compared."""
-    entries = _comparison(name).entries
+    entries = kept_comparison(name).entries
     most = max(len(entry.rows) for entry in entries)
     return Comparison("", tuple(entry for entry in entries if len(entry.rows) == most))
 
@@ -40,12 +30,6 @@ def _on_every_seed(name: str) -> Comparison:
 def _interval(value: Estimate, scale: float = 1, sign: str = "") -> str:
     spread = "" if value.half_width is None else f" ± {value.half_width / scale:.1f}"
     return f"{value.mean / scale:{sign}.1f}{spread}"
-
-
-def _en_ttt(row: Row | None) -> str:
-    if row is None:
-        return "-"
-    return f"{row['en_ttt'] / 1e5:.1f}" if row["status"] == "completed" else str(row["status"]).replace("_", " ")
 
 
 def _marl(entries: Iterable[Entry]) -> Entry:
@@ -104,7 +88,7 @@ def totals(demand: str) -> Cells:
 
 def differences(name: str) -> Cells:
     """Each controller against each measure's best baseline, in percent."""
-    comparison = _comparison(name)
+    comparison = kept_comparison(name)
     measures = [measure for measure in MEASURES if measure.column != "pn_ttd"]
 
     def cell(entry: Entry, column: str) -> str:
@@ -118,14 +102,29 @@ def differences(name: str) -> Cells:
     ]
 
 
+def worth_of_the_penalty() -> Cells:
+    """The same agents with the penalty against those without, in percent."""
+    measures = [measure for measure in MEASURES if measure.column != "pn_ttd"]
+    cells = [["Scenario", "Controller", *(f"{measure.name} (%)" for measure in measures)]]
+    for demand in DEMANDS:
+        entries = {entry.label: entry for entry in _on_every_seed(demand).entries}
+        for label in (label for label in ("marl", "marl-async") if label in entries):
+            cells.append([f"`{demand}`", f"`{label}`"])
+            for measure in measures:
+                difference = paired_difference(entries[label], entries["marl-local"], measure.column)
+                assert difference and difference.percent and not difference.is_partial
+                cells[-1].append(_interval(difference.percent, sign="+"))
+    return cells
+
+
 def by_seed(name: str) -> Cells:
     """EN-TTT of every episode of a run."""
-    entries = _comparison(name).entries
+    entries = kept_comparison(name).entries
     seeds = sorted({row["seed"] for entry in entries for row in entry.rows})
     cells = [["Controller", *map(str, seeds)]]
     for entry in entries:
         rows = {row["seed"]: row for row in entry.rows}
-        cells.append([f"`{entry.label}`", *(_en_ttt(rows.get(seed)) for seed in seeds)])
+        cells.append([f"`{entry.label}`", *(en_ttt(rows.get(seed)) for seed in seeds)])
     return cells
 
 
@@ -152,36 +151,17 @@ def headline() -> Cells:
     return [["Controller", *header], *([name, *own] for name, own in cells.items() if len(own) == len(header))]
 
 
-def _short(variant: str) -> str:
-    """control.pi.kp=2; control.pi.ki=0.5 as kp 2, ki 0.5."""
-    return ", ".join(f"{key} {value}" for key, value in re.findall(r"(\w+)=([^;]+)", variant))
-
-
-def trials() -> Cells:
-    """Every episode of the tuning."""
-    runs = {"baselines": "", **{f"fast{seed}": f", training seed {seed}" for seed in TRAINING_SEEDS}}
-    found: dict[tuple[str, str], dict[str, Row]] = {}
-    for run, remark in runs.items():
-        for demand in DEMANDS:
-            for entry in _comparison(f"tuning/{demand}-{run}").entries:
-                (found.setdefault((f"`{entry.controller}`{remark}", _short(entry.variant)), {})[demand],) = entry.rows
-    names = list(dict.fromkeys(name for name, _ in found))
-    return [
-        ["Controller", "Settings", *(f"`{demand}`" for demand in DEMANDS)],
-        *(
-            [*key, *(_en_ttt(found[key].get(demand)) for demand in DEMANDS)]
-            for key in sorted(found, key=lambda key: names.index(key[0]))
-        ),
-    ]
-
-
 _TABLES: dict[str, Callable[..., Cells]] = {
     "headline": headline,
     "claims": claims,
     "totals": totals,
     "differences": differences,
     "seeds": by_seed,
-    "trials": trials,
+    "worth": worth_of_the_penalty,
+    "trials": trials.trials,
+    "penalty": trials.penalty,
+    "refining": trials.refining,
+    "recipe": trials.recipe,
 }
 
 

@@ -7,6 +7,8 @@ runs=${RUNS:-runs/reproduce}
 seeds=${SEEDS:-15000,20000,25000,30000,35000,40000}
 controllers=${CONTROLLERS:-all}
 demands=${DEMANDS:-paper-1 paper-2}
+ablations=${ABLATIONS:-$(grep -v '^#' reproduce/ablations.txt | cut -d' ' -f1)}
+workers=${WORKERS:+--workers $WORKERS}
 
 # Every search starts from these values, whatever the scenario files hold now.
 starts=(
@@ -17,9 +19,18 @@ starts=(
   --set control.pi_queue.kp=2 --set control.pi_queue.ki=0.5 --set control.pi_queue.set_point=39000
 )
 
+train() { # NAME, then the recipe and its flags
+  pc-rllib train "${@:2}" --out "$runs/$1" $([ -e "$runs/$1/run.json" ] && echo --resume)
+}
+
+evaluate() { # the NAME to keep its rows under, then the scenario and flags
+  pc-rllib evaluate "${@:2}" $workers --out "$runs/$1"
+  python -m reproduce keep "$runs/$1" "$1"
+}
+
 tune() { # NAME, then flags of `calibrate`
   for demand in $demands; do
-    pc-rllib calibrate "$demand" --keep-critical-ttt --tuning-seeds 1 "${starts[@]}" --out "$runs/$demand-$1" "${@:2}"
+    pc-rllib calibrate "$demand" --keep-critical-ttt --tuning-seeds 1 $workers --out "$runs/$demand-$1" "${@:2}"
     python -m reproduce keep "$runs/$demand-$1" "tuning/$demand-$1"
   done
 }
@@ -27,33 +38,51 @@ tune() { # NAME, then flags of `calibrate`
 for step in "$@"; do
   case $step in
   train)
-    for seed in 0 1 2; do
-      resume=$([ -e "$runs/fast$seed/run.json" ] && echo --resume || true)
-      pc-rllib train fast --seed $seed --workers 2 --out "$runs/fast$seed" $resume
-    done
+    for seed in 0 1 2; do train fast$seed fast --seed $seed --workers 2; done
     ;;
   choose)
-    for seed in 0 1 2; do tune fast$seed --controllers marl --policy "$runs/fast$seed" --budget 1; done
+    for seed in 0 1 2; do tune fast$seed "${starts[@]}" --controllers marl --policy "$runs/fast$seed" --budget 1; done
     ;;
   tune)
-    tune fast1 --controllers marl --policy "$runs/fast1" --budget 3 # the one that `choose` favours, and is shipped
-    tune baselines --controllers bang-bang,max-pressure,pi,pi-queue --budget 3
+    # Seed 1 is the one that `choose` favours, and is shipped.
+    tune fast1 "${starts[@]}" --controllers marl --policy "$runs/fast1" --budget 3
+    tune baselines "${starts[@]}" --controllers bang-bang,max-pressure,pi,pi-queue --budget 3
     ;;
-  evaluate)
+  refine)
+    train refined reproduce/refine.yaml --workers 1
     for demand in $demands; do
-      pc-rllib evaluate "$demand" --controllers "$controllers" --seeds "$seeds" --out "$runs/$demand"
-      python -m reproduce keep "$runs/$demand" "$demand"
+      evaluate "tuning/$demand-before-refining" "$demand" --controllers marl --seeds 900002,900003
+      evaluate "tuning/$demand-refined" "$demand" --controllers marl --seeds 900002,900003 --policy "$runs/refined"
     done
     ;;
+  penalty)
+    tune pressure-penalty --controllers max-pressure-penalty --set control.max_pressure.ks=300 --budget 3
+    for demand in $demands; do
+      evaluate "ablations/$demand" "$demand" --controllers marl --sweep control.penalty=movement --seeds 15000,20000
+      evaluate "ablations/$demand" "$demand" --controllers max-pressure-penalty --seeds 15000,20000 \
+        --sweep control.max_pressure.ks=100 # the best trial on both demands
+    done
+    ;;
+  evaluate)
+    for demand in $demands; do evaluate "$demand" "$demand" --controllers "$controllers" --seeds "$seeds"; done
+    ;;
   small)
-    pc-rllib evaluate small --controllers all --seeds 1-5 --out "$runs/small"
-    python -m reproduce keep "$runs/small" small
+    evaluate small small --controllers all --seeds 1-5
+    ;;
+  ablate)
+    for name in $ablations; do
+      read -ra line < <(grep -E "^$name( |$)" reproduce/ablations.txt)
+      train "$name" fast --set episodes=18 --workers 1 "${line[@]:1}"
+      for demand in $demands; do
+        evaluate "ablations/$demand-$name" "$demand" --policy "$runs/$name" --controllers marl --seeds 900001
+      done
+    done
     ;;
   page)
     python -m reproduce page
     ;;
   *)
-    echo "$step: is none of train, choose, tune, evaluate, small, page" >&2
+    echo "$step: is none of train, choose, tune, refine, penalty, evaluate, small, ablate, page" >&2
     exit 2
     ;;
   esac

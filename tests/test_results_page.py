@@ -9,8 +9,9 @@ from pc_rllib.report.statistics import Estimate, best, compare
 from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.storage import LocalFolder
+from reproduce.cells import DEMANDS
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
-from reproduce.page import DEMANDS, best_of_each_seed, filled, verdict
+from reproduce.page import best_of_each_seed, filled, verdict
 from support import ROOT, prepared
 
 
