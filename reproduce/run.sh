@@ -48,6 +48,17 @@ for step in "$@"; do
     tune fast1 "${starts[@]}" --controllers marl --policy "$runs/fast1" --budget 3
     tune baselines "${starts[@]}" --controllers bang-bang,max-pressure,pi,pi-queue --budget 3
     ;;
+  paper-train)
+    train paper paper --workers 2 --set evaluation.every_episodes=0
+    mkdir -p docs/data/paper-recipe
+    cp -r "$runs/paper/policy" "$runs/paper/training.json" docs/data/paper-recipe
+    ;;
+  paper)
+    for demand in $demands; do
+      evaluate "paper-recipe/$demand" "$demand" --policy docs/data/paper-recipe --set control.ks=750 \
+        --controllers "${CONTROLLERS:-marl,marl-local}" --seeds "${SEEDS:-15000,20000}"
+    done
+    ;;
   refine)
     train refined reproduce/refine.yaml --workers 1
     for demand in $demands; do
@@ -82,7 +93,7 @@ for step in "$@"; do
     python -m reproduce page
     ;;
   *)
-    echo "$step: is none of train, choose, tune, refine, penalty, evaluate, small, ablate, page" >&2
+    echo "$step: is none of train, choose, tune, paper-train, paper, refine, penalty, evaluate, small, ablate, page" >&2
     exit 2
     ;;
   esac
