@@ -48,6 +48,12 @@ for step in "$@"; do
     tune fast1 "${starts[@]}" --controllers marl --policy "$runs/fast1" --budget 3
     tune baselines "${starts[@]}" --controllers bang-bang,max-pressure,pi,pi-queue --budget 3
     ;;
+  red-limit)
+    for demand in $demands; do
+      evaluate "tuning/$demand-red-limit" "$demand" --set signals.max_red_s=120 --seeds 900001 \
+        --controllers max-pressure,bang-bang,pi,pi-queue
+    done
+    ;;
   paper-train)
     train paper paper --workers 2 --set evaluation.every_episodes=0
     mkdir -p docs/data/paper-recipe
@@ -69,6 +75,7 @@ for step in "$@"; do
   penalty)
     tune pressure-penalty --controllers max-pressure-penalty --set control.max_pressure.ks=300 --budget 3
     for demand in $demands; do
+      evaluate "tuning/$demand-by-movement" "$demand" --controllers marl --sweep control.penalty=movement --seeds 900001-900003
       evaluate "ablations/$demand" "$demand" --controllers marl --sweep control.penalty=movement --seeds 15000,20000
       evaluate "ablations/$demand" "$demand" --controllers max-pressure-penalty --seeds 15000,20000 \
         --sweep control.max_pressure.ks=100 # the best trial on both demands
@@ -93,7 +100,7 @@ for step in "$@"; do
     python -m reproduce page
     ;;
   *)
-    echo "$step: is none of train, choose, tune, paper-train, paper, refine, penalty, evaluate, small, ablate, page" >&2
+    echo "$step: is none of train, choose, tune, red-limit, paper-train, paper, refine, penalty, evaluate, small, ablate, page" >&2
     exit 2
     ;;
   esac

@@ -9,6 +9,7 @@ from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison
 from reproduce.kept import kept_rows
 
 TRAINING_SEEDS = (0, 1, 2)
+_TUNING_SEED = 900_001
 _ABLATIONS = Path(__file__).with_name("ablations.txt")
 
 
@@ -18,13 +19,16 @@ def _short(variant: str) -> str:
 
 
 def trials() -> Cells:
-    """Every episode of the tuning."""
-    runs = {"baselines": "", "pressure-penalty": ""} | {f"fast{n}": f", training seed {n}" for n in TRAINING_SEEDS}
+    """Every episode of the tuning on its first seed."""
+    runs = {"baselines": "", "red-limit": "", "pressure-penalty": ""}
+    runs |= {f"fast{n}": f", training seed {n}" for n in TRAINING_SEEDS} | {"by-movement": ", training seed 1"}
     found: dict[tuple[str, str], dict[str, Row]] = {}
     for run, remark in runs.items():
         for demand in DEMANDS:
             for entry in kept_comparison(f"tuning/{demand}-{run}").entries:
-                (found.setdefault((f"`{entry.controller}`{remark}", _short(entry.variant)), {})[demand],) = entry.rows
+                (row,) = (row for row in entry.rows if row["seed"] == _TUNING_SEED)
+                settings = _short(entry.variant) or f"its best, with max_red_s {row['max_red_s']:g}"
+                found.setdefault((f"`{entry.controller}`{remark}", settings), {})[demand] = row
     names = list(dict.fromkeys(name for name, _ in found))
     return [
         ["Controller", "Settings", *(f"`{demand}`" for demand in DEMANDS)],
@@ -59,10 +63,14 @@ def penalty() -> Cells:
 
 
 def refining() -> Cells:
-    sources = {"Shipped": ("tuning/{}-before-refining", "marl"), "Trained further": ("tuning/{}-refined", "marl")}
+    sources = {
+        "Shipped": ("tuning/{}-before-refining", "marl"),
+        "Trained further": ("tuning/{}-refined", "marl"),
+        "Shipped, with Eq. 9": ("tuning/{}-by-movement", "marl"),
+    }
     return _episodes("Policy", sources, (900_002, 900_003))
 
 
 def recipe() -> Cells:
     names = re.findall(r"^[\w-]+", _ABLATIONS.read_text(encoding="utf-8"), re.MULTILINE)
-    return _episodes("Ablation", {f"`{name}`": (f"ablations/{{}}-{name}", "marl") for name in names}, (900_001,))
+    return _episodes("Ablation", {f"`{name}`": (f"ablations/{{}}-{name}", "marl") for name in names}, (_TUNING_SEED,))
