@@ -9,6 +9,7 @@ from ray.rllib.algorithms.dqn.dqn_learner import QF_PREDS
 from ray.rllib.core.columns import Columns
 
 from pc_rllib.control.penalty import overload
+from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.inputs.settings import parse_assignments
 from pc_rllib.rl.agents_config import evaluation_runner
 from pc_rllib.rl.policy_file import Policy, load_policy
@@ -49,7 +50,7 @@ def describe_behaviour(scenario: PreparedScenario, policy: Policy, seed: int) ->
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m reproduce.behaviour", description=__doc__)
     parser.add_argument("scenario")
-    parser.add_argument("--seed", type=int, default=900_001)
+    parser.add_argument("--seed", type=int, default=FIRST_TUNING_SEED)
     parser.add_argument("--policy")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     arguments = parser.parse_args()

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from pc_rllib.experiments.store import Row
+from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison
 from reproduce.kept import kept_rows
 
 TRAINING_SEEDS = (0, 1, 2)
-_TUNING_SEED = 900_001
 _ABLATIONS = Path(__file__).with_name("ablations.txt")
 
 
@@ -26,7 +26,7 @@ def trials() -> Cells:
     for run, remark in runs.items():
         for demand in DEMANDS:
             for entry in kept_comparison(f"tuning/{demand}-{run}").entries:
-                (row,) = (row for row in entry.rows if row["seed"] == _TUNING_SEED)
+                (row,) = (row for row in entry.rows if row["seed"] == FIRST_TUNING_SEED)
                 settings = _short(entry.variant) or f"its best, with max_red_s {row['max_red_s']:g}"
                 found.setdefault((f"`{entry.controller}`{remark}", settings), {})[demand] = row
     names = list(dict.fromkeys(name for name, _ in found))
@@ -73,4 +73,5 @@ def refining() -> Cells:
 
 def recipe() -> Cells:
     names = re.findall(r"^[\w-]+", _ABLATIONS.read_text(encoding="utf-8"), re.MULTILINE)
-    return _episodes("Ablation", {f"`{name}`": (f"ablations/{{}}-{name}", "marl") for name in names}, (_TUNING_SEED,))
+    sources = {f"`{name}`": (f"ablations/{{}}-{name}", "marl") for name in names}
+    return _episodes("Ablation", sources, (FIRST_TUNING_SEED,))
