@@ -160,6 +160,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "worth": worth_of_the_penalty,
     "trials": trials.trials,
     "penalty": trials.penalty,
+    "paper-recipe": trials.paper_recipe,
     "refining": trials.refining,
     "recipe": trials.recipe,
 }

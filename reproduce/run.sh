@@ -58,11 +58,24 @@ for step in "$@"; do
     train paper paper --workers 2 --set evaluation.every_episodes=0
     mkdir -p docs/data/paper-recipe
     cp -r "$runs/paper/policy" "$runs/paper/training.json" docs/data/paper-recipe
+    pc-rllib report "$runs/paper"
+    cp "$runs/paper/figures/rewards.png" docs/figures/paper_rewards.png
     ;;
   paper)
+    # As published: its Ks, no limit on red, and its one seed for each demand.
     for demand in $demands; do
       evaluate "paper-recipe/$demand" "$demand" --policy docs/data/paper-recipe --set control.ks=750 \
-        --controllers "${CONTROLLERS:-marl,marl-local}" --seeds "${SEEDS:-15000,20000}"
+        --controllers marl,marl-local --seeds "$([ "$demand" = paper-1 ] && echo 15000 || echo 20000)"
+    done
+    ;;
+  paper-tune)
+    tune paper-recipe "${starts[@]}" --set signals.max_red_s=120 --controllers marl --policy docs/data/paper-recipe --budget 3
+    ;;
+  paper-tuned)
+    for demand in $demands; do
+      tuned=("paper-recipe/$demand-tuned" "$runs/$demand-paper-recipe/scenario.yaml" --policy docs/data/paper-recipe)
+      evaluate "${tuned[@]}" --controllers marl --seeds "${SEEDS:-15000,20000}"
+      evaluate "${tuned[@]}" --controllers marl-local --seeds "${SEEDS:-15000}"
     done
     ;;
   refine)
@@ -100,7 +113,7 @@ for step in "$@"; do
     python -m reproduce page
     ;;
   *)
-    echo "$step: is none of train, choose, tune, red-limit, paper-train, paper, refine, penalty, evaluate, small, ablate, page" >&2
+    echo "$step: is none of train, choose, tune, red-limit, paper-train, paper, paper-tune, paper-tuned, refine, penalty, evaluate, small, ablate, page" >&2
     exit 2
     ;;
   esac

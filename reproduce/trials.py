@@ -22,6 +22,7 @@ def trials() -> Cells:
     """Every episode of the tuning on its first seed."""
     runs = {"baselines": "", "red-limit": "", "pressure-penalty": ""}
     runs |= {f"fast{n}": f", training seed {n}" for n in TRAINING_SEEDS} | {"by-movement": ", training seed 1"}
+    runs |= {"paper-recipe": ", `paper` recipe"}
     found: dict[tuple[str, str], dict[str, Row]] = {}
     for run, remark in runs.items():
         for demand in DEMANDS:
@@ -58,6 +59,18 @@ def penalty() -> Cells:
         "`marl`: by movement (Eq. 9)": ("ablations/{}", "marl"),
         "`max-pressure`": ("{}", "max-pressure"),
         "`max-pressure-penalty`": ("ablations/{}", "max-pressure-penalty"),
+    }
+    return _episodes("Controller", sources, (15000, 20000))
+
+
+def paper_recipe() -> Cells:
+    sources = {
+        "`marl`, as published": ("paper-recipe/{}", "marl"),
+        "`marl-local`, as published": ("paper-recipe/{}", "marl-local"),
+        "`marl`, tuned": ("paper-recipe/{}-tuned", "marl"),
+        "`marl-local`, with the limit on red": ("paper-recipe/{}-tuned", "marl-local"),
+        "`pi`": ("{}", "pi"),
+        "`marl` with the shipped policy": ("{}", "marl"),
     }
     return _episodes("Controller", sources, (15000, 20000))
 

@@ -31,6 +31,16 @@ def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
 
 
 @pytest.mark.parametrize("demand", DEMANDS)
+def test_the_paper_recipes_rows_are_of_its_kept_policy_and_best_trial(demand):
+    tuning, tuned = f"tuning/{demand}-paper-recipe", f"paper-recipe/{demand}-tuned"
+    policies = {kept_record(name)["policy"] for name in (f"paper-recipe/{demand}", tuning, tuned)}
+    assert policies == {load_policy(str(DOCS / "data" / "paper-recipe")).fingerprint}
+    (tried,) = compare(kept_rows(tuning))
+    ks = kept_record(tuned)["scenario"]["control"]["ks"]
+    assert best(tried.entries, "en_ttt").variant == f"control.ks={ks:g}"
+
+
+@pytest.mark.parametrize("demand", DEMANDS)
 def test_the_scenario_holds_each_controllers_best_trial(demand):
     settings = flatten(prepared(demand).settings.model_dump())
     assert kept_record(f"tuning/{demand}-fast1")["policy"] == load_policy().fingerprint
