@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import SEED, Row, full_size, isolated
+from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.control.controller import run_episode
-from pc_rllib.control.simple import Fixed
 from pc_rllib.rl.recipe import load_recipe
 from pc_rllib.rl.training_plan import plan_training
 from pc_rllib.scenario.sumo_tools import run_tool, sumo_environment

@@ -57,8 +57,8 @@ def _added_us(row: dict[str, Any]) -> float:
 
 def _added_bytes(changes: dict[str, Any]) -> float:
     """The peak of what Python holds during an episode, for each vehicle-second."""
+    from pc_rllib.control.baselines.simple import Fixed
     from pc_rllib.control.controller import run_episode
-    from pc_rllib.control.simple import Fixed
 
     run_episode(full_size(10), Fixed, SEED)  # imports libsumo
     scenario = full_size(_LARGE_S, changes)

@@ -164,9 +164,9 @@ def write_cordon(
     region = files | {"box": box.split(",") if isinstance(box, str) else box}
     content = {"name": path.stem, "sumocfg": str(Path(sumocfg).resolve()), "region": region}
     settings = validate(Scenario, content, str(sumocfg)).read_from(str(sumocfg))
-    from pc_rllib.scenario.importing import commented_file, cordon_summary
+    from pc_rllib.scenario.city.importing import commented_file, cordon_summary
+    from pc_rllib.scenario.city.survey import survey
     from pc_rllib.scenario.prepared import prepare
-    from pc_rllib.scenario.survey import survey
 
     prepared = prepare(settings)
     summary = cordon_summary(prepared, survey(prepared))

@@ -7,9 +7,9 @@ import pytest
 
 import awkward_city
 import pc_rllib
+from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.control.controller import run_episode
-from pc_rllib.control.simple import Fixed
-from pc_rllib.scenario.cordon_reader import read_network
+from pc_rllib.scenario.signals.cordon_reader import read_network
 from pc_rllib.scenario.sumo_tools import run_tool
 from support import ROOT, files_of, plain_sumo_time, prepared
 

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pc_rllib.control.agent_settings import RewardSettings
+from pc_rllib.control.baselines.max_pressure import MaxPressure
+from pc_rllib.control.baselines.pi import Pi, pi_inflow, split_by_queues
 from pc_rllib.control.controller import run_episode
-from pc_rllib.control.max_pressure import MaxPressure
 from pc_rllib.control.observation import YellowCounter
 from pc_rllib.control.penalty import PenaltyWeights, overload, penalised
-from pc_rllib.control.pi import Pi, pi_inflow, split_by_queues
 from pc_rllib.control.registry import controller_class
 from pc_rllib.control.reward import Reward
 from pc_rllib.scenario.settings import Gains

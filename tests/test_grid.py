@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pc_rllib
-from pc_rllib.scenario.demand import gate_flows_veh_h, route_lines
+from pc_rllib.scenario.generated.grid_demand import gate_flows_veh_h, route_lines
 from pc_rllib.scenario.settings import Demand, Grid
 from pc_rllib.scenario.sumo_tools import run_tool
 from support import prepared, signal_number

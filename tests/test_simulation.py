@@ -2,9 +2,9 @@ import xml.etree.ElementTree as ET
 
 import pytest
 
+from pc_rllib.control.baselines.max_pressure import MaxPressure
+from pc_rllib.control.baselines.simple import BangBang, Fixed
 from pc_rllib.control.controller import run_episode
-from pc_rllib.control.max_pressure import MaxPressure
-from pc_rllib.control.simple import BangBang, Fixed
 from pc_rllib.errors import RunError
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection

@@ -19,12 +19,12 @@ BASELINES = ("fixed", "max-pressure", "bang-bang", "pi", "pi-queue")
 ALL = LEARNED + BASELINES
 
 _CLASSES = {
-    "fixed": "pc_rllib.control.simple:Fixed",
-    "bang-bang": "pc_rllib.control.simple:BangBang",
-    "pi": "pc_rllib.control.pi:Pi",
-    "pi-queue": "pc_rllib.control.pi:PiQueue",
-    "max-pressure": "pc_rllib.control.max_pressure:MaxPressure",
-    "max-pressure-penalty": "pc_rllib.control.max_pressure:PenalisedMaxPressure",
+    "fixed": "pc_rllib.control.baselines.simple:Fixed",
+    "bang-bang": "pc_rllib.control.baselines.simple:BangBang",
+    "pi": "pc_rllib.control.baselines.pi:Pi",
+    "pi-queue": "pc_rllib.control.baselines.pi:PiQueue",
+    "max-pressure": "pc_rllib.control.baselines.max_pressure:MaxPressure",
+    "max-pressure-penalty": "pc_rllib.control.baselines.max_pressure:PenalisedMaxPressure",
 }
 KNOWN = (*ALL, "max-pressure-penalty")
 TUNED = ("marl", "bang-bang", "max-pressure", "pi", "pi-queue")

@@ -21,8 +21,8 @@ from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.experiments.tuning import Search, axes_of, three_digits
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import duration, say
+from pc_rllib.scenario.city.survey import survey
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.survey import survey
 from pc_rllib.scenario.writing import scenario_text
 from pc_rllib.storage import Folder, LocalFolder
 

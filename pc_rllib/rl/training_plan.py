@@ -10,9 +10,9 @@ from pc_rllib.errors import InputError
 from pc_rllib.inputs.seeds import FIRST_TRAINING_SEED, MAX_SEED
 from pc_rllib.rl.policy_file import Arrays, Configuration, Policy, PolicyDescription, load_policy
 from pc_rllib.rl.recipe import LoadedRecipe, Recipe
-from pc_rllib.scenario.configuration import describe
 from pc_rllib.scenario.cordon import Signal
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
+from pc_rllib.scenario.signals.configuration import describe
 
 
 @dataclass(frozen=True)

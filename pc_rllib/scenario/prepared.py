@@ -8,12 +8,14 @@ from typing import Any
 from sumolib.net import Net
 
 from pc_rllib.errors import InputError
-from pc_rllib.scenario import city, grid, roads
+from pc_rllib.scenario.city import copying as city
 from pc_rllib.scenario.cordon import Cordon
-from pc_rllib.scenario.cordon_reader import read_cordon, read_network
-from pc_rllib.scenario.demand import route_lines
-from pc_rllib.scenario.programs import read_programs
+from pc_rllib.scenario.generated import grid
+from pc_rllib.scenario.generated.grid_demand import route_lines
 from pc_rllib.scenario.settings import Control, Gains, Scenario
+from pc_rllib.scenario.signals import roads
+from pc_rllib.scenario.signals.cordon_reader import read_cordon, read_network
+from pc_rllib.scenario.signals.programs import read_programs
 from pc_rllib.scenario.sumo_files import CONFIGURATION, SumoFiles, configuration_file
 
 _ROUTES = "demand.rou.xml"
@@ -106,7 +108,7 @@ def prepare(scenario: Scenario) -> PreparedScenario:
         programs = read_programs(loaded, files.options.get("begin", "0"))
     try:
         if scenario.region is not None:
-            from pc_rllib.scenario.region import protected_links  # shapely is slow to import
+            from pc_rllib.scenario.city.region import protected_links  # shapely is slow to import
 
             protected = protected_links(net, scenario.region)
         else:

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Sequence
 
 from pc_rllib.scenario.cordon import GREEN, OPEN
-from pc_rllib.scenario.programs import Program
 from pc_rllib.scenario.settings import Timing
+from pc_rllib.scenario.signals.programs import Program
 
 
 def _longest_without_opening_s(program: Program, index: int, min_green_s: float) -> float:

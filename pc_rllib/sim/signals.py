@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pc_rllib.scenario.cordon import OPEN, Cordon, ProgramPhase
-from pc_rllib.scenario.phases import steady
 from pc_rllib.scenario.settings import Timing
+from pc_rllib.scenario.signals.phases import steady
 from pc_rllib.sim.gate_timing import GateTiming
 from pc_rllib.sim.phase_timing import PhaseTiming
 from pc_rllib.sim.snapshot import Flags

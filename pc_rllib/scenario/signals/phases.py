@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Collection, Sequence
 
 from pc_rllib.scenario.cordon import GREEN, OPEN, Phase
-from pc_rllib.scenario.programs import Program
+from pc_rllib.scenario.signals.programs import Program
 
 _CHANGING = "yYu"
 # A longer yellow or all-red is a stage of its own, such as one for unmodelled pedestrians.

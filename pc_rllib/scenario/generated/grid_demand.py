@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from pc_rllib.scenario.grid import SIDES, Corridor, corridors
+from pc_rllib.scenario.generated.grid import SIDES, Corridor, corridors
 from pc_rllib.scenario.settings import Demand, Grid
 
 # Vehicles an hour at one gate.

@@ -16,8 +16,8 @@ from sumolib.net.node import Node
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.text import decode, read_bytes, read_text
 from pc_rllib.inputs.xml_file import read_xml
-from pc_rllib.scenario import roads
 from pc_rllib.scenario.settings import Region
+from pc_rllib.scenario.signals import roads
 
 MAX_REGION_BYTES = 20_000_000
 

@@ -12,11 +12,11 @@ from sumolib.net.edge import Edge
 
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import suggest
-from pc_rllib.scenario import phases, roads
-from pc_rllib.scenario.configuration import configured
 from pc_rllib.scenario.cordon import GREEN, Cordon, Crossing, Flow, Lane, Leg, Movement, Role, Signal
-from pc_rllib.scenario.programs import Program
 from pc_rllib.scenario.settings import Scenario
+from pc_rllib.scenario.signals import phases, roads
+from pc_rllib.scenario.signals.configuration import configured
+from pc_rllib.scenario.signals.programs import Program
 
 
 def read_network(path: Path) -> Net:

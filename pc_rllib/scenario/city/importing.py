@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from pc_rllib.scenario.city.survey import Survey
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import file_paths
-from pc_rllib.scenario.survey import Survey
 from pc_rllib.scenario.writing import portable_path, yaml_value
 
 

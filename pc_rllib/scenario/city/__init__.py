@@ -1,0 +1,1 @@
+"""A user's SUMO scenario: copying it, and choosing its region."""

@@ -1,0 +1,1 @@
+"""Networks and demand that we make ourselves."""

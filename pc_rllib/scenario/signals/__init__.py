@@ -1,0 +1,1 @@
+"""From a network and its programs to the cordon's signals."""
