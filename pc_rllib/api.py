@@ -17,7 +17,7 @@ from pc_rllib.inputs.seeds import MAX_SEED, parse_seeds
 from pc_rllib.inputs.settings import validate
 from pc_rllib.rl.recipe import load_recipe
 from pc_rllib.scenario.settings import Scenario, load_scenario
-from pc_rllib.storage import LocalFolder, is_uri
+from pc_rllib.storage import Folder, LocalFolder, is_uri
 
 if TYPE_CHECKING:
     from pc_rllib.experiments.calibration import Calibration
@@ -38,6 +38,17 @@ def _policy(location: Location | None) -> "Policy":
     return load_policy(None if location is None or location == "shipped" else input_folder(location))
 
 
+def _stored_rules(folder: Folder, kind: str) -> int:
+    from pc_rllib.experiments.run_file import stored_rules
+
+    return stored_rules(folder, kind)
+
+
+def _scenario_for(scenario: Location, overrides: Mapping[str, Any] | None, folder: Folder, kind: str) -> Scenario:
+    settings = load_scenario(scenario, overrides)  # first, since it is the quicker to refuse
+    return settings if _stored_rules(folder, kind) == 2 else load_scenario(scenario, overrides, rules=1)
+
+
 def train(
     recipe: Location,
     out: Location,
@@ -50,6 +61,8 @@ def train(
     """Train by a built-in recipe or a YAML file. Returns where the policy is."""
     _check_range("--seed", seed, 0, MAX_SEED)
     loaded, folder = load_recipe(recipe, overrides), output_folder(out)
+    if _stored_rules(folder, "training") == 1:
+        loaded = load_recipe(recipe, overrides, rules=1)
     from pc_rllib.experiments.training import run_training
     from pc_rllib.rl.training_plan import plan_training
 
@@ -71,11 +84,8 @@ def evaluate(
     resources: Resources | None = None,
 ) -> "Results":
     """Run each controller on each seed, store the episodes in `out`, and write its report."""
-    settings, names, folder = (
-        load_scenario(scenario, overrides),
-        parse_controllers(controllers),
-        output_folder(out),
-    )
+    folder = output_folder(out)
+    settings, names = _scenario_for(scenario, overrides, folder, "evaluation"), parse_controllers(controllers)
     episodes = plan_episodes(names, parse_seeds(seeds), sweep or {})
     from pc_rllib.experiments.evaluation import check_display, run_evaluation, updated_run
     from pc_rllib.experiments.sweep import Variants
@@ -112,8 +122,8 @@ def calibrate(
     """Measure the critical TTT, try `budget` settings of each controller, and write `out/scenario.yaml`."""
     _check_range("--budget", budget, 0, 200)
     _check_range("--tuning-seeds", tuning_seeds, 1, 100)
-    settings, folder = load_scenario(scenario, overrides), output_folder(out)
-    tuned = parse_tuned(controllers)
+    folder = output_folder(out)
+    settings, tuned = _scenario_for(scenario, overrides, folder, "calibration"), parse_tuned(controllers)
     if keep_critical_ttt and settings.control.critical_ttt is None:
         raise InputError(
             f"{settings.source}: control.critical_ttt: is not set, so --keep-critical-ttt has none to keep"
@@ -194,8 +204,9 @@ def demo(out: Location, *, resources: Resources | None = None) -> "Results":
     from pc_rllib.experiments.training import check_training_folder, run_training
     from pc_rllib.rl.training_plan import plan_training
 
-    resources, loaded = resources or Resources(), load_recipe("demo")
-    plan, folder = plan_training(loaded), output_folder(out)
+    resources, folder = resources or Resources(), output_folder(out)
+    loaded = load_recipe("demo", rules=_stored_rules(folder, "training"))
+    plan = plan_training(loaded)
     check_training_folder(plan, folder, seed=0, resume=True)
     with cluster(resources) as workers:
         # The recipe is made for rounds of two episodes.

@@ -173,7 +173,7 @@ def _parser() -> argparse.ArgumentParser:
         "--controllers",
         default="all",
         metavar="A,B",
-        help="names, MODULE:CLASS for your own, or all (the default)",
+        help="names, baselines, MODULE:CLASS for your own, or all (the default: the paper's eight)",
     )
     add("--seeds", default="1-3", metavar="1-10,42", help="seeds and ranges (default: 1-3)")
     add(
@@ -203,7 +203,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="N",
         help="seeds for the MFD and for each setting (default: 2)",
     )
-    add("--controllers", default="all", metavar="A,B", help="those to tune, or all (the default)")
+    add("--controllers", default="all", metavar="A,B", help="those to tune: names, baselines, or all (the default)")
     add("--keep-critical-ttt", action="store_true", help="tune around the scenario's own, and measure no MFD")
 
     cordon = command(_cordon, "make a scenario file from a SUMO configuration and a region")

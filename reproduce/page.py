@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 
-from pc_rllib.control.registry import BASELINES
+from pc_rllib.control.registry import baselines
 from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate, paired_difference
 from reproduce import published, trials
 from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison
@@ -130,7 +130,7 @@ def by_seed(name: str) -> Cells:
 
 def best_of_each_seed(entries: Iterable[Entry]) -> Entry:
     """A baseline that nobody could run: whichever turned out to have the lowest EN-TTT on each seed."""
-    rows = [row for entry in entries if entry.controller in BASELINES for row in entry.rows]
+    rows = [row for entry in entries if entry.controller in baselines() for row in entry.rows]
     ranked = sorted(rows, key=lambda row: (row["status"] != "completed", row["en_ttt"]), reverse=True)
     return Entry("the best baseline of each seed", "", tuple({row["seed"]: row for row in ranked}.values()))
 

@@ -5,6 +5,7 @@ demand: {pattern: 1, period_s: 1200, straight_share: 0.6, scale: 0.8}
 simulation: {time_limit_s: 21600}
 control:
   critical_ttt: 22900  # measured under `fixed`
+  cycle_s: 70
   # The rest is tuned: docs/results.md lists the trials. Ks suits the shipped policy.
   ks: 12000
   pi: {kp: 6, ki: 0.5, set_point: 39000}

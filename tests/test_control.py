@@ -133,7 +133,7 @@ def test_pi_does_not_wind_up_below_its_set_point(calm_cycles, set_point, excess)
     passing = by_movement(cordon, {(GATE, "r1c2-r2c2"): 5})  # 3,600 veh/h
     for step in range(1, 14 * calm_cycles + 15):
         ttt = 1400 if step <= 14 * calm_cycles else 1700
-        closed = controller.closed_gates(snapshot(cordon, time_s=5 * step, ttt=ttt, movement_passed=passing))
+        closed = controller.closed_movements(snapshot(cordon, time_s=5 * step, ttt=ttt, movement_passed=passing))
         assert not closed.any()
     assert controller.inflow_veh_h == pytest.approx(3600 - 2 * 300 - 0.5 * excess)
 

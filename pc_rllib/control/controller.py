@@ -22,7 +22,14 @@ class Controller(ABC):
     def __init__(self, scenario: PreparedScenario) -> None:
         self.scenario = scenario
         self.cordon = scenario.cordon
-        self.control = scenario.settings.control
+        self.control = scenario.settings.control.model_copy(update={"cycle_s": scenario.cycle_s})
+
+    def sumo_detection(self) -> Detection:
+        return Detection(queues=self.reads_queues, downstream_queues=self.reads_queues)
+
+    def sumo_programs(self) -> dict[str, str]:
+        """Programs for SUMO to run in place of the signals' own."""
+        return {}
 
     @abstractmethod
     def act(self, simulation: Simulation) -> None: ...
@@ -61,8 +68,8 @@ class PhaseController(Controller):
 
 def run_episode(scenario: PreparedScenario, kind: type[Controller], seed: int, gui: bool = False) -> EpisodeResult:
     controller = kind(scenario)
-    detection = Detection(queues=kind.reads_queues, downstream_queues=kind.reads_queues)
-    with Simulation(scenario, seed, detection=detection, gui=gui) as simulation:
+    detection, programs = controller.sumo_detection(), controller.sumo_programs()
+    with Simulation(scenario, seed, detection=detection, gui=gui, programs=programs) as simulation:
         while simulation.status is None:
             controller.act(simulation)
             simulation.advance()

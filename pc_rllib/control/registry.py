@@ -1,85 +1,81 @@
-"""Controllers by name, and the settings that each one reads."""
+"""Controllers by name. Each built-in one declares itself on a `Card` in its own file."""
 
 import hashlib
 import importlib
 import inspect
 import sys
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pc_rllib.control import learned
+from pc_rllib.control.card import Card
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import suggest
 
 if TYPE_CHECKING:
     from pc_rllib.control.controller import Controller
 
-LEARNED = ("marl", "marl-async", "marl-local")
-BASELINES = ("fixed", "max-pressure", "bang-bang", "pi", "pi-queue")
-ALL = LEARNED + BASELINES
+_BASELINE_MODULES = ("simple", "max_pressure", "pi", "actuated", "greedy", "cyclic_pressure")
+LEARNED = tuple(card.name for card in learned.CARDS)
+# The paper's comparison, in its order. Programs rely on it staying these eight.
+ALL = (*LEARNED, "fixed", "max-pressure", "bang-bang", "pi", "pi-queue")
 
-_CLASSES = {
-    "fixed": "pc_rllib.control.baselines.simple:Fixed",
-    "bang-bang": "pc_rllib.control.baselines.simple:BangBang",
-    "pi": "pc_rllib.control.baselines.pi:Pi",
-    "pi-queue": "pc_rllib.control.baselines.pi:PiQueue",
-    "max-pressure": "pc_rllib.control.baselines.max_pressure:MaxPressure",
-    "max-pressure-penalty": "pc_rllib.control.baselines.max_pressure:PenalisedMaxPressure",
-}
-KNOWN = (*ALL, "max-pressure-penalty")
-TUNED = ("marl", "bang-bang", "max-pressure", "pi", "pi-queue")
 
-_FEEDBACK = ("critical_ttt", "ttt_window_s")
-_READS = {
-    "marl": (*_FEEDBACK, "ks", "penalty"),
-    "marl-async": (*_FEEDBACK, "ks", "penalty", "async_refresh_s"),
-    "marl-local": (),
-    "fixed": (),
-    "max-pressure": ("max_pressure.switch_margin",),
-    "max-pressure-penalty": (*_FEEDBACK, "max_pressure", "penalty"),
-    "bang-bang": (*_FEEDBACK, "bang_bang"),
-    "pi": (*_FEEDBACK, "pi", "cycle_s", "saturation_flow_veh_h"),
-    "pi-queue": (*_FEEDBACK, "pi_queue", "cycle_s", "saturation_flow_veh_h"),
-}
+@cache
+def cards() -> dict[str, Card]:
+    """In the order of the tables. They are imported on first use, so that bad input is refused at once."""
+    modules = [learned, *(importlib.import_module(f"pc_rllib.control.baselines.{name}") for name in _BASELINE_MODULES)]
+    found = {card.name: card for module in modules for card in module.CARDS}
+    return {name: found[name] for name in ALL} | found
+
+
+def baselines() -> list[str]:
+    return [name for name, card in cards().items() if card.is_baseline]
 
 
 def reads(controller: str, key: str) -> bool:
     """Whether the scenario's dotted `key` can change this controller's episodes."""
-    if not key.startswith("control.") or controller not in _READS:
+    if not key.startswith("control.") or controller not in cards():
         return True
-    return any(f"{key}.".startswith(f"control.{name}.") for name in _READS[controller])
+    return any(f"{key}.".startswith(f"control.{name}.") for name in cards()[controller].reads)
 
 
 def parse_controllers(controllers: str | Iterable[str]) -> list[str]:
-    """Names, `all`, or import paths like `my_module:MyController`, each once in the order given."""
+    """Names, `all`, `baselines`, or import paths like `my_module:MyController`, each once in the order given."""
     names: list[str] = []
+    groups = {"all": list(ALL), "baselines": baselines()}
     for word in controllers.split(",") if isinstance(controllers, str) else controllers:
         name = word.strip()
         if ":" in name:
             controller_class(name)
-        elif name not in (*KNOWN, "all"):
-            known = suggest(name, (*KNOWN, "all", "or MODULE:CLASS for your own"))
+        elif name not in (*cards(), *groups):
+            known = suggest(name, (*cards(), *groups, "or MODULE:CLASS for your own"))
             raise InputError(f"--controllers: unknown controller {name!r}; {known}")
-        names += ALL if name == "all" else [name]
+        names += groups.get(name, [name])
     if not names:
         raise InputError("--controllers: no controller given")
     return list(dict.fromkeys(names))
 
 
 def parse_tuned(controllers: str | Iterable[str]) -> list[str]:
-    """Those of the controllers that have settings to tune. `marl-async` uses what is found for `marl`."""
-    names = ["marl" if name == "marl-async" else name for name in parse_controllers(controllers)]
-    if own := [name for name in names if name not in KNOWN]:
+    """Those of the controllers that have settings to tune."""
+    names = parse_controllers(controllers)
+    if own := [name for name in names if name not in cards()]:
         raise InputError(f"--controllers: {own[0]} is your own, so tune it with evaluate --sweep on the tuning seeds")
-    return [name for name in (*TUNED, "max-pressure-penalty") if name in names]
+    wanted = {cards()[name].tuned_as or name for name in names}
+    return [name for name, card in cards().items() if card.axes and name in wanted]
 
 
 def controller_class(name: str) -> type["Controller"]:
     """A user's module is looked for in the current folder too."""
     from pc_rllib.control.controller import Controller
 
-    module, _, attribute = _CLASSES.get(name, name).partition(":")
-    if str(Path.cwd()) not in sys.path and name not in _CLASSES:
+    if name in cards() and (built_in := cards()[name].kind):
+        return built_in
+    module, _, attribute = name.partition(":")
+    if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
         kind = getattr(importlib.import_module(module), attribute)

@@ -4,12 +4,15 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from pc_rllib.control.card import Axis
+from pc_rllib.control.registry import cards
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.cluster import Resources
 from pc_rllib.experiments.episodes import Episode, describe
 from pc_rllib.experiments.job import in_ray_job
 from pc_rllib.experiments.mfd import Mfd, fit_mfd
 from pc_rllib.experiments.run_file import (
+    as_of_today,
     read_run,
     refuse_changes,
     refuse_other_kinds,
@@ -18,12 +21,13 @@ from pc_rllib.experiments.run_file import (
 )
 from pc_rllib.experiments.store import Store
 from pc_rllib.experiments.sweep import Sweep, Variants
-from pc_rllib.experiments.tuning import Search, axes_of, three_digits
+from pc_rllib.experiments.tuning import Search, three_digits
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import duration, say
 from pc_rllib.scenario.city.survey import survey
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.writing import scenario_text
+from pc_rllib.sim.service import rank
 from pc_rllib.storage import Folder, LocalFolder
 
 FORMAT_VERSION = 1
@@ -32,8 +36,6 @@ _RESULT_FILE = "calibration.json"
 _DEMAND_FACTORS = (1, 1.4, 2, 3)
 # Rough: a mesoscopic run's vehicle-seconds fall short of a congested microscopic run's.
 _SURVEYED_VEHICLE_SECONDS_PER_CPU_S = 40_000
-# The searches for these start from the new critical TTT, not from loads that were chosen around the old one.
-_LOADS = ("control.bang_bang.threshold", "control.pi.set_point", "control.pi_queue.set_point")
 
 
 @dataclass(frozen=True)
@@ -72,22 +74,32 @@ def _measure_mfd(sweep: Sweep, store: Store, scenario: PreparedScenario, seeds: 
     return mfd, raised
 
 
+def _axes(controller: str, scenario: PreparedScenario, found: dict[str, float]) -> list[Axis]:
+    """Loads start from a newly measured critical TTT, not from those that were chosen around the old one."""
+    axes_of = cards()[controller].axes
+    assert axes_of is not None
+    if "control.critical_ttt" not in found:
+        return axes_of(scenario)
+    loads = dict.fromkeys(axis.key for axis in axes_of(scenario) if axis.is_load)
+    return axes_of(scenario.with_control(scenario.settings.changed(found | loads).control))
+
+
 def _tune(sweep: Sweep, searches: list[Search], shared: dict[str, float], seeds: range) -> None:
-    """The controllers' searches advance together, which keeps the workers busy."""
-    while trials := [(search, point) for search in searches if (point := search.proposal())]:
-        say(f"Trying {len(trials)} settings")
-        episodes = [
-            Episode(
-                search.controller,
-                seed,
-                tuple(sorted((shared | dict(zip(search.keys, point, strict=True))).items())),
-            )
-            for search, point in trials
-            for seed in seeds
-        ]
-        rows = sweep.run(episodes)
-        for number, (search, point) in enumerate(trials):
-            search.record(point, rows[number * len(seeds) : (number + 1) * len(seeds)])
+    """The searches advance together, which keeps the workers busy. One that builds on another waits for it."""
+    by_name = {search.controller: search for search in searches}
+    for is_later in (False, True):
+        bases = {name: by_name.get(cards()[name].builds_on or "") for name in by_name}
+        wave = [search for search in searches if (bases[search.controller] is not None) == is_later]
+        while trials := [(search, point) for search in wave if (point := search.proposal())]:
+            say(f"Trying {len(trials)} settings")
+            episodes = []
+            for search, point in trials:
+                base = bases[search.controller]
+                settings = shared | (base.settings(base.best) if base else {}) | search.settings(point)
+                episodes += [Episode(search.controller, seed, tuple(sorted(settings.items()))) for seed in seeds]
+            rows = sweep.run(episodes)
+            for number, (search, point) in enumerate(trials):
+                search.record(point, rows[number * len(seeds) : (number + 1) * len(seeds)])
 
 
 def _findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search], seeds: range) -> list[str]:
@@ -115,18 +127,27 @@ def _findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search],
             f"The file keeps the scenario's own demand. To meet this load, add --set {describe(raised.items())}."
         )
     for search in searches:
-        unfinished, en_ttt = search.scores[search.best]
-        outcome = f"{unfinished} unfinished even so" if unfinished else f"EN-TTT {en_ttt:,.0f} veh·s"
-        chosen = describe(zip(search.keys, search.best, strict=True))
+        best = search.scores[search.best]
+        outcome = f"{best.unfinished} unfinished even so" if best.unfinished else f"EN-TTT {best.en_ttt:,.0f} veh·s"
+        chosen = describe(search.settings(search.best).items())
         lines.append(f"{search.controller}: {chosen} is the best of {len(search.scores)} ({outcome}).")
+    if short := [search.controller for search in searches if not all(t["comparable"] for t in _trials(search))]:
+        lines.append(
+            f"Some trials of {', '.join(short)} were not comparable, as they served fewer trips or needed many"
+            " teleports, and rank last.\nsimulation.drain: true serves every trip, and simulation.teleports: false"
+            " counts jams as jams."
+        )
     return lines
 
 
 def _trials(search: Search) -> list[dict[str, Any]]:
+    field = list(search.scores.values())
     return [
-        dict(zip(search.keys, point, strict=True))
-        | {"unfinished": unfinished, "en_ttt": en_ttt if math.isfinite(en_ttt) else None}
-        for point, (unfinished, en_ttt) in search.scores.items()
+        search.settings(point)
+        | asdict(service)
+        | {"en_ttt": service.en_ttt if math.isfinite(service.en_ttt) else None}
+        | {"comparable": not rank(service, field)[1]}
+        for point, service in search.scores.items()
     ]
 
 
@@ -137,7 +158,9 @@ def checked_record(out: Folder, variants: Variants) -> dict[str, Any]:
     record = scenario_record(variants.base) | {"policy": variants.policy and variants.policy.fingerprint}
     if "calibration" in run:
         # The first policy that is tuned for binds the folder.
-        stored = run["calibration"] | {"policy": run["calibration"].get("policy") or record["policy"]}
+        stored = as_of_today(run["calibration"], variants.base) | {
+            "policy": run["calibration"].get("policy") or record["policy"]
+        }
         record["policy"] = record["policy"] or stored["policy"]
         refuse_changes(out, stored, record, "Choose another --out")
         written, result = out.read(SCENARIO_FILE), out.read_json(_RESULT_FILE, FORMAT_VERSION) or {}
@@ -158,21 +181,23 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
         + ("" if request.keep_critical_ttt else "; more if the demand must be raised")
     )
     write_run(out, read_run(out) | {"calibration": record | {"seeds": list(seeds), "budget": budget}})
-    mfd, raised, found, start = None, dict[str, float](), dict[str, float](), scenario
+    mfd, raised, found = None, dict[str, float](), dict[str, float]()
     with Sweep(store, variants, resources) as sweep:
         if not request.keep_critical_ttt:
             mfd, raised = _measure_mfd(sweep, store, scenario, seeds)
             found["control.critical_ttt"] = three_digits(mfd.critical_ttt if mfd.saturates else mfd.highest_ttt)
-            start = scenario.with_control(scenario.settings.changed(found | dict.fromkeys(_LOADS)).control)
-        searches = [Search(name, axes_of(name, start), budget) for name in tuned if mfd is None or mfd.saturates]
-        _tune(sweep, searches, found | raised, seeds)
+        # Where the network never saturates there is nothing to meter, but local timing still counts.
+        is_calm = mfd is not None and not mfd.saturates
+        useful = [name for name in tuned if not (is_calm and cards()[name].meters)]
+        searches = [Search(name, _axes(name, scenario, found), budget) for name in useful]
+        _tune(sweep, searches, found | ({} if is_calm else raised), seeds)
     for search in searches:
-        found |= dict(zip(search.keys, search.best, strict=True))
+        found |= search.settings(search.best)
     lines = _findings(mfd, raised, searches, seeds)
     if searches and tuned != request.controllers:
         lines.append("Ks is not tuned, as the shipped policy does not fit: train, and calibrate with --policy.")
     beside = out.path if isinstance(out, LocalFolder) and not in_ray_job() else None
-    text = scenario_text(scenario.settings.changed(found), beside, lines)
+    text = scenario_text(scenario.settings.changed(found | {"rules": 2}), beside, lines)
     before = out.read(SCENARIO_FILE)
     result = {
         "format_version": FORMAT_VERSION,

@@ -5,11 +5,12 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from pc_rllib.control.registry import KNOWN, source_fingerprint
+from pc_rllib.control.registry import cards, source_fingerprint
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster import Resources
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.run_file import (
+    as_of_today,
     read_run,
     refuse_changes,
     refuse_other_kinds,
@@ -46,7 +47,7 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
     controllers = list(dict.fromkeys(episode.controller for episode in episodes))
     fixed_facts = scenario_record(variants.base)
     # These bind the folder from the first time that they are used.
-    later_facts = {f"code of {name}": source_fingerprint(name) for name in controllers if name not in KNOWN}
+    later_facts = {f"code of {name}": source_fingerprint(name) for name in controllers if name not in cards()}
     if policy is not None:
         later_facts["policy"] = policy.fingerprint
     if stored:
@@ -55,7 +56,9 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
             key for key in later_facts if key in stored and (key == "policy" or key.removeprefix("code of ") in used)
         ]
         wanted = fixed_facts | {key: later_facts[key] for key in binding}
-        refuse_changes(out, stored, wanted, "Choose another --out, or vary a setting with --sweep")
+        refuse_changes(
+            out, as_of_today(stored, variants.base), wanted, "Choose another --out, or vary a setting with --sweep"
+        )
     planned = {
         "controllers": list(dict.fromkeys([*stored.get("controllers", ()), *controllers])),
         "seeds": sorted({*stored.get("seeds", ()), *(episode.seed for episode in episodes)}),

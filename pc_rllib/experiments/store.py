@@ -35,6 +35,8 @@ SCHEMA = pa.schema(
             for name in ("end_time", "cpu_seconds", "worst_gate_delay_s", "longest_red_s", "max_red_s")
         ),
         *((name, pa.string()) for name in ("variant", "case", "unmatched_signals", "detail")),
+        # Empty in rows from release 0.1.
+        *((name, pa.int64()) for name in ("discarded", "left_over", "ended_by_calibrators")),
     ],
     _VERSION,
 )
@@ -104,7 +106,8 @@ class Store:
     def rows(self) -> dict[str, Row]:
         """Every sound row, by key. The table stands in for a row file that is lost or damaged."""
         table = self._read_parquet(TABLE)
-        rows = {key_of(row): row for row in (table.to_pylist() if table else ()) if _is_sound(row)}
+        sound = filter(_is_sound, table.to_pylist() if table else ())
+        rows = {key_of(row): {column: row.get(column) for column in SCHEMA.names} for row in sound}
         for name in (self.folder / "rows").names():
             if not name.endswith(".json"):
                 continue

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pc_rllib.control.registry import LEARNED
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster import Resources, cluster
-from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.episodes import Episode, describe
 from pc_rllib.experiments.store import Row, Store
 from pc_rllib.progress import Progress, say
 from pc_rllib.rl.policy_file import Policy
@@ -24,6 +24,7 @@ class Variants:
     """The scenario as each episode needs it, prepared once for each network."""
 
     def __init__(self, scenario: PreparedScenario, policy: Policy | None, allow_unmatched: bool) -> None:
+        scenario.check_has_traffic()
         self.base = scenario
         self.policy = policy
         self._allow_unmatched = allow_unmatched
@@ -35,13 +36,17 @@ class Variants:
         return settings.model_dump_json(exclude={"control", "demand", "simulation"})
 
     def scenario(self, episode: Episode) -> PreparedScenario:
-        if episode.variant not in self._variants:
-            settings = self.base.settings.changed(dict(episode.settings), "--sweep")
+        changes = dict(episode.settings)
+        if episode.controller in LEARNED and self.policy is not None:
+            changes["rules"] = self.policy.description.rules  # it reads signals as it learned to
+        name = describe(changes.items())
+        if name not in self._variants:
+            settings = self.base.settings.changed(changes, "--sweep")
             key = self._network_key(settings)
             if key not in self._networks:
                 self._networks[key] = prepare(settings)
-            self._variants[episode.variant] = replace(self._networks[key], settings=settings)
-        return self._variants[episode.variant]
+            self._variants[name] = replace(self._networks[key], settings=settings)
+        return self._variants[name]
 
     def unmatched(self, episode: Episode) -> list[str]:
         """The signals that a learned controller must leave on their own programs."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 from pc_rllib.errors import InputError
@@ -9,6 +10,7 @@ from pc_rllib.experiments.checkpoints import Checkpoint, latest_checkpoint, save
 from pc_rllib.experiments.cluster import Resources, Workers, cluster
 from pc_rllib.experiments.run_file import (
     RUN_FILE,
+    as_of_today,
     read_run,
     refuse_changes,
     refuse_other_kinds,
@@ -19,6 +21,7 @@ from pc_rllib.inputs.settings import validate
 from pc_rllib.progress import Progress, say
 from pc_rllib.rl.recipe import Recipe
 from pc_rllib.rl.training_plan import TrainingPlan
+from pc_rllib.sim.service import Service, rank
 from pc_rllib.storage import Folder
 
 CURVE_FILE = "training.json"
@@ -32,14 +35,16 @@ def save_curve(out: Folder, curve: Curve) -> None:
 
 
 def _best_episodes(curve: Curve) -> int | None:
-    """Finishing comes first, then the lowest EN-TTT."""
-    evaluated = [entry for entry in curve if "evaluation" in entry]
-    best = min(
-        evaluated,
-        key=lambda entry: (entry["evaluation"]["unfinished"], entry["evaluation"].get("en_ttt", math.inf)),
-        default=None,
-    )
-    return None if best is None else int(best["episode"])
+    """Each evaluation challenges the best before it, as only that one's weights are kept."""
+    best, seen = None, dict[int, Service]()
+    for entry in (entry for entry in curve if "evaluation" in entry):
+        known = {field.name for field in fields(Service)} & entry["evaluation"].keys()
+        seen[entry["episode"]] = service = Service(**{key: entry["evaluation"][key] for key in known})
+        # Evaluations by release 0.1 did not count trips, and are compared on time alone.
+        field = list(seen.values()) if all(other.arrived or other.unfinished for other in seen.values()) else []
+        if best is None or rank(service, field) < rank(seen[best], field):
+            best = int(entry["episode"])
+    return best
 
 
 def _save_policies(out: Folder, plan: TrainingPlan, checkpoint: Checkpoint, facts: dict[str, Any]) -> None:
@@ -121,7 +126,7 @@ def check_training_folder(plan: TrainingPlan, out: Folder, seed: int, resume: bo
     )
     # A recipe stored before a setting existed ran with that setting's default.
     recipe = validate(Recipe, run["training"].get("recipe", {}), f"{out / RUN_FILE}: training.recipe")
-    stored = run["training"] | {"recipe": recipe.model_dump(mode="json")}
+    stored = as_of_today(run["training"], plan.scenario) | {"recipe": recipe.model_dump(mode="json")}
     refuse_changes(out, stored, _record(plan, seed), "Choose another --out", free)
     if not resume:
         raise InputError(f"{out}: already holds this training run; pass --resume to go on, or choose another --out")

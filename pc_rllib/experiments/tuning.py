@@ -1,27 +1,18 @@
 """One search for every controller, with one budget, so that none is favoured."""
 
 import math
-from dataclasses import dataclass
 
+from pc_rllib.control.card import Axis
 from pc_rllib.experiments.store import Row
-from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.sim.service import Service, rank
 
 Point = tuple[float, ...]
 
 _FINEST_FACTOR = 1.002  # values have three digits
-_LOAD_FACTOR = 1.3
-_GAIN_FACTOR = 3
 
 
 def three_digits(value: float) -> float:
     return float(f"{value:.3g}")
-
-
-@dataclass(frozen=True)
-class Axis:
-    key: str
-    start: float
-    factor: float  # of the first step
 
 
 class Search:
@@ -34,7 +25,8 @@ class Search:
     def __init__(self, controller: str, axes: list[Axis], budget: int) -> None:
         self.controller = controller
         self.keys = tuple(axis.key for axis in axes)
-        self.scores: dict[Point, tuple[int, float]] = {}  # unfinished episodes, mean EN-TTT
+        self.scores: dict[Point, Service] = {}
+        self._axes = axes
         self._start = tuple(three_digits(axis.start) for axis in axes)
         self._factors = [axis.factor for axis in axes]  # below 1 for an axis that is going down
         self._budget = budget
@@ -42,7 +34,11 @@ class Search:
 
     @property
     def best(self) -> Point:
-        return min(self.scores, key=self.scores.__getitem__, default=self._start)
+        field = list(self.scores.values())
+        return min(self.scores, key=lambda point: rank(self.scores[point], field), default=self._start)
+
+    def settings(self, point: Point) -> dict[str, float]:
+        return dict(zip(self.keys, point, strict=True))
 
     def proposal(self) -> Point | None:
         """The next point to try, or none if the search is over."""
@@ -54,7 +50,8 @@ class Search:
             for _ in self.keys:
                 self._axis = axis = (self._axis + 1) % len(self.keys)
                 for factor in (self._factors[axis], 1 / self._factors[axis]):
-                    point = (*self.best[:axis], three_digits(self.best[axis] * factor), *self.best[axis + 1 :])
+                    value = min(max(self.best[axis] * factor, self._axes[axis].lowest), self._axes[axis].highest)
+                    point = (*self.best[:axis], three_digits(value), *self.best[axis + 1 :])
                     if not any(self._is_same(point, tried) for tried in self.scores):
                         self._factors[axis] = factor
                         return point
@@ -69,26 +66,6 @@ class Search:
         )
 
     def record(self, point: Point, rows: list[Row]) -> None:
-        totals = [row["en_ttt"] for row in rows if row["status"] == "completed"]
-        self.scores[point] = (len(rows) - len(totals), sum(totals) / len(totals) if totals else math.inf)
+        self.scores[point] = Service.of(rows)
         if point != self.best:
             self._factors[self._axis] **= -1
-
-
-def axes_of(controller: str, scenario: PreparedScenario) -> list[Axis]:
-    """What is tuned for a controller. Each setting starts from the scenario's own value, or from above 0."""
-    control = scenario.settings.control
-    if controller == "marl":
-        return [Axis("control.ks", control.ks, _GAIN_FACTOR)]
-    if controller == "bang-bang":
-        return [Axis("control.bang_bang.threshold", scenario.bang_bang_threshold or 1, _LOAD_FACTOR)]
-    if controller == "max-pressure":
-        return [Axis("control.max_pressure.switch_margin", control.max_pressure.switch_margin or 10, 2.5)]
-    if controller == "max-pressure-penalty":
-        return [Axis("control.max_pressure.ks", control.max_pressure.ks, _GAIN_FACTOR)]
-    key, gains = ("control.pi", control.pi) if controller == "pi" else ("control.pi_queue", control.pi_queue)
-    return [
-        Axis(f"{key}.kp", gains.kp or 0.1, _GAIN_FACTOR),
-        Axis(f"{key}.ki", gains.ki or 0.1, _GAIN_FACTOR),
-        Axis(f"{key}.set_point", scenario.set_point(gains) or 1, _LOAD_FACTOR),
-    ]

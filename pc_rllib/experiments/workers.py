@@ -11,7 +11,7 @@ import ray
 from ray import cloudpickle
 
 from pc_rllib.control.controller import run_episode
-from pc_rllib.control.registry import KNOWN, LEARNED, controller_class
+from pc_rllib.control.registry import LEARNED, cards, controller_class
 from pc_rllib.experiments.cluster import Resources
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.rl.episode_pool import EpisodePool, Failure, Patience
@@ -51,7 +51,7 @@ def _pickled_controller(name: str) -> bytes | None:
     if name in LEARNED:
         return None
     kind = controller_class(name)
-    if name not in KNOWN and kind.__module__.partition(".")[0] != "pc_rllib":
+    if name not in cards() and kind.__module__.partition(".")[0] != "pc_rllib":
         cloudpickle.register_pickle_by_value(sys.modules[kind.__module__])
     return bytes(cloudpickle.dumps(kind))
 

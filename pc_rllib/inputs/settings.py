@@ -13,6 +13,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, fie
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.yaml_file import parse_yaml
 
+_KEYED_BY_ID = "cordon.phases."  # what follows is a signal's id, which may hold dots
+
 
 class Settings(BaseModel):
     model_config = ConfigDict(
@@ -89,7 +91,7 @@ def parse_assignments(assignments: Iterable[str], flag: str = "--set") -> dict[s
             raise InputError(f"{flag} {assignment}: expected KEY=VALUE, such as control.ks=500")
         if key in values:
             raise InputError(f"{flag} {key}: given twice")
-        values[key] = parse_yaml(text, f"{flag} {key}")
+        values[key] = parse_yaml(text, f"{flag} {key}", key)
     return values
 
 
@@ -97,7 +99,8 @@ def with_overrides(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> 
     """A copy of `content` with each dotted key set. A mapping is merged into the section it names."""
     result = copy.deepcopy(dict(content))
     for dotted, value in flatten(overrides).items():
-        *sections, last = dotted.split(".")
+        before, by_id, name = dotted.partition(_KEYED_BY_ID)
+        *sections, last = [*(before + by_id).split(".")[:-1], name] if by_id else dotted.split(".")
         section = result
         for name in sections:
             if section.get(name) is None:

@@ -14,6 +14,11 @@ MAX_VALUES = 100_000
 MAX_DEPTH = 20
 
 _TAG = "tag:yaml.org,2002:"
+# Ids and paths are taken as written: signal 1.10 is not signal 1.1, and an edge may be called `no`.
+_TEXT_KEYS = (
+    *("name", "sumocfg", "polygon", "edges", "add_edges", "remove_edges", "exclude", "own_programs"),
+    *("scenario", "start_from"),
+)
 
 
 class _Loader(yaml.SafeLoader):
@@ -71,11 +76,32 @@ def _check_keys(node: yaml.Node | None, source: str, prefix: str = "") -> None:
             _check_keys(value, source, f"{prefix}{name}.")
 
 
-def parse_yaml(text: str, source: str) -> Any:
+def _keep_text(node: yaml.Node, key: str) -> None:
+    """Mark as text every key, and the values of the keys that hold ids or paths."""
+    is_text = key.rpartition(".")[2] in _TEXT_KEYS
+    if isinstance(node, yaml.MappingNode):
+        for name, value in node.value:
+            if isinstance(name, yaml.ScalarNode) and name.tag != _TAG + "merge":
+                name.tag = _TAG + "str"
+            _keep_text(value, str(name.value))
+    elif isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            if is_text and isinstance(item, yaml.ScalarNode):
+                item.tag = _TAG + "str"
+            _keep_text(item, key)
+    elif is_text and node.tag != _TAG + "null":
+        node.tag = _TAG + "str"
+
+
+def parse_yaml(text: str, source: str, key: str = "") -> Any:
+    """`key` is the setting that the text is the value of, if it is not a whole file."""
     try:
         _check_size(text, source)
-        _check_keys(yaml.compose(text, _Loader), source)
-        return yaml.load(text, _Loader)
+        if (root := yaml.compose(text, _Loader)) is None:
+            return None
+        _check_keys(root, source)
+        _keep_text(root, key)
+        return _Loader("").construct_document(root)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         hint = " (indent with spaces, not tabs)" if "'\\t'" in str(error.problem) else ""

@@ -9,6 +9,7 @@ from importlib import resources
 import jinja2
 from matplotlib.figure import Figure
 
+from pc_rllib.control.registry import cards
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.report import gate_figures, network_figures, tables
 from pc_rllib.report.cordon_map import draw_map
@@ -20,17 +21,6 @@ from pc_rllib.storage import Folder
 
 _MOST_DRAWN_CASES = 6
 
-_CONTROLLERS = {
-    "marl": "Learned agents. A penalty for overload comes off their Q-values, so each gate meters at its own rate.",
-    "marl-async": "The same, but told the network's load only once a cycle.",
-    "marl-local": "The same agents with no penalty.",
-    "fixed": "The network's own signal programs.",
-    "max-pressure": "Each cordon signal serves the phase whose queues most exceed those downstream.",
-    "max-pressure-penalty": "Max-pressure with the agents' penalty and no learning.",
-    "bang-bang": "The own programs, with every gate closed while the load is over a threshold.",
-    "pi": "Feedback sets the total inflow each cycle, split by the gates' saturation flows.",
-    "pi-queue": "The same feedback, split so that the gates' queues stay even.",
-}
 _CAPTIONS = {
     "totals": (
         "Time spent",
@@ -116,7 +106,7 @@ def write_page(folder: Folder) -> Results:
     sections = [
         {
             "title": tables.case_title(results, comparison),
-            "verdict": tables.verdict(comparison),
+            "verdict": tables.verdict(comparison, results.drains),
             "tables": tables.tables(results, comparison),
             "colours": [colour(entry.controller) for entry in comparison.entries],
             "pictures": _pictures(folder, _drawings(results, comparison), f"_case{number}" * (number > 1))
@@ -141,7 +131,10 @@ def write_page(folder: Folder) -> Results:
         unfinished=[row for row in results.rows if row["status"] != "completed"],
         seeds=sorted({row["seed"] for row in results.rows}),
         measures=MEASURES,
-        controllers=[(name, colour(name), _CONTROLLERS.get(name, "Your own controller.")) for name in controllers],
+        controllers=[
+            (name, colour(name), cards()[name].summary if name in cards() else "Your own controller.")
+            for name in controllers
+        ],
         settings={key: value for key, value in flatten(results.settings).items() if value not in (None, {}, [])},
         versions=results.run.get("versions", {}),
     )

@@ -37,6 +37,10 @@ class Results:
     def critical_ttt(self) -> float | None:
         return self.run.get("evaluation", {}).get("critical_ttt")  # type: ignore[no-any-return, unused-ignore]
 
+    @property
+    def drains(self) -> bool:
+        return bool(self.settings.get("simulation", {}).get("drain"))
+
     @cached_property
     def comparisons(self) -> list[Comparison]:
         return compare(self.rows)
@@ -63,10 +67,11 @@ class Results:
             )
         if teleports := sum(row["teleports"] or 0 for row in self.rows):
             notes.append(f"SUMO teleported stuck vehicles {teleports:,} times in all, which hides some congestion.")
-        if any(row["status"] == "completed" and row["arrived"] != row["vehicles"] for row in self.rows):
-            notes.append(
-                "Episodes stopped at the scenario's own end time with traffic left, so see trips completed too."
-            )
+        completed = [row for row in self.rows if row["status"] == "completed" and row["arrived"] is not None]
+        if discarded := sum(row["discarded"] or 0 for row in completed):
+            notes.append(f"SUMO discarded {discarded:,} trips in all. They are among the trips not completed.")
+        if left_over := sum(row["vehicles"] - row["arrived"] for row in completed) - discarded:
+            notes.append(f"{left_over:,} trips in all were still on their way when their episode ended.")
         return notes + self.store.damaged
 
 

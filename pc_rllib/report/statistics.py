@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pc_rllib.control.registry import BASELINES, KNOWN
+from pc_rllib.control.registry import baselines, cards
 from pc_rllib.experiments.store import Row
 
 
@@ -125,7 +125,7 @@ class Comparison:
     def best_baseline(self, column: str) -> Entry | None:
         # The same trips can cover more or less distance, and neither is better.
         ranked_by = "en_ttt" if column == "pn_ttd" else column
-        return best((entry for entry in self.entries if entry.controller in BASELINES), ranked_by)
+        return best((entry for entry in self.entries if entry.controller in baselines()), ranked_by)
 
     def difference(self, entry: Entry, column: str) -> Difference | None:
         baseline = self.best_baseline(column)
@@ -144,7 +144,7 @@ def _natural(text: str) -> list[tuple[float, str]]:
 
 
 def compare(rows: Iterable[Row]) -> list[Comparison]:
-    order = {name: place for place, name in enumerate(KNOWN)}
+    order = {name: place for place, name in enumerate(cards())}
     cases: dict[str, dict[tuple[str, str], list[Row]]] = {}
     for row in sorted(
         rows,

@@ -11,23 +11,15 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pc_rllib.control.registry import cards
+
 WIDTH_IN = 10
-_COLOURS = {
-    "marl": "#d55e00",
-    "marl-async": "#e69f00",
-    "marl-local": "#cc79a7",
-    "fixed": "#444444",
-    "max-pressure": "#009e73",
-    "bang-bang": "#56b4e9",
-    "pi": "#0072b2",
-    "pi-queue": "#6a3d9a",
-    "max-pressure-penalty": "#8c9900",
-}
 _OWN_COLOURS = ("#8c564b", "#b2182b", "#17becf", "#a6a6a6", "#5aae61", "#f781bf", "#003c30")
 
 
 def colour(controller: str) -> str:
-    return _COLOURS.get(controller) or _OWN_COLOURS[zlib.crc32(controller.encode()) % len(_OWN_COLOURS)]
+    card = cards().get(controller)
+    return card.colour if card else _OWN_COLOURS[zlib.crc32(controller.encode()) % len(_OWN_COLOURS)]
 
 
 @contextlib.contextmanager

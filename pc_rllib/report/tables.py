@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass
 
 from pc_rllib.experiments.store import STATUSES
+from pc_rllib.report.comparability import why_not_comparable
 from pc_rllib.report.results import Results
 from pc_rllib.report.statistics import MEASURES, Comparison, Entry, Estimate, Measure, best, paired_difference
 
@@ -14,6 +15,7 @@ BRACKETS_NOTE = (
     "[In brackets]: over finished episodes only. That flatters a controller that did not always finish,"
     " so it has no mean and ranks after those that did."
 )
+_TRIPS = [("Trips completed", ""), ("Trips not completed", ""), ("Teleports", "")]
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,23 @@ def _finished(entry: Entry) -> str:
     return f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}" + (f" ({causes})" if causes else "")
 
 
+def _trip_means(entry: Entry) -> dict[str, float | None]:
+    """Over every episode that ran, finished or not."""
+    rows = [row for row in entry.rows if row.get("arrived") is not None]
+    counts = {
+        "trips_completed": [row["arrived"] for row in rows],
+        "trips_not_completed": [row["vehicles"] - row["arrived"] for row in rows],
+        "teleports": [row["teleports"] for row in rows],
+    }
+    return {name: sum(values) / len(values) if values else None for name, values in counts.items()}
+
+
+def trip_cells(entry: Entry) -> list[str]:
+    """One decimal for a small mean, so that a single lost trip does not round to none."""
+    means = _trip_means(entry).values()
+    return ["-" if mean is None else f"{mean:,.{int(mean < 10 and mean % 1 > 0)}f}" for mean in means]
+
+
 def _difference_cell(comparison: Comparison, entry: Entry, measure: Measure) -> str:
     if comparison.best_baseline(measure.column) is entry:
         return "baseline"
@@ -67,14 +86,15 @@ def tables(results: Results, comparison: Comparison) -> list[Table]:
     name, entries = case_title(results, comparison), comparison.entries
     columns = [[entry.label for entry in entries], [_finished(entry) for entry in entries]]
     columns += [_mean_cells(comparison, measure) for measure in MEASURES]
+    columns += map(list, zip(*map(trip_cells, entries), strict=True))
     found = [
         Table(
             f"{name}: mean over seeds ± 95% interval",
-            [("Controller", ""), ("Finished", ""), *((m.name, f"1e{m.exponent} {m.unit}") for m in MEASURES)],
+            [("Controller", ""), ("Finished", ""), *((m.name, f"1e{m.exponent} {m.unit}") for m in MEASURES), *_TRIPS],
             [list(row) for row in zip(*columns, strict=True)],
         )
     ]
-    if len(entries) > 1 and comparison.best_baseline("en_ttt"):
+    if len(entries) > 1 and comparison.best_baseline("en_ttt") and not why_not_comparable(comparison):
         found.append(
             Table(
                 f"{name}: difference from each measure's best baseline, paired by seed, ± 95% interval",
@@ -85,8 +105,15 @@ def tables(results: Results, comparison: Comparison) -> list[Table]:
     return found
 
 
-def verdict(comparison: Comparison) -> str:
+def _refusal(comparison: Comparison, drains: bool) -> str | None:
+    cause = why_not_comparable(comparison, drains)
+    return cause and f"These results are not comparable, so they name no winner. {cause}"
+
+
+def verdict(comparison: Comparison, drains: bool = False) -> str:
     """Which controller is better, by how much, and how sure that is."""
+    if refusal := _refusal(comparison, drains):
+        return refusal
     winner = best(comparison.entries, "en_ttt")
     if winner is None:
         return "No episode finished."
@@ -110,6 +137,12 @@ def footnotes(results: Results) -> list[str]:
     return [BRACKETS_NOTE] * any(row["status"] != "completed" for row in results.rows) + results.notes
 
 
+def _file_notes(results: Results) -> list[str]:
+    """A table that is copied into a paper has no verdict beside it, so it carries its own warning."""
+    refusals = ((comparison, _refusal(comparison, results.drains)) for comparison in results.comparisons)
+    return [f"{case_title(results, c)}: {refusal}" for c, refusal in refusals if refusal] + footnotes(results)
+
+
 def _all_tables(results: Results) -> list[Table]:
     return [table for comparison in results.comparisons for table in tables(results, comparison)]
 
@@ -123,7 +156,7 @@ def text_table(results: Results) -> str:
             rows.insert(2, ["-" * width for width in widths])
             lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
             blocks.append("\n".join([printable(table.title), *lines]))
-        blocks.append(printable(verdict(comparison)))
+        blocks.append(printable(verdict(comparison, results.drains)))
     return "\n\n".join([*blocks, *map(printable, footnotes(results))])
 
 
@@ -140,7 +173,7 @@ def markdown(results: Results) -> str:
             *([escaped(cell) for cell in row] for row in table.rows),
         ]
         blocks += [f"**{escaped(table.title.strip())}**", "\n".join(f"| {' | '.join(row)} |" for row in rows)]
-    return "\n\n".join([*blocks, *map(escaped, footnotes(results))]) + "\n"
+    return "\n\n".join([*blocks, *map(escaped, _file_notes(results))]) + "\n"
 
 
 _LATEX = str.maketrans(
@@ -167,7 +200,7 @@ def latex(results: Results) -> str:
 
     lines = [r"% Needs \usepackage{booktabs}."]
     for table in _all_tables(results):
-        caption = ". ".join([table.title, " ".join(footnotes(results))]).strip()
+        caption = ". ".join([table.title, " ".join(_file_notes(results))]).strip()
         lines += [
             r"\begin{table*}\centering\footnotesize",
             rf"\caption{{{escaped(caption)}}}",
@@ -180,12 +213,14 @@ def latex(results: Results) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _csv_row(name: str, comparison: Comparison, entry: Entry) -> dict[str, object]:
+def _csv_row(name: str, comparison: Comparison, entry: Entry, is_comparable: bool) -> dict[str, object]:
     row: dict[str, object] = {"scenario": name, "controller": entry.controller, "variant": entry.variant}
     row |= {"episodes": len(entry.rows)} | {s: sum(r["status"] == s for r in entry.rows) for s in STATUSES}
     for column in (measure.column for measure in MEASURES):
         mean, completed = entry.mean(column), entry.completed_mean(column)
         baseline, difference = comparison.best_baseline(column), comparison.difference(entry, column)
+        if not is_comparable:
+            baseline = difference = None
         row |= {
             f"{column}_mean": mean and mean.mean,
             f"{column}_ci95": mean and mean.half_width,
@@ -195,7 +230,7 @@ def _csv_row(name: str, comparison: Comparison, entry: Entry) -> dict[str, objec
             f"{column}_difference_ci95": difference and difference.absolute.half_width,
             f"{column}_pairs": difference and difference.absolute.count,
         }
-    return row
+    return row | _trip_means(entry) | {"comparable": is_comparable}
 
 
 def csv_table(results: Results) -> str:
@@ -205,7 +240,10 @@ def csv_table(results: Results) -> str:
         # A spreadsheet would run such text as a formula.
         return f"'{cell}" if isinstance(cell, str) and re.match(r"[\t\r]|\s*[=+\-@]", cell) else cell
 
-    rows = [_csv_row(results.settings["name"], c, entry) for c in results.comparisons for entry in c.entries]
+    rows = []
+    for comparison in results.comparisons:
+        is_comparable = not why_not_comparable(comparison)
+        rows += [_csv_row(results.settings["name"], comparison, entry, is_comparable) for entry in comparison.entries]
     text = io.StringIO()
     csv.writer(text).writerows([*(row.keys() for row in rows[:1]), *(map(inert, row.values()) for row in rows)])
     return text.getvalue()

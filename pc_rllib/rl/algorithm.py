@@ -28,7 +28,10 @@ from pc_rllib.rl.training_plan import TrainingPlan, episode_seed, plan_training
 from pc_rllib.storage import open_folder
 
 _UPDATES_PER_CALL = 200  # bounds the memory of the stacked batches
-_MEASURES = ("en_ttt", "pn_ttt", "pn_ttd", "backlog_ttt", "cordon_queue", "co2", "longest_red_s")
+_MEASURES = (
+    *("en_ttt", "pn_ttt", "pn_ttd", "backlog_ttt", "cordon_queue", "co2", "longest_red_s"),
+    *("arrived", "discarded", "left_over", "teleports", "ended_by_calibrators"),
+)
 
 
 class PerimeterDQNConfig(DQNConfig):

@@ -5,7 +5,7 @@ import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import safetensors.numpy
@@ -34,6 +34,7 @@ class Configuration(Settings):
 
 class PolicyDescription(Settings):
     format_version: int = FORMAT_VERSION
+    rules: Literal[1, 2] = 1  # by which it reads a signal
     step_s: int
     network: Network
     observation: ObservationSettings

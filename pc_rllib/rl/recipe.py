@@ -91,7 +91,7 @@ def _recipe_key(key: str) -> str:
     return key
 
 
-def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None) -> LoadedRecipe:
+def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None, rules: int = 2) -> LoadedRecipe:
     """A built-in recipe or a YAML file, with the dotted keys of `overrides` set."""
     changes = {_recipe_key(key): value for key, value in (overrides or {}).items()}
     path = locate(name_or_path, "rllib_configs", "recipe")
@@ -106,7 +106,7 @@ def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = 
 
     def scenario_at(key: str, name: str, settings: Mapping[str, Any]) -> Scenario:
         try:
-            return load_scenario(name, settings, base(key))
+            return load_scenario(name, settings, base(key), rules)
         except InputError as error:
             raise InputError(f"{source}: {key}: {error}") from None
 

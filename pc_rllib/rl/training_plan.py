@@ -43,6 +43,7 @@ class TrainingPlan:
             for name, (signal, *_) in self.scenario.cordon.configurations.items()
         }
         description = PolicyDescription(
+            rules=self.scenario.settings.rules,
             step_s=self.scenario.settings.signals.step_s,
             network=recipe.network,
             observation=recipe.observation,
@@ -61,8 +62,7 @@ def _is_northern(signal: Signal) -> bool:
     return any(leg.role == "inflow" and abs(leg.heading_deg - 180) < 45 for leg in signal.legs)
 
 
-def _starting_policy(location: str, recipe: Recipe, scenario: PreparedScenario) -> Policy:
-    policy = load_policy(location)
+def _starting_policy(policy: Policy, recipe: Recipe, scenario: PreparedScenario) -> Policy:
     for key in ("network", "observation"):
         theirs = getattr(policy.description, key)
         if theirs != getattr(recipe, key):
@@ -75,9 +75,13 @@ def _starting_policy(location: str, recipe: Recipe, scenario: PreparedScenario) 
 
 
 def plan_training(loaded: LoadedRecipe) -> TrainingPlan:
-    recipe, scenario = loaded.recipe, prepare(loaded.scenario)
+    recipe, start = loaded.recipe, None if loaded.start_from is None else load_policy(loaded.start_from)
+    # A policy goes on reading signals as it learned to.
+    rules = {"rules": start.description.rules} if start and loaded.scenario.rules > 1 else {}
+    scenario = prepare(loaded.scenario.changed(rules))
+    scenario.check_has_traffic()
     same = loaded.evaluation_scenario == loaded.scenario
-    evaluation_scenario = scenario if same else prepare(loaded.evaluation_scenario)
+    evaluation_scenario = scenario if same else prepare(loaded.evaluation_scenario.changed(rules))
     learners = [
         signal for signal in scenario.cordon.signals if recipe.learning_signals == "all" or _is_northern(signal)
     ]
@@ -90,5 +94,5 @@ def plan_training(loaded: LoadedRecipe) -> TrainingPlan:
             raise InputError(f"{key}: no learning signal has the configuration of {', '.join(untrained)}; {remedy}")
     if evaluation_scenario.settings.signals.step_s != scenario.settings.signals.step_s:
         raise InputError("evaluation.scenario: its signals.step_s differs from the training scenario's")
-    start_from = None if loaded.start_from is None else _starting_policy(loaded.start_from, recipe, scenario)
+    start_from = start and _starting_policy(start, recipe, scenario)
     return TrainingPlan(recipe, scenario, evaluation_scenario, tuple(signal.id for signal in learners), start_from)

@@ -11,6 +11,7 @@ OPEN = "GgsoO"
 Role = Literal["inflow", "outflow", "lateral"]
 Flow = Literal["inflow", "outflow", "other"]
 Point = tuple[float, float]
+StopLine = tuple[tuple[str, int], ...]  # each connection's origin lane and link index
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Approach:
     lanes: tuple[Lane, ...]
     inner_lanes: tuple[str, ...]  # inside the junctions between its links
     width: int  # lanes at the junction
+    through: frozenset[str] = frozenset()  # the short links inside a joined signal, which its traffic passes next
 
     @property
     def lane_m(self) -> float:
@@ -45,19 +47,35 @@ class Leg:
 
 @dataclass(frozen=True)
 class Movement:
+    """From the road that enters a signal to the road that leaves it, over any stop lines inside a joined one."""
+
     leg: int  # in the signal's legs
     to_link: str
     turn: str  # SUMO's direction letter
     flow: Flow
-    connections: tuple[tuple[str, int], ...]  # origin lane and link index
+    connections: StopLine  # its first
     receiver: Approach  # where its vehicles queue next
+    onward: tuple[StopLine, ...] = ()  # its later stop lines
+    is_staged: bool = False  # no phase opens all of them at once, so its vehicles wait inside
+    waiting: StopLine = ()  # further lanes on which its first vehicle may stand, where a link is very short
+    inside_lanes: tuple[str, ...] = ()  # past its first stop line
 
     @property
     def indices(self) -> tuple[int, ...]:
         return tuple(sorted({index for _, index in self.connections}))
 
+    def enters_in(self, state: str) -> bool:
+        return _is_open(self.connections, state)
+
+    def leaves_in(self, state: str) -> bool:
+        return all(_is_open(stop_line, state) for stop_line in self.onward)
+
     def served_by(self, state: str) -> bool:
-        return any(state[index] in OPEN for _, index in self.connections)
+        return self.enters_in(state) and (self.is_staged or self.leaves_in(state))
+
+
+def _is_open(stop_line: StopLine, state: str) -> bool:
+    return any(state[index] in OPEN for _, index in stop_line)
 
 
 @dataclass(frozen=True)
@@ -84,6 +102,7 @@ class ProgramPhase:
     duration_s: float
     shortest_s: float
     longest_s: float
+    following: tuple[int, ...] = ()  # the phases that may come next; by default the next in the list
 
 
 @dataclass(frozen=True)
@@ -94,10 +113,14 @@ class Signal:
     movements: tuple[Movement, ...]
     crossings: tuple[Crossing, ...]
     phases: tuple[Phase, ...]  # the actions
-    program: tuple[ProgramPhase, ...]
+    program: tuple[ProgramPhase, ...]  # the phases that do come, in their order
     yellow_s: float
     all_red_s: float
     configuration: str = ""
+
+    @property
+    def cycle_s(self) -> float:
+        return sum(phase.duration_s for phase in self.program)
 
 
 @dataclass(frozen=True)
@@ -118,6 +141,7 @@ class Cordon:
     protected_lanes: dict[str, tuple[Lane, ...]]  # by link
     junction_lanes: tuple[str, ...]  # those that join two protected links
     unmetered_entries: tuple[str, ...]
+    protected_lane_m: float  # of the lanes that cars may use
 
     @cached_property
     def legs(self) -> tuple[Leg, ...]:
@@ -156,7 +180,6 @@ class Cordon:
     def gates(self) -> tuple[Gate, ...]:
         gates = []
         for number, signal in enumerate(self.signals):
-            cycle_s = sum(phase.duration_s for phase in signal.program)
             for place, leg in enumerate(signal.legs):
                 inflows = [move for move in signal.movements if move.leg == place and move.flow == "inflow"]
                 if not inflows:
@@ -171,7 +194,7 @@ class Cordon:
                         leg=self.leg_slices[number].start + place,
                         indices=tuple(sorted({index for move in inflows for index in move.indices})),
                         inflow_lanes=len({lane for move in inflows for lane, _ in move.connections}),
-                        green_share=green_s / cycle_s,
+                        green_share=green_s / signal.cycle_s,
                     )
                 )
         return tuple(sorted(gates, key=lambda gate: gate.id))
@@ -180,10 +203,6 @@ class Cordon:
     def configurations(self) -> dict[str, tuple[Signal, ...]]:
         names = sorted({signal.configuration for signal in self.signals})
         return {name: tuple(s for s in self.signals if s.configuration == name) for name in names}
-
-    @property
-    def protected_lane_m(self) -> float:
-        return sum(lane.length_m for lanes in self.protected_lanes.values() for lane in lanes)
 
 
 def _slices(sizes: list[int]) -> tuple[slice, ...]:

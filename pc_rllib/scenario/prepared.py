@@ -1,27 +1,30 @@
 """A scenario made ready to run: its settings, its SUMO files and its cordon."""
 
+import statistics
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from sumolib.net import Net
 
 from pc_rllib.errors import InputError
-from pc_rllib.scenario.city import copying as city
+from pc_rllib.scenario.city.copying import copy_city
+from pc_rllib.scenario.city.loading import Start, load_city
 from pc_rllib.scenario.cordon import Cordon
 from pc_rllib.scenario.generated import grid
 from pc_rllib.scenario.generated.grid_demand import route_lines
 from pc_rllib.scenario.settings import Control, Gains, Scenario
 from pc_rllib.scenario.signals import roads
-from pc_rllib.scenario.signals.cordon_reader import read_cordon, read_network
-from pc_rllib.scenario.signals.programs import read_programs
+from pc_rllib.scenario.signals.cordon_reader import forget_unlit_signals, read_cordon, read_network
+from pc_rllib.scenario.signals.programs import Logic, read_programs
 from pc_rllib.scenario.sumo_files import CONFIGURATION, SumoFiles, configuration_file
 
 _ROUTES = "demand.rou.xml"
 # The published critical load over the published grid's lanes: a first guess until a calibration.
 _CRITICAL_VEHICLES_PER_LANE_KM = 18
 _BANG_BANG_OVER_CRITICAL = 20 / 17
+_TELEPORT_TIMES = ("time-to-teleport", "time-to-teleport.highways", "time-to-teleport.bidi")
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class PreparedScenario:
     files: SumoFiles
     cordon: Cordon
     map: dict[str, Any]
+    logics: dict[str, Logic] = field(default_factory=dict)  # of the cordon signals
+    start: Start = field(default_factory=Start)
 
     @property
     def critical_ttt(self) -> float:
@@ -42,6 +47,17 @@ class PreparedScenario:
     def bang_bang_threshold(self) -> float:
         threshold = self.settings.control.bang_bang.threshold
         return _BANG_BANG_OVER_CRITICAL * self.critical_ttt if threshold is None else threshold
+
+    @property
+    def cycle_s(self) -> int:
+        """How often feedback acts: by default once in the middle one of the cordon signals' cycles."""
+        step_s = self.settings.signals.step_s
+        middle_s = min(max(statistics.median(signal.cycle_s for signal in self.cordon.signals), 10), 3600)
+        return self.settings.control.cycle_s or step_s * max(round(middle_s / step_s), 1)
+
+    def check_has_traffic(self) -> None:
+        if not self.start.has_traffic:
+            raise InputError(f"{self.settings.sumocfg}: route-files: there is no traffic, so no controller can act")
 
     def set_point(self, gains: Gains) -> float:
         """The TTT that a PI controller holds."""
@@ -57,8 +73,16 @@ class PreparedScenario:
             with (folder / _ROUTES).open("w") as routes:
                 routes.writelines(route_lines(self.settings.grid, self.settings.demand, seed))
             options["route-files"] = _ROUTES
-        elif self.settings.demand.scale != 1:
-            options["scale"] = str(float(self.files.options.get("scale", 1)) * self.settings.demand.scale)
+            return options
+        own, simulation = self.files.options, self.settings.simulation
+        options["device.ssm.file"] = "NUL"  # by default each equipped vehicle writes a file in the working folder
+        if self.settings.demand.scale != 1:
+            options["scale"] = str(float(own.get("scale", 1)) * self.settings.demand.scale)
+        if simulation.drain:
+            options |= {"max-depart-delay": "-1", "time-to-teleport.remove": "false"}
+            options |= {name: "teleport" for name in own if name.endswith("collision.action") and own[name] == "remove"}
+        if not simulation.teleports:
+            options |= dict.fromkeys(_TELEPORT_TIMES, "-1")
         return options
 
     def export(self, seed: int, folder: Path) -> Path:
@@ -97,15 +121,16 @@ def _map(net: Net, cordon: Cordon) -> dict[str, Any]:
 def prepare(scenario: Scenario) -> PreparedScenario:
     """Grid and city differ only in where the files and the protected links come from."""
     source = scenario.sumocfg or scenario.name
-    files = grid.sumo_files(scenario.grid, scenario.signals) if scenario.grid else city.copy_city(Path(source))
+    files = grid.sumo_files(scenario.grid, scenario.signals) if scenario.grid else copy_city(Path(source))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files.write(folder)
-        if scenario.sumocfg:
-            city.check_loads(files, folder, source)
+        start = load_city(folder, source) if scenario.sumocfg else Start()
         net = read_network(folder / files.options["net-file"])
         loaded = [folder / file for option in ("net-file", "additional-files") for file in files.named_by(option)]
-        programs = read_programs(loaded, files.options.get("begin", "0"))
+        logics = read_programs(loaded, start.programs)
+    if scenario.rules > 1:
+        forget_unlit_signals(net, logics)
     try:
         if scenario.region is not None:
             from pc_rllib.scenario.city.region import protected_links  # shapely is slow to import
@@ -114,7 +139,8 @@ def prepare(scenario: Scenario) -> PreparedScenario:
         else:
             assert scenario.grid is not None
             protected = grid.protected_links(scenario.grid)
-        cordon = read_cordon(net, programs, protected, scenario)
+        cordon = read_cordon(net, logics, protected, scenario)
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from None
-    return PreparedScenario(scenario, files, cordon, _map(net, cordon))
+    own_logics = {signal.id: logics[signal.id] for signal in cordon.signals}
+    return PreparedScenario(scenario, files, cordon, _map(net, cordon), own_logics, start)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from pc_rllib.inputs.settings import Settings, locate, user_path, validate, with_overrides
+from pc_rllib.inputs.settings import Settings, flatten, locate, user_path, validate, with_overrides
 from pc_rllib.inputs.yaml_file import read_mapping
 
 MAX_GRID_SIDE = 40
@@ -97,12 +97,15 @@ class SimulationSettings(Settings):
     backend: Literal["libsumo", "traci"] = "libsumo"
     time_limit_s: float = Field(default=86_400, ge=5, le=_WEEK_S)
     gridlock_s: float = Field(default=600, ge=30, le=_WEEK_S)
+    drain: bool = False
+    teleports: bool = True
 
 
 class Gains(Settings):
     kp: float = Field(default=2.0, ge=0, le=1e4)
     ki: float = Field(default=0.5, ge=0, le=1e4)
     set_point: float | None = Field(default=None, ge=0)
+    lowest_share: Share = 0
 
 
 class BangBang(Settings):
@@ -114,23 +117,46 @@ class MaxPressure(Settings):
     ks: float = Field(default=50, gt=0)
 
 
+class Actuation(Settings):
+    """Factors on each signal's own values, so that one setting suits signals of every size."""
+
+    min_green_factor: float = Field(default=1, ge=0.1, le=10)
+    max_green_factor: float = Field(default=1, ge=0.1, le=10)
+    gap_factor: float = Field(default=1, ge=0.1, le=10)
+
+
+class Greedy(Settings):
+    reach_m: float = Field(default=50, ge=5, le=1000)
+    switch_margin: float = Field(default=0, ge=0, le=1e4)
+
+
+class CyclicPressure(Settings):
+    cycle_factor: float = Field(default=1, ge=0.1, le=10)
+    max_shift_s: float = Field(default=5, ge=0, le=600)
+
+
 class Control(Settings):
     critical_ttt: float | None = Field(default=None, ge=0)
     ttt_window_s: int = Field(default=20, ge=1, le=3600)
     ks: float = Field(default=750, gt=0)
     penalty: Literal["leg", "movement"] = "leg"
     async_refresh_s: int = Field(default=70, ge=1, le=3600)
-    cycle_s: int = Field(default=70, ge=10, le=3600)
+    cycle_s: int | None = Field(default=None, ge=10, le=3600)
     saturation_flow_veh_h: float = Field(default=1800, ge=100, le=4000)
     pi: Gains = Gains()
     pi_queue: Gains = Gains()
     bang_bang: BangBang = BangBang()
     max_pressure: MaxPressure = MaxPressure()
+    actuated: Actuation = Actuation()
+    actuated_gating: Gains = Gains()
+    greedy: Greedy = Greedy()
+    max_pressure_cyclic: CyclicPressure = CyclicPressure()
     custom: dict[str, float] = {}
 
 
 class Scenario(Settings):
     version: Literal[1] = 1
+    rules: Literal[1, 2] = 2  # 1 reads signals and meters gates as release 0.1 did, for what that release stored
     name: str = Field(min_length=1, max_length=200)
     grid: Grid | None = None
     sumocfg: str | None = None
@@ -175,7 +201,7 @@ class Scenario(Settings):
     @model_validator(mode="after")
     def _periods_are_whole_steps(self) -> Self:
         for key in ("ttt_window_s", "async_refresh_s", "cycle_s"):
-            if getattr(self.control, key) % self.signals.step_s:
+            if (getattr(self.control, key) or 0) % self.signals.step_s:
                 raise ValueError(f"control.{key}: must be a multiple of signals.step_s, {self.signals.step_s}")
         return self
 
@@ -189,6 +215,8 @@ class Scenario(Settings):
         return self
 
 
+# Where the defaults of release 0.1 differ from today's.
+FIRST_DEFAULTS = {"rules": 1, "control.cycle_s": 70}
 _PATH_KEYS = ("sumocfg", "region.polygon", "region.edges")
 
 
@@ -200,12 +228,18 @@ def file_paths(scenario: Scenario) -> dict[str, Path]:
 
 
 def load_scenario(
-    name_or_path: str | Path, overrides: Mapping[str, Any] | None = None, base: Path = Path()
+    name_or_path: str | Path, overrides: Mapping[str, Any] | None = None, base: Path = Path(), rules: int = 2
 ) -> Scenario:
-    """A built-in scenario or a YAML file, with the dotted keys of `overrides` set."""
+    """A built-in scenario or a YAML file, with the dotted keys of `overrides` set.
+
+    With `rules` 1, what neither sets has the value that release 0.1 gave it.
+    """
     overrides = overrides or {}
     path = locate(name_or_path, "sumo_assets", "scenario", base)
     content = {"name": Path(path.name.removesuffix(".gz")).stem} | read_mapping(path)
+    if rules == 1:
+        given = flatten(content)
+        content = with_overrides(content, {key: value for key, value in FIRST_DEFAULTS.items() if key not in given})
     source = name_or_path if name_or_path == path.stem else path
     scenario = validate(Scenario, with_overrides(content, overrides), str(source), overrides)
     return scenario.read_from(str(source)).changed(

@@ -27,6 +27,7 @@ class SumoFiles:
 
     contents: dict[str, bytes]
     options: dict[str, str]
+    options_as_written: dict[str, str] | None = None  # before ${VARIABLES} were replaced
 
     @cached_property
     def fingerprint(self) -> str:
@@ -35,11 +36,23 @@ class SumoFiles:
             digest.update(name.encode() + hashlib.sha256(self.contents[name]).digest())
         return digest.hexdigest()[:20]
 
+    @cached_property
+    def takes_vehicles_off_the_road(self) -> bool:
+        return any(b"<calibrator" in content or b"<vaporizer" in content for content in self.contents.values())
+
+    @cached_property
+    def has_stops(self) -> bool:
+        """Whether a vehicle may stand at a stop. Taxis and parking searches make stops of their own."""
+        marks = (b"<stop", b"<parkingArea", b"has.taxi.device")
+        is_named = any(mark in content for content in self.contents.values() for mark in marks)
+        return is_named or any("taxi" in name for name in self.options)
+
     def named_by(self, option: str) -> list[str]:
         return [name for name in self.options.get(option, "").split(",") if name]
 
     def write(self, folder: Path) -> None:
         for name, content in self.contents.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)
         (folder / CONFIGURATION).write_bytes(configuration_file(self.options))
 
@@ -53,8 +66,9 @@ class SumoFiles:
             draft = Path(tempfile.mkdtemp(dir=cache))
             try:
                 self.write(draft)
-                for file in draft.iterdir():
-                    file.replace(folder / file.name)
+                for name in (*self.contents, CONFIGURATION):
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    (draft / name).replace(folder / name)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
         return folder

@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 import subprocess
 from collections.abc import Sequence
 from pathlib import Path
@@ -25,6 +26,17 @@ def sumo_environment() -> dict[str, str]:
     return {"SUMO_HOME": str(sumo_home()), "PROJ_DATA": str(sumo_home() / "data" / "proj")}
 
 
+def substituted(value: str) -> str:
+    """An option's value with each ${VARIABLE} replaced, as SUMO does. SUMO itself only ever shows it unreplaced."""
+    variables = sumo_environment() | dict(os.environ)
+    return re.sub(r"\$\{(.+?)\}", lambda found: variables.get(found[1], ""), value)
+
+
+def is_on(value: str | None) -> bool:
+    """A yes-or-no option, in any of SUMO's spellings."""
+    return (value or "").strip().lower() in ("1", "true", "t", "yes", "on", "x")
+
+
 def error_text(log: str) -> str:
     """SUMO's own first error, with its continuation lines, as one line."""
     lines = log[log.find("Error:") :].splitlines() if "Error:" in log else log.splitlines()[-1:]
@@ -38,16 +50,20 @@ def error_text(log: str) -> str:
 
 def run_tool(name: str, arguments: Sequence[str], folder: Path, source: str) -> str:
     """Run a SUMO program in `folder` and return its output. A refusal is blamed on `source`."""
+    return run_command([binary(name), *arguments], name, folder, source)
+
+
+def run_command(command: Sequence[str], name: str, folder: Path, source: str) -> str:
     done = subprocess.run(
-        [binary(name), *arguments],
+        command,
         cwd=folder,
         env=os.environ | sumo_environment(),
         capture_output=True,
         text=True,
         errors="replace",
     )
-    if "error while loading shared libraries" in done.stderr:
-        raise RunError(f"SUMO needs a system library (see the README): {done.stderr.strip()}")
+    if "cannot open shared object file" in done.stderr:
+        raise RunError(f"SUMO needs a system library (see the README): {done.stderr.strip().splitlines()[-1]}")
     if done.returncode:
         cause = error_text(done.stderr) or f"it ended with status {done.returncode}"
         raise InputError(f"{source}: {name} refuses it: {cause}")

@@ -1,7 +1,7 @@
 """Who is on a set of approaches, and where each vehicle is going."""
 
 from bisect import bisect_left
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -35,12 +35,16 @@ class ApproachWatch:
         return len(self._next_link)
 
     def _look_up(self, vehicle: str) -> str:
-        """The link after the approach, or nothing for a vehicle that ends its trip or turns off before."""
-        route = self._vehicle.getRoute(vehicle)
+        """The link after the approach and its signal, or nothing for a vehicle that ends or turns off before."""
+        route, approach = self._vehicle.getRoute(vehicle), self._approach
         start = self._vehicle.getRouteIndex(vehicle)
-        ahead = route[start : start + len(self._approach.links) + 1]
-        last = self._approach.links[0]
-        return ahead[ahead.index(last) + 1] if last in ahead[:-1] else ""
+        ahead = route[start : start + len(approach.links) + 1]
+        if approach.links[0] not in ahead[:-1]:
+            return ""
+        place = start + ahead.index(approach.links[0]) + 1
+        while route[place] in approach.through and place + 1 < len(route):
+            place += 1
+        return str(route[place])
 
     def update(self) -> None:
         before, self._by_lane = self._by_lane, list(map(self._vehicles_on, self._lane_ids))
@@ -66,6 +70,11 @@ class ApproachWatch:
     def next_links(self, lane: int, most: int) -> Iterator[str]:
         """Of a lane's first vehicles, from the stop line back."""
         return map(self._next_link.__getitem__, self._by_lane[lane][: -most - 1 : -1])
+
+    def count_near(self, distance_m: float) -> Counter[str]:
+        """By next link."""
+        lanes = (lane for lane in range(len(self._stop_line_m)) if self._by_lane[lane])
+        return Counter(self._next_link[vehicle] for lane in lanes for vehicle in self.within(lane, distance_m))
 
     def count_queues(self) -> dict[str, int]:
         """The queued vehicles by next link. It also sets `lane_queues`."""

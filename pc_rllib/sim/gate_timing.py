@@ -22,14 +22,16 @@ def _longest_without_opening_s(program: Program, index: int, min_green_s: float)
 class GateTiming:
     """Only ever takes green away from the program, so it cannot cause a conflict."""
 
-    def __init__(self, program: Program, indices: Collection[int], yellow_s: float, timing: Timing) -> None:
+    def __init__(self, program: Program, cycle: int, indices: Collection[int], yellow_s: float, timing: Timing) -> None:
+        """The first `cycle` phases keep coming, in their order. The others are only met at the start."""
         self._program = program
+        self._cycle = program[:cycle]
         self._yellow_s = yellow_s
         # The extra second covers the phase that is cut short when the program gets its signal back.
         self._min_green_s = timing.min_green_s + 1
         self._yellow_until_s = dict.fromkeys(indices, 0.0)
         self._open_after_red_s = {
-            index: max(timing.max_red_s - _longest_without_opening_s(program, index, self._min_green_s) - 2, 1)
+            index: max(timing.max_red_s - _longest_without_opening_s(self._cycle, index, self._min_green_s) - 2, 1)
             for index in indices
             if timing.max_red_s
         }
@@ -37,7 +39,7 @@ class GateTiming:
 
     def _green_left_s(self, index: int, phase: int, spent_s: float) -> float:
         left_s = -min(spent_s, self._program[phase].shortest_s)
-        for later in self._program[phase:] + self._program[:phase]:
+        for later in (self._program[phase], *self._cycle[phase + 1 :], *self._cycle[:phase]):
             if later.state[index] not in OPEN:
                 return left_s
             left_s += later.shortest_s

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from sumolib.miscutils import parseTime
+
 from pc_rllib.scenario.cordon import OPEN
 
 _AT_STOP_LINE_M = 15
@@ -25,7 +27,7 @@ class GridlockWatch:
         self._saw_green_s: dict[str, float] = {}
         self._hopeless_from_s: dict[str, float] = {}
         # With teleporting on, SUMO itself breaks every lock.
-        teleports = float(sumo.simulation.getOption("time-to-teleport")) > 0
+        teleports = parseTime(sumo.simulation.getOption("time-to-teleport")) > 0
         self._next_check_s = math.inf if teleports else 0.0
 
     def _is_held(self, vehicle: str, time_s: float) -> bool:

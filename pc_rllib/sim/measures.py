@@ -1,5 +1,6 @@
 """The measures of an episode, and their time series for the network, each gate and each link."""
 
+import itertools
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +11,14 @@ from numpy.typing import NDArray
 from pc_rllib.scenario.cordon import Cordon
 from pc_rllib.sim.approaches import read
 from pc_rllib.sim.snapshot import Floats, Snapshot
+from pc_rllib.sim.trips import Trips
 
 Columns = dict[str, NDArray[Any]]
 
 _DETAIL_INTERVAL_S = 60  # of the gate and link series
 # From this many vehicles on, one second of each step gives CO2 to a fraction of a percent.
 _SAMPLE_CO2_FROM_VEHICLES = 500
+_FEW_VEHICLES = 30  # too few for one speed a step to average out
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,9 @@ class EpisodeResult:
 class ProtectedNetwork:
     """The load on the protected network, sampled once a step."""
 
-    def __init__(self, sumo: Any, cordon: Cordon, window_s: int, step_s: int) -> None:
-        self._lane = sumo.lane
+    def __init__(self, sumo: Any, cordon: Cordon, window_s: int, step_s: int, has_stops: bool) -> None:
+        self._lane, self._speed = sumo.lane, sumo.vehicle.getSpeed
+        self.has_stops = has_stops
         by_link = cordon.protected_lanes.values()
         self._lanes = [lane.id for lanes in by_link for lane in lanes] + list(cordon.junction_lanes)
         self._link_ends = np.cumsum([len(lanes) for lanes in by_link])
@@ -49,17 +53,24 @@ class ProtectedNetwork:
     def link_vehicles(self) -> Floats:
         return np.diff(self._by_lane.cumsum()[self._link_ends - 1], prepend=0)
 
-    def metres_per_s(self) -> float:
+    def metres_per_s(self, fresh: bool = False) -> float:
+        """On the lanes that were in use at the last sample, or if `fresh`, on all."""
         used = np.flatnonzero(self._by_lane)
-        speeds = read(self._lane.getLastStepMeanSpeed, [self._lanes[lane] for lane in used.tolist()])
-        return float(speeds @ self._by_lane[used])
+        lanes = self._lanes if fresh else [self._lanes[lane] for lane in used.tolist()]
+        if self.has_stops:  # a lane's mean speed leaves out the vehicles at a stop
+            vehicles = itertools.chain.from_iterable(map(self._lane.getLastStepVehicleIDs, lanes))
+            return float(sum(map(self._speed, vehicles)))
+        return float(read(self._lane.getLastStepMeanSpeed, lanes) @ self._by_lane[used])
 
 
 class Measures:
     """`detailed` adds CO2 and the series, which training does not need."""
 
-    def __init__(self, sumo: Any, cordon: Cordon, protected: ProtectedNetwork, step_s: int, detailed: bool) -> None:
+    def __init__(
+        self, sumo: Any, cordon: Cordon, protected: ProtectedNetwork, trips: Trips, step_s: int, detailed: bool
+    ) -> None:
         self._sumo = sumo
+        self._trips = trips
         self._cordon = cordon
         self._protected = protected
         self._step_s = step_s
@@ -72,21 +83,18 @@ class Measures:
         self._ticks_in_step = 0
         self._co2_samples_g_s: list[float] = []
         self._sample_co2_always = True
-        self._running = self._backlog = self._arrived = 0
+        self._distance_each_tick = protected.has_stops
         self._network_rows: list[dict[str, float]] = []
         # Stopped time, vehicles let in, green time and arrivals of each gate; vehicle-seconds of each link.
         self._gate_sums = np.zeros((4, len(cordon.gates)))
         self._link_sums = np.zeros(len(cordon.protected_lanes))
         self._intervals: list[tuple[float, Floats, Floats]] = []
 
-    def _statistic(self, key: str) -> int:
-        return int(self._sumo.simulation.getParameter("", f"stats.{key}"))
-
     def tick(self, elapsed_s: float) -> None:
-        self._running = self._statistic("vehicles.running")
-        self._backlog = self._statistic("vehicles.waiting")
-        self._totals["en_ttt"] += (self._running + self._backlog) * elapsed_s
-        self._totals["backlog_ttt"] += self._backlog * elapsed_s
+        self._totals["en_ttt"] += (self._trips.running + self._trips.waiting) * elapsed_s
+        self._totals["backlog_ttt"] += self._trips.waiting * elapsed_s
+        if self._detailed and self._distance_each_tick:
+            self._totals["pn_ttd"] += self._protected.metres_per_s(fresh=True) * elapsed_s
         # The sampled second moves on with each step, so that it does not lock on to the signals' rhythm.
         its_turn = self._ticks_in_step == len(self._network_rows) % max(int(self._step_s / elapsed_s), 1)
         if self._detailed and (self._sample_co2_always or its_turn):
@@ -100,7 +108,6 @@ class Measures:
         totals = self._totals
         totals["pn_ttt"] += self._protected.vehicles * elapsed_s
         totals["cordon_queue"] = cordon_queue
-        self._arrived = self._statistic("vehicles.inserted") - self._running
         inflow = np.bincount(self._movement_legs, snapshot.movement_passed * self._is_inflow)
         legs = self._gate_legs
         self._gate_sums += (
@@ -112,14 +119,16 @@ class Measures:
         self._ticks_in_step = 0
         if not self._detailed:
             return
-        totals["pn_ttd"] += self._protected.metres_per_s() * elapsed_s
+        if not self._distance_each_tick:
+            totals["pn_ttd"] += self._protected.metres_per_s() * elapsed_s
+        self._distance_each_tick = self._protected.has_stops and self._protected.vehicles < _FEW_VEHICLES
         totals["co2"] += float(np.mean(self._co2_samples_g_s or 0)) * elapsed_s
         self._co2_samples_g_s = []
-        self._sample_co2_always = self._running < _SAMPLE_CO2_FROM_VEHICLES
+        self._sample_co2_always = self._trips.running < _SAMPLE_CO2_FROM_VEHICLES
         self._link_sums += self._protected.link_vehicles() * elapsed_s
         self._network_rows.append(
             {"time_s": self._time_s, "ttt": snapshot.ttt, "pn_vehicles": self._protected.vehicles}
-            | {"running": self._running, "backlog": self._backlog, "arrived": self._arrived}
+            | {"running": self._trips.running, "backlog": self._trips.waiting, "arrived": self._trips.ended}
             | totals
         )
         if self._time_s >= (len(self._intervals) + 1) * _DETAIL_INTERVAL_S:
@@ -151,11 +160,8 @@ class Measures:
 
     def result(self, outcome: dict[str, Any]) -> EpisodeResult:
         stopped_s, _, _, arrivals = self._gate_sums
-        row = outcome | self._totals
+        row = outcome | self._totals | self._trips.counts()
         row |= {
-            "vehicles": self._statistic("vehicles.inserted") + self._backlog,
-            "arrived": self._arrived,
-            "teleports": self._statistic("teleports.total"),
             "end_time": self._time_s,
             "worst_gate_delay_s": float((stopped_s / np.maximum(arrivals, 1)).max()),
         }

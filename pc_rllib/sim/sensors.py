@@ -1,5 +1,6 @@
 """Detectors on the cordon: halted vehicles every tick, everything else once a step."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ class Sensors:
             (lane, indices.start + index, legs.start + movement.leg)
             for signal, indices, legs in zip(cordon.signals, cordon.index_slices, cordon.leg_slices, strict=True)
             for movement in signal.movements
-            for lane, index in movement.connections
+            for lane, index in itertools.chain(movement.connections, *movement.onward, movement.waiting)
         ]
         self._lanes = self._legs.lane_ids + sorted({link[0] for link in links} - set(self._legs.lane_ids))
         lane_numbers = {lane: number for number, lane in enumerate(self._lanes)}
@@ -63,6 +64,14 @@ class Sensors:
         self._halted = np.zeros(len(self._lanes))
         self._stopped_s = np.zeros(len(self._lanes))
         self._gate_green_s = np.zeros(len(cordon.gates))
+        self._index_green_s = np.zeros(cordon.index_slices[-1].stop)
+        by_movement = [
+            [indices.start + index for index in movement.indices]
+            for signal, indices in zip(cordon.signals, cordon.index_slices, strict=True)
+            for movement in signal.movements
+        ]
+        self._movement_indices = np.concatenate(by_movement)
+        self._movement_starts = np.cumsum([0] + [len(indices) for indices in by_movement[:-1]])
         self._longest_red_s = np.zeros(cordon.index_slices[-1].stop)
         self.cordon_queue = 0.0  # halted vehicle-seconds on the gates so far
 
@@ -71,6 +80,7 @@ class Sensors:
         self._stopped_s += self._halted * elapsed_s
         signals.count_time(elapsed_s, self._waiting(signals))
         self._gate_green_s += np.logical_or.reduceat(signals.open[self._gate_indices], self._gate_starts) * elapsed_s
+        self._index_green_s += signals.green * elapsed_s
         np.maximum(self._longest_red_s, signals.red_s, out=self._longest_red_s)
 
     def _waiting(self, signals: Signals) -> Flags:
@@ -99,6 +109,9 @@ class Sensors:
     @property
     def leg_longest_red_s(self) -> Floats:
         return self._longest_by_leg(self._longest_red_s)
+
+    def _most_by_movement(self, by_index: Floats) -> Floats:
+        return np.maximum.reduceat(by_index[self._movement_indices], self._movement_starts)
 
     def _by_movement(self, by_leg: list[Any]) -> Floats:
         return np.array([by_leg[leg].get(link, 0) for leg, link in self._movement_keys], dtype=float)
@@ -148,14 +161,19 @@ class Sensors:
             movement_vehicles=movement_vehicles,
             movement_occupancy=movement_vehicles * (occupancy / np.maximum(vehicles, 1))[self._movement_legs],
             movement_passed=movement_passed,
+            movement_green_s=self._most_by_movement(self._index_green_s),
             gate_green_s=self._gate_green_s,
             action=signals.action.copy(),
             overridden=signals.overridden.copy(),
             changed=signals.changed.copy(),
+            movement_near=self._by_movement([watch.count_near(near_m) for watch in self._leg_watches])
+            if (near_m := self._detection.near_m)
+            else None,
             queues=self._queues() if self._detection.queues else None,
             stop_lines=self._stop_lines.read(time_s - signals.changed_at_s) if self._stop_lines else None,
         )
         self.cordon_queue += float(self._stopped_s[self._gate_lanes].sum())
         self._stopped_s = np.zeros_like(self._stopped_s)
         self._gate_green_s = np.zeros_like(self._gate_green_s)
+        self._index_green_s[:] = 0
         return snapshot

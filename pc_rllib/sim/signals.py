@@ -1,18 +1,21 @@
 """The cordon signals of a running simulation: what they show, and for how long they have shown it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pc_rllib.scenario.cordon import OPEN, Cordon, ProgramPhase
+from pc_rllib.scenario.cordon import GREEN, OPEN, Cordon, ProgramPhase
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.scenario.signals.phases import steady
+from pc_rllib.scenario.signals.programs import running_order
 from pc_rllib.sim.gate_timing import GateTiming
 from pc_rllib.sim.phase_timing import PhaseTiming
 from pc_rllib.sim.snapshot import Flags
 
 _OPEN_BYTES = np.isin(np.arange(256), list(OPEN.encode()))
+_GREEN_BYTES = np.isin(np.arange(256), list(GREEN.encode()))
 
 
 class _HeldProgram:
@@ -23,16 +26,22 @@ class _HeldProgram:
         self._lights, self._signal_id = lights, signal.id
         self.id: str = lights.getProgram(signal.id)
         logic = self._logic()
-        program = tuple(
-            ProgramPhase(phase.state, phase.duration, phase.minDur, phase.maxDur)
-            if logic.type != 0  # not static
-            else ProgramPhase(phase.state, *[phase.duration] * 3)
+        is_static = logic.type == 0
+        listed = [
+            ProgramPhase(phase.state, phase.duration, phase.duration, phase.duration, tuple(phase.next)[:1])
+            if is_static
+            else ProgramPhase(phase.state, phase.duration, phase.minDur, phase.maxDur, tuple(phase.next))
             for phase in logic.phases
-        )
+        ]
+        listed = [replace(phase, following=tuple(n for n in phase.following if n >= 0)) for phase in listed]
+        # A phase that only the start passes through goes last.
+        cycle = running_order(listed, logic.currentPhaseIndex)
+        self._order = list(dict.fromkeys([*cycle, *range(len(listed))]))
+        program = tuple(listed[number] for number in self._order)
         indices = {index for gate in cordon.gates if gate.signal == number for index in gate.indices}
-        self.timing = GateTiming(program, indices, signal.yellow_s, timing)
+        self.timing = GateTiming(program, len(cycle), indices, signal.yellow_s, timing)
         self.program = program
-        self.phase: int = logic.currentPhaseIndex
+        self.phase = self._order.index(logic.currentPhaseIndex)
         self.phase_from_s: float = now_s - lights.getSpentDuration(signal.id)
 
     def _logic(self) -> Any:
@@ -40,7 +49,7 @@ class _HeldProgram:
         return next(logic for logic in logics if logic.programID == self.id)
 
     def follow(self, now_s: float) -> None:
-        phase = self._logic().currentPhaseIndex
+        phase = self._order.index(self._logic().currentPhaseIndex)
         if phase != self.phase:
             self.phase, self.phase_from_s = phase, now_s
 
@@ -58,6 +67,7 @@ class Signals:
         indices = cordon.index_slices[-1].stop
         self._states = ""  # all that `open` was read from
         self.open = np.zeros(indices, dtype=bool)
+        self.green = np.zeros(indices, dtype=bool)  # not for a turn on red
         self.green_s = np.zeros(indices)
         self.red_s = np.zeros(indices)  # with someone waiting
         self.action = np.zeros(len(self._ids), dtype=np.int64)
@@ -83,6 +93,15 @@ class Signals:
         for gate, is_closed in zip(self._cordon.gates, closed, strict=True):
             if is_closed:
                 self._closed.setdefault(gate.signal, set()).update(gate.indices)
+
+    def close_movements(self, closed: Flags) -> None:
+        """A link index that two inflows share stays open while either may pass."""
+        self._closed = {}
+        for number, (signal, own) in enumerate(zip(self._cordon.signals, self._cordon.movement_slices, strict=True)):
+            inflows = [pair for pair in zip(signal.movements, closed[own], strict=True) if pair[0].flow == "inflow"]
+            indices = {index for move, is_closed in inflows if is_closed for index in move.indices}
+            if indices := indices - {index for move, is_closed in inflows if not is_closed for index in move.indices}:
+                self._closed[number] = indices
 
     def set_lights(self, now_s: float) -> None:
         for number, timing in self._driven.items():
@@ -124,7 +143,8 @@ class Signals:
         """Account for a tick, given the link indices at which someone was waiting."""
         self._shown = list(map(self._lights.getRedYellowGreenState, self._ids))
         if (states := "".join(self._shown)) != self._states:
-            self._states, self.open = states, _OPEN_BYTES[np.frombuffer(states.encode(), dtype=np.uint8)]
+            lights = np.frombuffer(states.encode(), dtype=np.uint8)
+            self._states, self.open, self.green = states, _OPEN_BYTES[lights], _GREEN_BYTES[lights]
         self.green_s = (self.green_s + elapsed_s) * self.open
         self.red_s = (self.red_s + elapsed_s) * (waiting & ~self.open)
 

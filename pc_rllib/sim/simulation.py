@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Self
 
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.signals.actuation import PROGRAM_ID
 from pc_rllib.scenario.sumo_files import CONFIGURATION
+from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.sim import heartbeat
 from pc_rllib.sim.connection import Connection
 from pc_rllib.sim.gridlock import GridlockWatch
@@ -16,6 +18,23 @@ from pc_rllib.sim.measures import EpisodeResult, Measures, ProtectedNetwork
 from pc_rllib.sim.sensors import Sensors
 from pc_rllib.sim.signals import Signals
 from pc_rllib.sim.snapshot import Detection, Flags, Snapshot
+from pc_rllib.sim.trips import Trips, can_lose_vehicles_on_the_road, taken_off_the_road
+
+_PROGRAMS = "programs.add.xml"
+
+
+def _options(scenario: PreparedScenario, seed: int, scratch: Path, programs: Mapping[str, str]) -> dict[str, str]:
+    options, folder = scenario.episode_options(seed, scratch), scenario.files.on_this_node()
+    if "route-files" in options:
+        options["route-files"] = str(scratch / options["route-files"])
+    if programs:
+        (scratch / _PROGRAMS).write_text(f"<additional>{''.join(programs.values())}</additional>", encoding="utf-8")
+        own = [folder / name for name in scenario.files.named_by("additional-files")]
+        options["additional-files"] = ",".join(map(str, [*own, scratch / _PROGRAMS]))
+    if can_lose_vehicles_on_the_road(scenario):
+        options["tripinfo-output"] = str(scratch / "trips.xml")
+    options |= {"no-step-log": "true", "no-warnings": "true", "xml-validation": "never"}
+    return options | {"configuration-file": str(folder / CONFIGURATION)}
 
 
 class Simulation:
@@ -29,34 +48,38 @@ class Simulation:
         detailed: bool = True,
         detection: Detection | None = None,
         gui: bool = False,
+        programs: Mapping[str, str] | None = None,
         sumo_options: Mapping[str, str] | None = None,
     ) -> None:
+        """`programs` are actuated ones, by signal, to run in place of the signals' own."""
         self._cpu_before_s = time.process_time()
         self._settings = settings = scenario.settings
         self._scratch = tempfile.TemporaryDirectory(prefix="pc-rllib-episode-")
         scratch = Path(self._scratch.name)
-        options = scenario.episode_options(seed, scratch)
-        if "route-files" in options:
-            options["route-files"] = str(scratch / options["route-files"])
-        options |= {"no-step-log": "true", "no-warnings": "true", "xml-validation": "never"}
-        options |= {
-            "configuration-file": str(scenario.files.on_this_node() / CONFIGURATION),
-            **(sumo_options or {}),
-        }
+        self._replaced = list(programs or ())
+        options = _options(scenario, seed, scratch, programs or {}) | dict(sumo_options or {})
+        self._trip_info = Path(options["tripinfo-output"]) if can_lose_vehicles_on_the_road(scenario) else None
         arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
         self._connection = Connection(arguments, scratch, settings.simulation.backend, gui)
         self.sumo = sumo = self._connection.sumo
         try:
             self._begin_s = sumo.simulation.getTime()
             end_s = sumo.simulation.getEndTime()
-            self._end_s = end_s - self._begin_s if end_s >= 0 else math.inf
+            self._demand_end_s = end_s - self._begin_s if end_s >= 0 else math.inf
+            self._end_s = math.inf if settings.simulation.drain else self._demand_end_s
+            self._trips = Trips(sumo, self._begin_s + self._demand_end_s if settings.simulation.drain else math.inf)
+            # SUMO does not count what a calibrator will add, and runs on to its end all the same.
+            self._may_add_traffic = end_s >= 0 and sumo.calibrator.getIDCount() > 0
+            self._removes_teleported = is_on(sumo.simulation.getOption("time-to-teleport.remove"))
+            self._keep_programs()
             # Lights are set and queues read at SUMO's first step after each whole second.
             self._tick_s = max(1.0, sumo.simulation.getDeltaT())
             cordon, step_s = scenario.cordon, settings.signals.step_s
             self._signals = Signals(sumo, cordon, settings.signals)
             self._sensors = Sensors(sumo, cordon, detection or Detection())
-            self._protected = ProtectedNetwork(sumo, cordon, settings.control.ttt_window_s, step_s)
-            self._measures = Measures(sumo, cordon, self._protected, step_s, detailed)
+            window_s = settings.control.ttt_window_s
+            self._protected = ProtectedNetwork(sumo, cordon, window_s, step_s, scenario.files.has_stops)
+            self._measures = Measures(sumo, cordon, self._protected, self._trips, step_s, detailed)
             self._gridlock = GridlockWatch(sumo, settings.simulation.gridlock_s)
             self.snapshot = self._sensors.snapshot(0.0, 0.0, self._signals)
         except BaseException:
@@ -64,9 +87,17 @@ class Simulation:
             raise
         self._time_s = 0.0
         self._steps = 0
+        self._last_moved_s = 0.0
         self._detail = ""
         self.status: str | None = None  # once it has stopped: completed, gridlock or time_limit
         self._sumo_cpu_s = 0.0  # spent inside libsumo's own steps
+
+    def _keep_programs(self) -> None:
+        """A saved state or a timetable would put a signal back on one of its own programs."""
+        lights = self.sumo.trafficlight
+        for signal in self._replaced:
+            if lights.getProgram(signal) not in (PROGRAM_ID, "online"):
+                lights.setProgram(signal, PROGRAM_ID)
 
     def request_phases(self, actions: Mapping[int, int]) -> None:
         """Ask signals, by their place in the cordon, for a phase in the coming step."""
@@ -74,6 +105,10 @@ class Simulation:
 
     def close_gates(self, closed: Flags) -> None:
         self._signals.close_gates(closed)
+
+    def close_movements(self, closed: Flags) -> None:
+        """Hold single inflow movements at red, by their place in the cordon."""
+        self._signals.close_movements(closed)
 
     def advance(self) -> Snapshot:
         self._steps += 1
@@ -84,6 +119,7 @@ class Simulation:
             self._protected.sample()
             self.snapshot = self._sensors.snapshot(self._time_s, self._protected.ttt, self._signals)
             self._measures.step(self.snapshot, self._sensors.cordon_queue)
+            self._keep_programs()
             self._check_for_end()
         heartbeat.beat(self._time_s)
         return self.snapshot
@@ -95,17 +131,29 @@ class Simulation:
         self._sumo_cpu_s += time.process_time() - cpu_before_s
         now_s = round(self.sumo.simulation.getTime() - self._begin_s, 3)
         elapsed_s, self._time_s = now_s - self._time_s, now_s
+        self._trips.tick(self._begin_s + now_s)
         self._sensors.tick(elapsed_s, self._signals)
         self._measures.tick(elapsed_s)
 
     @property
     def is_empty(self) -> bool:
         """No traffic is left, and none is to come."""
-        return bool(self.sumo.simulation.getMinExpectedNumber() == 0)
+        if self._time_s > self._demand_end_s:
+            return not (self._trips.running or self._trips.waiting)
+        return not self._may_add_traffic and bool(self.sumo.simulation.getMinExpectedNumber() == 0)
+
+    def _is_parked_for_good(self) -> bool:
+        """Draining would otherwise wait for taxis, and for cars that have parked for the day."""
+        vehicle = self.sumo.vehicle
+        if self._time_s <= self._demand_end_s or not all(map(vehicle.isStopped, vehicle.getIDList())):
+            self._last_moved_s = self._time_s
+        return self._time_s - self._last_moved_s >= self._settings.simulation.gridlock_s
 
     def _check_for_end(self) -> None:
         if self.is_empty:
             self.status = "completed"
+        elif self._is_parked_for_good():
+            self.status, self._detail = "completed", "only parked vehicles are left"
         elif place := self._gridlock.check(self._time_s):
             self.status, self._detail = "gridlock", place
         elif self._time_s >= self._end_s:
@@ -114,7 +162,8 @@ class Simulation:
             self.status = "time_limit"
 
     def result(self) -> EpisodeResult:
-        return self._measures.result(
+        """Ends the episode."""
+        result = self._measures.result(
             {
                 "status": self.status,
                 "detail": self._detail,
@@ -124,6 +173,12 @@ class Simulation:
                 "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
             }
         )
+        if self._trip_info is not None:
+            self._connection.close()  # which completes the file
+            lost, result.row["ended_by_calibrators"] = taken_off_the_road(self._trip_info, self._removes_teleported)
+            result.row["arrived"] -= lost
+            result.row["discarded"] += lost
+        return result
 
     def close(self) -> None:
         self._connection.close()

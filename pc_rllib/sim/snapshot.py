@@ -18,6 +18,7 @@ class Detection:
     queues: bool = False
     downstream_queues: bool = False
     stop_lines: bool = False  # needs `queues`
+    near_m: float = 0  # count each movement's vehicles within this distance of the stop line
 
 
 @dataclass(frozen=True)
@@ -68,3 +69,5 @@ class Snapshot:
 
     queues: Queues | None = None  # only for controllers that ask
     stop_lines: StopLines | None = None  # only for agents that observe them
+    movement_green_s: Floats | None = None  # in the last step; a turn on red is not green
+    movement_near: Floats | None = None  # only for controllers that ask

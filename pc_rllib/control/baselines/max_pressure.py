@@ -2,10 +2,19 @@
 
 import numpy as np
 
+from pc_rllib.control.card import FEEDBACK, GAIN_FACTOR, Axis, Card
 from pc_rllib.control.controller import PhaseController
 from pc_rllib.control.penalty import PenaltyWeights, overload, penalised
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.snapshot import Floats, Snapshot
+
+
+def highest_scoring(scores: list[Floats], snapshot: Snapshot, switch_margin: float) -> list[int]:
+    """The margin pays for the green lost in a change, of which there is none if nobody is being served."""
+    return [
+        int(own.argmax() if own.max() > own[current] + switch_margin * (own[current] != 0) else current)
+        for own, current in zip(scores, snapshot.action, strict=True)
+    ]
 
 
 class MaxPressure(PhaseController):
@@ -37,12 +46,7 @@ class MaxPressure(PhaseController):
         ]
 
     def phases(self, snapshot: Snapshot) -> list[int]:
-        chosen = []
-        for scores, current in zip(self.scores(snapshot), snapshot.action, strict=True):
-            # The margin pays for the green lost in a change, of which there is none if nobody is being served.
-            margin = self.control.max_pressure.switch_margin * (scores[current] != 0)
-            chosen.append(int(scores.argmax() if scores.max() > scores[current] + margin else current))
-        return chosen
+        return highest_scoring(self.scores(snapshot), snapshot, self.control.max_pressure.switch_margin)
 
 
 class PenalisedMaxPressure(MaxPressure):
@@ -55,3 +59,26 @@ class PenalisedMaxPressure(MaxPressure):
     def scores(self, snapshot: Snapshot) -> list[Floats]:
         p = overload(snapshot.ttt, self.scenario.critical_ttt, self.control.max_pressure.ks)
         return [penalised(*pair, p) for pair in zip(super().scores(snapshot), self._weights(snapshot), strict=True)]
+
+
+CARDS = (
+    Card(
+        "max-pressure",
+        "Each cordon signal serves the phase whose queues most exceed those downstream.",
+        "#009e73",
+        MaxPressure,
+        reads=("max_pressure.switch_margin",),
+        axes=lambda scenario: [
+            Axis("control.max_pressure.switch_margin", scenario.settings.control.max_pressure.switch_margin or 10, 2.5)
+        ],
+    ),
+    Card(
+        "max-pressure-penalty",
+        "Max-pressure with the agents' penalty and no learning.",
+        "#8c9900",
+        PenalisedMaxPressure,
+        reads=(*FEEDBACK, "max_pressure", "penalty"),
+        axes=lambda scenario: [Axis("control.max_pressure.ks", scenario.settings.control.max_pressure.ks, GAIN_FACTOR)],
+        is_baseline=False,
+    ),
+)

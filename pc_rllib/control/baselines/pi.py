@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from pc_rllib.control.controller import GateController
+from pc_rllib.control.baselines.allowances import Allowances
+from pc_rllib.control.card import FEEDBACK, GAIN_FACTOR, LOAD_FACTOR, Axis, Card
+from pc_rllib.control.controller import Controller
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Gains
+from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Flags, Floats, Integers, Snapshot
+
+PI_SETTINGS = (*FEEDBACK, "cycle_s", "saturation_flow_veh_h")
 
 
 def pi_inflow(q_before: float, ttt: float, ttt_before: float, critical: float, gains: Gains) -> float:
@@ -26,38 +31,46 @@ def split_by_queues(total: int, upper: Integers, waiting: Floats, storage: Float
     return np.bincount(gates[cheapest], minlength=len(upper))
 
 
-class Pi(GateController):
+class Pi(Controller):
     """Each gate's share of the inflow becomes green time. For the rest of its phase the gate is closed."""
 
     def __init__(self, scenario: PreparedScenario) -> None:
         super().__init__(scenario)
-        gates = self.cordon.gates
+        gates, timing = self.cordon.gates, scenario.settings.signals
+        self._allowances = Allowances(scenario)
         self._saturation = np.array([gate.inflow_lanes * self.control.saturation_flow_veh_h for gate in gates])
-        self._capacity = np.floor(self._saturation * [gate.green_share for gate in gates]).astype(np.int64)
+        self.capacity = np.floor(self._saturation * self._allowances.green_share).astype(np.int64)
+        # The limit on red lets this much in whatever is ordered, so ordering less would only wind up.
+        forced = timing.min_green_s / (timing.max_red_s + timing.min_green_s) if timing.max_red_s else 0
+        lowest = np.maximum(
+            self._saturation * forced * (scenario.settings.rules > 1), self.gains.lowest_share * self.capacity
+        )
+        self.lowest = np.minimum(lowest, self.capacity).astype(np.int64)
         self._is_inflow = np.array([movement.flow == "inflow" for movement in self.cordon.movements])
+        self._cycle_s = scenario.cycle_s
         self._cycles = 0
         self._ttt_before = 0.0
         self._admitted = 0.0
         self._unrestricted = np.ones(len(gates), dtype=bool)
-        self._green_owed_s = np.zeros(len(gates))
-        self.inflow_veh_h = float(self._capacity.sum())
+        self._shares = self.capacity.astype(float)
+        self.inflow_veh_h = float(self.capacity.sum())
 
     @property
     def gains(self) -> Gains:
         return self.control.pi
 
     def split(self, snapshot: Snapshot) -> Floats:
-        """In proportion to the saturation flows. What a gate cannot pass goes to the others."""
-        shares = np.zeros(len(self._capacity))
-        left, saturation_left = self.inflow_veh_h, self._saturation.sum()
-        for gate in np.argsort(self._capacity / self._saturation):
-            shares[gate] = min(left * self._saturation[gate] / saturation_left, self._capacity[gate])
+        """Above each gate's lowest flow, by saturation flow. What a gate cannot pass goes to the others."""
+        shares, room = np.zeros(len(self.capacity)), self.capacity - self.lowest
+        left, saturation_left = self.inflow_veh_h - self.lowest.sum(), self._saturation.sum()
+        for gate in np.argsort(room / self._saturation):
+            shares[gate] = min(left * self._saturation[gate] / saturation_left, room[gate])
             left, saturation_left = left - shares[gate], saturation_left - self._saturation[gate]
-        return shares
+        return self.lowest + shares
 
     def _start_cycle(self, snapshot: Snapshot) -> None:
-        critical, ceiling = self.scenario.set_point(self.gains), float(self._capacity.sum())
-        admitted_veh_h = self._admitted * 3600 / self.control.cycle_s
+        critical, ceiling = self.scenario.set_point(self.gains), float(self.capacity.sum())
+        admitted_veh_h = self._admitted * 3600 / self._cycle_s
         q_before = self.inflow_veh_h
         if self._ttt_before <= critical < snapshot.ttt and self._unrestricted.all():
             # An order that the gates never used is wind-up: start from what they really let in.
@@ -65,22 +78,20 @@ class Pi(GateController):
         q = pi_inflow(q_before, snapshot.ttt, self._ttt_before, critical, self.gains)
         if self._unrestricted.all() and snapshot.ttt <= critical:
             q = ceiling
-        self.inflow_veh_h = float(np.clip(q, 0, ceiling))
-        shares = self.split(snapshot)
-        self._unrestricted = shares >= self._capacity - 1e-6
-        # Greens come in whole steps with a minimum, so what a gate ran over or short by is carried on.
-        min_green_s = self.scenario.settings.signals.min_green_s
-        carried_s = np.clip(self._green_owed_s, -min_green_s, min_green_s)
-        self._green_owed_s = carried_s + shares / self._saturation * self.control.cycle_s
+        self.inflow_veh_h = float(np.clip(q, self.lowest.sum(), ceiling))
+        self._shares = self.split(snapshot)
+        self._unrestricted = self._shares >= self.capacity - 1e-6
         self._ttt_before, self._admitted = snapshot.ttt, 0.0
 
-    def closed_gates(self, snapshot: Snapshot) -> Flags:
+    def closed_movements(self, snapshot: Snapshot) -> Flags:
         self._admitted += float(snapshot.movement_passed[self._is_inflow].sum())
-        self._green_owed_s -= np.where(self._unrestricted, self._green_owed_s, snapshot.gate_green_s)
-        if snapshot.time_s >= (self._cycles + 1) * self.control.cycle_s:
+        if snapshot.time_s >= (self._cycles + 1) * self._cycle_s:
             self._cycles += 1
             self._start_cycle(snapshot)
-        return ~self._unrestricted & (self._green_owed_s <= 0)
+        return self._allowances.closed_movements(snapshot, self._shares / self._saturation, self._unrestricted)
+
+    def act(self, simulation: Simulation) -> None:
+        simulation.close_movements(self.closed_movements(simulation.snapshot))
 
 
 class PiQueue(Pi):
@@ -104,9 +115,44 @@ class PiQueue(Pi):
         """The last cycle's arrivals stand for the next one's."""
         waiting = snapshot.leg_vehicles[self._legs] + self._arrivals
         self._arrivals = np.zeros(len(self._legs))
-        cycle_h = self.control.cycle_s / 3600
-        return split_by_queues(round(self.inflow_veh_h), self._capacity, waiting, self._storage, cycle_h).astype(float)
+        cycle_h, lowest = self._cycle_s / 3600, self.lowest
+        total, waiting = round(self.inflow_veh_h) - lowest.sum(), waiting - cycle_h * lowest
+        return (lowest + split_by_queues(total, self.capacity - lowest, waiting, self._storage, cycle_h)).astype(float)
 
-    def closed_gates(self, snapshot: Snapshot) -> Flags:
+    def closed_movements(self, snapshot: Snapshot) -> Flags:
         self._arrivals += snapshot.leg_arrived[self._legs]
-        return super().closed_gates(snapshot)
+        return super().closed_movements(snapshot)
+
+
+def gain_axes(scenario: PreparedScenario, section: str) -> list[Axis]:
+    """Each starts from the scenario's own value, or from above 0."""
+    key, gains = f"control.{section}", getattr(scenario.settings.control, section)
+    axes = [
+        Axis(f"{key}.kp", gains.kp or 0.1, GAIN_FACTOR, highest=1e4),
+        Axis(f"{key}.ki", gains.ki or 0.1, GAIN_FACTOR, highest=1e4),
+        Axis(f"{key}.set_point", scenario.set_point(gains) or 1, LOAD_FACTOR, is_load=True),
+    ]
+    # A grid's gates are long and block nobody. A city's spill back over other junctions if they close fully.
+    if scenario.settings.rules > 1 and (scenario.settings.grid is None or gains.lowest_share):
+        axes.append(Axis(f"{key}.lowest_share", gains.lowest_share or 0.3, 1.7, highest=1))
+    return axes
+
+
+CARDS = (
+    Card(
+        "pi",
+        "Feedback sets the total inflow each cycle, split by the gates' saturation flows.",
+        "#0072b2",
+        Pi,
+        reads=(*PI_SETTINGS, "pi"),
+        axes=lambda scenario: gain_axes(scenario, "pi"),
+    ),
+    Card(
+        "pi-queue",
+        "The same feedback, split so that the gates' queues stay even.",
+        "#6a3d9a",
+        PiQueue,
+        reads=(*PI_SETTINGS, "pi_queue"),
+        axes=lambda scenario: gain_axes(scenario, "pi_queue"),
+    ),
+)

@@ -1,9 +1,10 @@
-"""A copy of a user's SUMO scenario that holds its inputs and writes nothing."""
+"""A copy of a user's SUMO scenario that holds its inputs, and names no output."""
 
-import os
+import contextlib
 import re
 import tempfile
 import xml.etree.ElementTree as ET
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -14,7 +15,7 @@ from pc_rllib.inputs.settings import user_path
 from pc_rllib.inputs.text import read_bytes
 from pc_rllib.inputs.xml_file import read_xml
 from pc_rllib.scenario.sumo_files import CONFIGURATION, SumoFiles
-from pc_rllib.scenario.sumo_tools import run_tool
+from pc_rllib.scenario.sumo_tools import is_on, run_tool, substituted
 
 MAX_CITY_BYTES = 1_000_000_000
 MAX_CITY_FILES = 1_000
@@ -26,6 +27,9 @@ _NOWHERE = "NUL"  # SUMO's name for no file, on every system
 # These only write files, so the traffic is the same without them.
 _OUTPUT_ELEMENTS = ("edgeData", "laneData", "timedEvent", "vTypeProbe", "instantInductionLoop")
 _INPUT_ATTRIBUTES = {"include": "href", "rerouter": "file", "variableSpeedSign": "file", "calibrator": "file"}
+# These have readers of their own in SUMO, which look for an included file from the working folder.
+_INLINING_ELEMENTS = ("rerouter", "variableSpeedSign", "calibrator")
+_MAX_INCLUDE_DEPTH = 20
 _MAY_NAME_A_FILE = re.compile(rb"""\s(file|href|dest|output)\s*=|file["']""")
 
 
@@ -53,14 +57,16 @@ def _sumo_options() -> dict[str, _Option]:
 
 
 class _Copy:
-    def __init__(self) -> None:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder  # of the configuration, where its author runs SUMO
         self.contents: dict[str, bytes] = {}
         self._names: dict[Path, str] = {}
+        self._open: list[Path] = []  # the files being read, each included by the one before
 
     def add_list(self, value: str, named_in: Path, key: str) -> str:
         """Copy the files of a SUMO file list, and return the list of their new names."""
         names: list[str] = []
-        for part in filter(None, map(str.strip, os.path.expandvars(value).split(","))):
+        for part in filter(None, map(str.strip, substituted(value).split(","))):
             for spelling in ([part], [unquote(part)], part.split()):
                 paths = [user_path(word, named_in.parent) for word in spelling]
                 if all(path.exists() for path in paths):
@@ -70,18 +76,49 @@ class _Copy:
                 raise InputError(f"{named_in}: {key}: no such file: {user_path(part, named_in.parent)}")
         return ",".join(names)
 
-    def _add(self, path: Path) -> str:
-        if (name := self._names.get(path.resolve())) is not None:
-            if name not in self.contents:
-                raise InputError(f"{path}: includes itself")
-            return name
-        if len(self._names) >= MAX_CITY_FILES or len(self._names) - len(self.contents) > 20:
-            raise InputError(f"{path}: over the limit of {MAX_CITY_FILES:,} files, or of 20 includes inside each other")
-        name = re.sub(r"[^A-Za-z0-9._-]", "_", path.name.removesuffix(".gz"))[-100:].lstrip("-")
+    def _new_name(self, path: Path) -> str:
+        if len(self._names) >= MAX_CITY_FILES or len(self._open) > _MAX_INCLUDE_DEPTH:
+            raise InputError(
+                f"{path}: over the limit of {MAX_CITY_FILES:,} files,"
+                f" or of {_MAX_INCLUDE_DEPTH} includes inside each other"
+            )
+        name = re.sub(r"[^A-Za-z0-9._-]", "_", path.resolve().name if path.is_dir() else path.name.removesuffix(".gz"))
+        name = name[-100:].lstrip("-")
         while name.lower() in map(str.lower, (*self._names.values(), CONFIGURATION)):
             name = f"{len(self._names)}-{name}"
         self._names[path.resolve()] = name
-        room = MAX_CITY_BYTES - sum(map(len, self.contents.values()))
+        return name
+
+    @property
+    def _room(self) -> int:
+        return MAX_CITY_BYTES - sum(map(len, self.contents.values()))
+
+    @contextlib.contextmanager
+    def _reading(self, path: Path) -> Iterator[None]:
+        if path.resolve() in self._open:
+            raise InputError(f"{path}: includes itself")
+        self._open.append(path.resolve())
+        yield
+        self._open.pop()
+
+    def _add_folder(self, path: Path) -> str:
+        """Such as the data of an emission model. SUMO finds its files by their own names."""
+        name = self._names.get(path.resolve()) or self._new_name(path)
+        self.contents[f"{name}/.keep"] = b""
+        for file in (file for file in path.rglob("*") if file.is_file()):
+            if len(self.contents) >= MAX_CITY_FILES:
+                raise InputError(f"{path}: over the limit of {MAX_CITY_FILES:,} files")
+            self.contents[f"{name}/{file.relative_to(path).as_posix()}"] = read_bytes(file, self._room)
+        return f"{name}/"
+
+    def _add(self, path: Path) -> str:
+        if path.is_dir():
+            return self._add_folder(path)
+        with self._reading(path):
+            return self._names.get(path.resolve()) or self._add_file(path)
+
+    def _add_file(self, path: Path) -> str:
+        name, room = self._new_name(path), self._room
         if name.lower().endswith((".txt", ".csv", ".dat", ".sbx")):
             self.contents[name] = read_bytes(path, room)
         else:
@@ -89,10 +126,31 @@ class _Copy:
             self.contents[name] = self._silenced(content, path) if _MAY_NAME_A_FILE.search(content) else content
         return name
 
+    def _inline_includes(self, parent: ET.Element, path: Path) -> None:
+        children: list[ET.Element] = []
+        for child in parent:
+            if child.tag != "include":
+                self._inline_includes(child, path)
+                children.append(child)
+                continue
+            places = [user_path(child.get("href", ""), folder) for folder in (self._folder, Path(), path.parent)]
+            if (included := next(filter(Path.is_file, places), None)) is None:
+                raise InputError(f"{path}: include: no such file: {places[0]}")
+            with self._reading(included):
+                self._new_name(included)  # so that it counts towards the limits
+                holder = ET.Element("holder")
+                root = ET.fromstring(read_xml(included, self._room))
+                holder.extend(root if root.tag in ("additional", "add", "routes", parent.tag) else [root])
+                self._inline_includes(holder, included)
+            children += holder
+        parent[:] = children
+
     def _silenced(self, content: bytes, path: Path) -> bytes:
         """Detectors stay, since programs may read them, but write nowhere."""
         root = ET.fromstring(content)
         for element in root.iter():
+            if element.tag in _INLINING_ELEMENTS:
+                self._inline_includes(element, path)
             element[:] = [child for child in element if child.tag not in _OUTPUT_ELEMENTS]
             for key in element.attrib.keys() & {"file", "href", "output"}:
                 is_input = _INPUT_ATTRIBUTES.get(element.tag) == key
@@ -103,7 +161,7 @@ class _Copy:
 
 
 def copy_city(sumocfg: Path) -> SumoFiles:
-    known, copy = _sumo_options(), _Copy()
+    known, copy = _sumo_options(), _Copy(sumocfg.parent)
     options: dict[str, str] = {}
     root = ET.fromstring(read_xml(sumocfg, _MAX_CONFIGURATION_BYTES))
     for element in root.iter():
@@ -116,14 +174,14 @@ def copy_city(sumocfg: Path) -> SumoFiles:
             raise InputError(f"{sumocfg}: {option.name}: is given twice")
         if not option.is_dropped:
             options[option.name] = copy.add_list(value, sumocfg, option.name) if option.is_file else value
+    if "phemlight-path" not in options and (data := sumocfg.parent / "PHEMlight").is_dir():  # SUMO's default
+        options["phemlight-path"] = copy.add_list(data.name, sumocfg, "phemlight-path")
     if not options.get("net-file") or "," in options["net-file"]:
         raise InputError(f"{sumocfg}: net-file: a SUMO configuration that names one network is needed")
-    if options.get("mesosim", "false").lower() not in ("false", "0", "no", "off"):
+    # Other nodes do not have this one's environment. An empty value leaves an option at its default.
+    resolved = {name: value for name, written in options.items() if (value := substituted(written))}
+    if is_on(resolved.get("mesosim")):
         raise InputError(f"{sumocfg}: mesosim: the mesoscopic model has no lanes to measure; switch it off")
-    return SumoFiles(copy.contents, options)
-
-
-def check_loads(files: SumoFiles, folder: Path, source: str) -> None:
-    """Have SUMO read all of the files in `folder`, so that it refuses them now and not in mid-run."""
-    arguments = ["-c", CONFIGURATION, "--route-steps", "0", "--end", files.options.get("begin", "0")]
-    run_tool("sumo", [*arguments, "--no-warnings", "--xml-validation", "never"], folder, source)
+    if is_on(resolved.get("tls.all-off")):
+        raise InputError(f"{sumocfg}: tls.all-off: every signal is off, so no controller can act; set it to false")
+    return SumoFiles(copy.contents, resolved, options)

@@ -1,10 +1,14 @@
 """What `pc-rllib cordon` says and writes about a city."""
 
+import math
 from pathlib import Path
+
+from sumolib.miscutils import parseTime
 
 from pc_rllib.scenario.city.survey import Survey
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import file_paths
+from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.scenario.writing import portable_path, yaml_value
 
 
@@ -27,7 +31,20 @@ def cordon_summary(scenario: PreparedScenario, traffic: Survey) -> str:
         f"{len(entries)} entries have no signal and cannot be metered. They carry {share(*entries)} of the inflow"
     )
     lines += [f"  {link} ({share(link)})" for link in entries]
+    if cause := _loses_trips(scenario):
+        lines.append(f"{cause}, so controllers may serve different traffic. Compare them with simulation.drain: true")
     return "\n".join(lines)
+
+
+def _loses_trips(scenario: PreparedScenario) -> str | None:
+    options = scenario.files.options
+    if math.isfinite(scenario.start.end_s):
+        return f"The run stops at {scenario.start.end_s:g} s, whatever is left on the road"
+    if parseTime(options.get("max-depart-delay", "-1")) >= 0:
+        return "max-depart-delay discards vehicles that wait to enter"
+    if is_on(options.get("time-to-teleport.remove")) or options.get("collision.action") == "remove":
+        return "SUMO takes stuck or crashed vehicles off the road"
+    return None
 
 
 def commented_file(scenario: PreparedScenario, folder: Path) -> str:
@@ -53,6 +70,8 @@ demand:
   scale: 1          # above 1 to oversaturate a calm model
 signals:
   max_red_s: {yaml_value(settings.signals.max_red_s)}    # the longest wait at red; null for no limit
+simulation:
+  drain: false      # true: add no demand after the city's end, discard nobody, and run until the network is empty
 control:
   # Vehicle-seconds in 20 s. Guessed at {scenario.critical_ttt:.0f} until `pc-rllib calibrate` measures it.
   critical_ttt: null

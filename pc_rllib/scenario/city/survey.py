@@ -21,9 +21,8 @@ class Survey:
 
 
 def survey(scenario: PreparedScenario) -> Survey:
-    settings, options = scenario.settings, scenario.files.options
-    begin_s, end_s = parseTime(options.get("begin", "0")), parseTime(options.get("end", "-1"))
-    end_s = min(begin_s + settings.simulation.time_limit_s, end_s if end_s >= 0 else float("inf"))
+    settings = scenario.settings
+    end_s = min(scenario.start.begin_s + settings.simulation.time_limit_s, scenario.start.end_s)
     protected, entering, vehicle_seconds = scenario.cordon.protected_lanes, Counter[str](), 0.0
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -39,7 +39,7 @@ def _starting_at(signal: Signal, first_leg: int) -> Signal:
 def configured(signal: Signal) -> Signal:
     """The signal, whose legs come clockwise, in its standard order and with its configuration's name."""
     gates = [number for number, leg in enumerate(signal.legs) if leg.role == "inflow"]
-    ordered = min((_starting_at(signal, gate) for gate in gates), key=describe)
+    ordered = min((_starting_at(signal, gate) for gate in gates or range(len(signal.legs))), key=describe)
     description = describe(ordered)
     digest = hashlib.sha256(description.encode()).hexdigest()[:8]
     name = f"{len(signal.legs)}legs-{len(signal.phases)}phases-{digest}"

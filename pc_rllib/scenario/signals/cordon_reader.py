@@ -12,33 +12,27 @@ from sumolib.net.edge import Edge
 
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import suggest
-from pc_rllib.scenario.cordon import GREEN, Cordon, Crossing, Flow, Lane, Leg, Movement, Role, Signal
+from pc_rllib.scenario.cordon import GREEN, Cordon, Crossing, Lane, Signal
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.signals import phases, roads
 from pc_rllib.scenario.signals.configuration import configured
-from pc_rllib.scenario.signals.programs import Program
+from pc_rllib.scenario.signals.movements import flow_of, legs_and_movements
+from pc_rllib.scenario.signals.programs import Logic, Program
 
 
 def read_network(path: Path) -> Net:
     return sumolib.net.readNet(str(path), withInternal=True, withPedestrianConnections=True, withFoes=False, maxcache=0)
 
 
-def _flow(connection: Connection, protected: frozenset[str]) -> Flow:
-    """Only motor traffic is metered: a cycle lane or a tramway is neither inflow nor outflow."""
-    inside = (connection.getFrom().getID() in protected, connection.getTo().getID() in protected)
-    if inside[0] == inside[1] or not all(
-        roads.is_motor_lane(lane) for lane in (connection.getFromLane(), connection.getToLane())
-    ):
-        return "other"
-    return "inflow" if inside[1] else "outflow"
+def forget_unlit_signals(net: Net, logics: Mapping[str, Logic]) -> None:
+    """A level crossing, or a signal that is off, is an ordinary junction to the roads that lead through it."""
+    for link in _connections(net):
+        if link.getTLSID() and logics.get(link.getTLSID(), Logic("off")).kind == "off":
+            link._tls, link._tlLink = "", -1  # sumolib has no setter
 
 
-def _role(movements: list[Movement], protected: frozenset[str]) -> Role:
-    flows = {movement.flow for movement in movements}
-    if "inflow" in flows:
-        return "inflow"
-    goes_on_inside = any(move.turn == "s" and move.to_link in protected for move in movements)
-    return "outflow" if "outflow" in flows and not goes_on_inside else "lateral"
+def _connections(net: Net) -> list[Connection]:
+    return [link for edge in net.getEdges() for group in edge.getOutgoing().values() for link in group]
 
 
 def _crossings(connections: list[Connection]) -> tuple[Crossing, ...]:
@@ -58,54 +52,35 @@ def _crossings(connections: list[Connection]) -> tuple[Crossing, ...]:
     )
 
 
-def _legs_and_movements(
-    connections: list[Connection], protected: frozenset[str], reach_m: float
-) -> tuple[list[Leg], list[Movement]]:
-    grouped: dict[Edge, dict[tuple[Edge, Flow], list[Connection]]] = defaultdict(lambda: defaultdict(list))
-    for link in connections:
-        origin = link.getFrom()
-        if not origin.isSpecial() and link.getFromLane() in roads.vehicle_lanes(origin):
-            grouped[origin][link.getTo(), _flow(link, protected)].append(link)
-    legs: list[Leg] = []
-    movements: list[Movement] = []
-    for origin in sorted(grouped, key=lambda edge: (roads.heading_deg(edge), edge.getID())):
-        own = [
-            Movement(
-                leg=len(legs),
-                to_link=destination.getID(),
-                turn=links[0].getDirection(),
-                flow=flow,
-                connections=tuple((link.getFromLane().getID(), link.getTLLinkIndex()) for link in links),
-                receiver=roads.follow_downstream(destination, reach_m),
-            )
-            for (destination, flow), links in grouped[origin].items()
-        ]
-        approach = roads.follow_upstream(origin, protected, reach_m)
-        legs.append(Leg(approach, _role(own, protected), roads.heading_deg(origin), *roads.upstream_signal(origin)))
-        movements += own
-    return legs, movements
-
-
-def _green_phases(name: str, program: Program, crossings: tuple[Crossing, ...], scenario: Scenario) -> list[str]:
+def _green_phases(
+    name: str, listed: Program, program: Program, crossings: tuple[Crossing, ...], scenario: Scenario
+) -> list[str]:
     chosen = scenario.cordon.phases.get(name)
     if chosen is None:
         crossing_indices = {index for crossing in crossings for index in crossing.indices}
         return phases.green_phases(program, crossing_indices, scenario.signals.min_green_s)
-    if not chosen or not all(0 <= number < len(program) for number in chosen):
-        raise InputError(f"cordon.phases.{name}: list phases of its program, numbered 0 to {len(program) - 1}")
-    greens = [phases.steady(program[number].state) for number in chosen]
-    for number, phase in enumerate(program):
+    if not chosen or not all(0 <= number < len(listed) for number in chosen):
+        raise InputError(f"cordon.phases.{name}: list phases of its program, numbered 0 to {len(listed) - 1}")
+    greens = [phases.steady(listed[number].state) for number in chosen]
+    for phase in program:
         for index, light in enumerate(phase.state):
             if light in GREEN and all(green[index] not in GREEN for green in greens):
-                raise InputError(f"cordon.phases.{name}: link {index} would never be green; add phase {number}")
+                raise InputError(
+                    f"cordon.phases.{name}: link {index} would never be green; add phase {listed.index(phase)}"
+                )
     return greens
 
 
+def _program(logic: Logic, scenario: Scenario) -> Program:
+    return logic.cycle if scenario.rules > 1 else logic.phases
+
+
 def _signal(
-    name: str, connections: list[Connection], program: Program, protected: frozenset[str], scenario: Scenario
+    net: Net, name: str, connections: list[Connection], logic: Logic, protected: frozenset[str], scenario: Scenario
 ) -> Signal:
-    legs, movements = _legs_and_movements(connections, protected, scenario.cordon.leg_reach_m)
-    crossings = _crossings(connections)
+    program, crossings = _program(logic, scenario), _crossings(connections)
+    greens = _green_phases(name, logic.phases, program, crossings, scenario)
+    legs, movements = legs_and_movements(net, connections, greens, protected, scenario)
     inflow_indices = {index for move in movements if move.flow == "inflow" for index in move.indices}
     own_yellow_s, own_all_red_s = phases.own_change_times_s(program)
     xs, ys = zip(*(link.getFrom().getToNode().getCoord() for link in connections), strict=True)
@@ -115,7 +90,7 @@ def _signal(
         legs=tuple(legs),
         movements=tuple(movements),
         crossings=crossings,
-        phases=phases.actions(_green_phases(name, program, crossings, scenario), inflow_indices),
+        phases=phases.actions(greens, inflow_indices),
         program=program,
         yellow_s=max(scenario.signals.yellow_s, own_yellow_s),
         all_red_s=max(scenario.signals.all_red_s, own_all_red_s),
@@ -123,18 +98,37 @@ def _signal(
 
 
 def _junction_lanes(net: Net, links: list[Connection], protected: frozenset[str]) -> tuple[str, ...]:
-    lanes = set()
-    for link in links:
-        if link.getFrom().getID() in protected and link.getTo().getID() in protected:
-            # A turn that waits inside the junction has a second internal lane.
-            while via := link.getViaLaneID():
-                lanes.add(via)
-                link = net.getLane(via).getOutgoing()[0]
-    return tuple(sorted(lanes))
+    inside = (link for link in links if link.getFrom().getID() in protected and link.getTo().getID() in protected)
+    return tuple(sorted({lane for link in inside for lane in roads.junction_lanes(net, link)}))
 
 
-def _can_meter(link: Connection, programs: Mapping[str, Program]) -> bool:
-    return any(phase.state[link.getTLLinkIndex()] in GREEN for phase in programs.get(link.getTLSID(), ()))
+def _lane_m(net: Net, protected: frozenset[str], scenario: Scenario) -> float:
+    """Cycle, tram and bus lanes give cars no room."""
+    for lanes_of in (roads.car_lanes, roads.vehicle_lanes) if scenario.rules > 1 else (roads.vehicle_lanes,):
+        if length_m := sum(lane.getLength() for link in sorted(protected) for lane in lanes_of(net.getEdge(link))):
+            break
+    return float(length_m)
+
+
+def _can_meter(link: Connection, logics: Mapping[str, Logic], scenario: Scenario) -> bool:
+    program = _program(logics.get(link.getTLSID(), Logic("off")), scenario)
+    return any(phase.state[link.getTLLinkIndex()] in GREEN for phase in program)
+
+
+def _why_no_gate(inflows: list[Connection], logics: Mapping[str, Logic], excluded: bool) -> str:
+    if excluded:
+        return "cordon.exclude: leaves no signal to control"
+    at_junctions = {link.getTLSID() or link.getFrom().getToNode().getID() for link in inflows}
+    kinds = {logics[name].kind for name in at_junctions if name in logics}
+    causes = {
+        "NEMA": "have NEMA programs, which are not metered",
+        "off": "are switched off",
+        "": "never show these entries a green",
+    }
+    found = dict.fromkeys(causes.get(kind, causes[""]) for kind in sorted(kinds))
+    entries = len({link.getFrom() for link in inflows})
+    because = f": the signals there {', or '.join(found)}" if found else ""
+    return f"region: no gate: none of its {entries} entries has a signal that may meter it{because}"
 
 
 def _check_choices(scenario: Scenario, gate_signals: list[str]) -> None:
@@ -144,23 +138,20 @@ def _check_choices(scenario: Scenario, gate_signals: list[str]) -> None:
                 raise InputError(f"cordon.{key}: {name!r} is no cordon signal; {suggest(name, gate_signals)}")
 
 
-def read_cordon(net: Net, programs: Mapping[str, Program], protected: frozenset[str], scenario: Scenario) -> Cordon:
+def read_cordon(net: Net, logics: Mapping[str, Logic], protected: frozenset[str], scenario: Scenario) -> Cordon:
     """The cordon signals are those that control a movement into the protected links."""
-    links = [link for edge in net.getEdges() for group in edge.getOutgoing().values() for link in group]
-    inflows = [link for link in links if not link.getFrom().isSpecial() and _flow(link, protected) == "inflow"]
-    gate_signals = sorted({link.getTLSID() for link in inflows if _can_meter(link, programs)})
+    links = _connections(net)
+    inflows = [link for link in links if not link.getFrom().isSpecial() and flow_of(link, protected) == "inflow"]
+    gate_signals = sorted({link.getTLSID() for link in inflows if _can_meter(link, logics, scenario)})
     _check_choices(scenario, gate_signals)
     controlled: dict[str, list[Connection]] = {name: [] for name in gate_signals if name not in scenario.cordon.exclude}
-    if not controlled:
-        entries = len({link.getFrom() for link in inflows})
-        raise InputError(f"region: no gate: none of its {entries} entries has a signal that may meter it")
     for link in links:
         if link.getTLSID() in controlled and link.getTLLinkIndex() >= 0:
             controlled[link.getTLSID()].append(link)
 
     signals = []
     for name, connections in controlled.items():
-        signal = _signal(name, connections, programs[name], protected, scenario)
+        signal = _signal(net, name, connections, logics[name], protected, scenario)
         legs = tuple(
             leg
             if leg.neighbour in controlled and leg.neighbour != name
@@ -168,6 +159,8 @@ def read_cordon(net: Net, programs: Mapping[str, Program], protected: frozenset[
             for leg in signal.legs
         )
         signals.append(configured(replace(signal, legs=legs)))
+    if not any(move.flow == "inflow" for signal in signals for move in signal.movements):
+        raise InputError(_why_no_gate(inflows, logics, excluded=bool(gate_signals) and not controlled))
     return Cordon(
         signals=tuple(signals),
         protected_lanes={
@@ -178,4 +171,5 @@ def read_cordon(net: Net, programs: Mapping[str, Program], protected: frozenset[
         unmetered_entries=tuple(
             sorted({link.getFrom().getID() for link in inflows if link.getTLSID() not in controlled})
         ),
+        protected_lane_m=_lane_m(net, protected, scenario),
     )

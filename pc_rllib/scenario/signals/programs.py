@@ -1,7 +1,8 @@
 """The program that each signal runs at the start, from the network and its additional files."""
 
 import xml.etree.ElementTree as ET
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from sumolib.miscutils import parseTime
@@ -11,13 +12,49 @@ from pc_rllib.scenario.cordon import ProgramPhase
 Program = tuple[ProgramPhase, ...]
 
 
+@dataclass(frozen=True)
+class Logic:
+    """One `tlLogic` of SUMO's."""
+
+    kind: str  # SUMO's type, or `off`
+    phases: Program = ()  # as listed. There are none if its states are not what the signal shows.
+    first: int = 0  # the phase that the run starts in
+    xml: str = ""
+
+    @property
+    def cycle(self) -> Program:
+        return tuple(self.phases[number] for number in running_order(self.phases, self.first))
+
+
+def running_order(program: Sequence[ProgramPhase], first: int) -> list[int]:
+    """The numbers of the phases that keep coming. `next` can skip a phase, or leave it behind after the start."""
+
+    def reached_from(start: int) -> list[int]:
+        found, waiting = [], [start]
+        while waiting:
+            number = waiting.pop()
+            for later in reversed(program[number].following or ((number + 1) % len(program),)):
+                if later not in found:
+                    found.append(later)
+                    waiting.append(later)
+        return found
+
+    if not any(phase.following for phase in program):
+        return list(range(len(program)))
+    lowest = min(number for number in reached_from(first) if number in reached_from(number))
+    return list(dict.fromkeys([lowest, *reached_from(lowest)]))
+
+
 def _phase(element: ET.Element, static: bool) -> ProgramPhase:
     duration_s = parseTime(element.attrib["duration"])
     shortest_s, longest_s = (
         duration_s if static or key not in element.attrib else parseTime(element.attrib[key])
         for key in ("minDur", "maxDur")
     )
-    return ProgramPhase(element.attrib["state"], duration_s, shortest_s, longest_s)
+    following = tuple(number for number in map(int, element.get("next", "").split()) if number >= 0)
+    return ProgramPhase(
+        element.attrib["state"], duration_s, shortest_s, longest_s, following[:1] if static else following
+    )
 
 
 def _elements(file: Path) -> Iterator[ET.Element]:
@@ -28,31 +65,25 @@ def _elements(file: Path) -> Iterator[ET.Element]:
             yield element
 
 
-def _scheduled(schedule: ET.Element, begin_s: float) -> str:
-    """The program that a WAUT has switched to by the start."""
-    now_s = begin_s - parseTime(schedule.get("refTime", "0"))
-    if period_s := parseTime(schedule.get("period", "0")):
-        now_s %= period_s
-    past = [switch for switch in schedule.iter("wautSwitch") if parseTime(switch.attrib["time"]) <= now_s]
-    return past[-1].attrib["to"] if past else schedule.attrib["startProg"]
-
-
-def read_programs(files: Iterable[Path], begin: str) -> dict[str, Program]:
-    """As in SUMO, the last program loaded is active unless a WAUT names one. A signal that is off has no phases."""
-    programs: dict[tuple[str, str], Program] = {}
-    active: dict[str, str] = {}
-    schedules: dict[str, str] = {}
+def read_programs(files: Iterable[Path], active: Mapping[str, tuple[str, int]] | None = None) -> dict[str, Logic]:
+    """`active` is the program and phase that SUMO starts each signal in. Without it, the last one loaded runs."""
+    elements: dict[tuple[str, str], ET.Element] = {}
     for element in (element for file in files for element in _elements(file)):
-        if element.tag == "tlLogic":
-            signal, name = element.attrib["id"], element.get("programID", "")
-            kind = element.get("type", "static")
+        # One with no phases only adjusts an earlier program.
+        if element.tag == "tlLogic" and element.find("phase") is not None:
+            elements[element.attrib["id"], element.get("programID", "")] = element
+    if active is None:
+        active = {signal: (name, 0) for signal, name in elements}
+    last = {signal: element for (signal, _), element in elements.items()}
+    logics = {}
+    for signal, (name, first) in active.items():
+        if signal not in last:  # a rail signal or a level crossing
+            continue
+        element = elements.get((signal, name), last[signal])
+        kind = "off" if name == "off" else element.get("type", "static")
+        if kind in ("off", "NEMA"):  # a NEMA program's phases run in pairs
+            logics[signal] = Logic(kind)
+        else:
             phases = tuple(_phase(phase, kind == "static") for phase in element.iter("phase"))
-            # One with no phases only adjusts an earlier program.
-            if phases or name == "off":
-                # A NEMA program's phases run in pairs, so its states are not what the signal shows.
-                programs[signal, name], active[signal] = () if kind == "NEMA" else phases, name
-        elif element.tag == "WAUT":
-            schedules[element.attrib["id"]] = _scheduled(element, parseTime(begin))
-        elif element.tag == "wautJunction":
-            active[element.attrib["junctionID"]] = schedules[element.attrib["wautID"]]
-    return {signal: programs.get((signal, name), ()) for signal, name in active.items()}
+            logics[signal] = Logic(kind, phases, first, ET.tostring(element, encoding="unicode"))
+    return logics

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Container
 
+from sumolib.net import Net
 from sumolib.net.connection import Connection
 from sumolib.net.edge import Edge
 from sumolib.net.lane import Lane as NetLane
@@ -18,6 +19,10 @@ _NEIGHBOUR_REACH_M = 10_000
 
 def is_motor_lane(lane: NetLane) -> bool:
     return any(lane.allows(vehicle_class) for vehicle_class in _MOTOR_CLASSES)
+
+
+def car_lanes(edge: Edge) -> list[NetLane]:
+    return [lane for lane in edge.getLanes() if lane.allows("passenger") or lane.allows("private")]
 
 
 def is_road(edge: Edge) -> bool:
@@ -98,15 +103,24 @@ def follow_upstream(edge: Edge, protected: Container[str], reach_m: float) -> Ap
     return _approach(edges)
 
 
-def follow_downstream(edge: Edge, reach_m: float) -> Approach:
-    """The road that starts with `edge`: up to `reach_m`, a signal, or a fork."""
+def follow_downstream(edge: Edge, reach_m: float, shortest_m: float = 0) -> Approach:
+    """The road that starts with `edge`: up to `reach_m`, a signal, or a fork that is `shortest_m` away."""
     edges = [edge]
-    while sum(link.getLength() for link in edges) < reach_m and len(roads := successors(edges[0])) == 1:
-        ((downstream, connections),) = roads.items()
-        if downstream in edges or signal_of(connections):
+    while (length_m := sum(link.getLength() for link in edges)) < reach_m and (roads := successors(edges[0])):
+        downstream = _main(roads)
+        if downstream in edges or signal_of(roads[downstream]) or (len(roads) > 1 and length_m >= shortest_m):
             break
         edges.insert(0, downstream)
     return _approach(edges)
+
+
+def junction_lanes(net: Net, link: Connection) -> list[str]:
+    """A connection's lanes inside its junction. A turn that waits there has a second."""
+    lanes = []
+    while via := link.getViaLaneID():
+        lanes.append(via)
+        link = net.getLane(via).getOutgoing()[0]
+    return lanes
 
 
 def upstream_signal(edge: Edge) -> tuple[str, tuple[int, ...]]:

@@ -1,0 +1,60 @@
+"""SUMO's gap-based actuation on each cordon signal's own phases, alone and under feedback gating."""
+
+from pc_rllib.control.baselines.pi import PI_SETTINGS, Pi, gain_axes
+from pc_rllib.control.baselines.simple import Fixed
+from pc_rllib.control.card import Axis, Card
+from pc_rllib.control.controller import Controller
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import Gains
+from pc_rllib.scenario.signals.actuation import actuated_programs
+
+
+class _OnActuation(Controller):
+    def sumo_programs(self) -> dict[str, str]:
+        timing = self.scenario.settings.signals
+        return actuated_programs(self.scenario.logics, self.control.actuated, timing.min_green_s)
+
+
+class Actuated(_OnActuation, Fixed):
+    pass
+
+
+class ActuatedGating(_OnActuation, Pi):
+    @property
+    def gains(self) -> Gains:
+        return self.control.actuated_gating
+
+
+def _actuation_axes(scenario: PreparedScenario) -> list[Axis]:
+    settings = scenario.settings.control.actuated
+    return [
+        Axis("control.actuated.max_green_factor", settings.max_green_factor, 1.4, lowest=0.1, highest=10),
+        Axis("control.actuated.min_green_factor", settings.min_green_factor, 1.6, lowest=0.1, highest=10),
+        Axis("control.actuated.gap_factor", settings.gap_factor, 1.4, lowest=0.1, highest=10),
+    ]
+
+
+def _gating_axes(scenario: PreparedScenario) -> list[Axis]:
+    axes = gain_axes(scenario, "actuated_gating")
+    return sorted(axes, key=lambda axis: not axis.is_load)  # the set point decides most, so it gets the first trial
+
+
+CARDS = (
+    Card(
+        "actuated",
+        "Each cordon signal's own phases, with a green that lasts while vehicles keep coming.",
+        "#999999",
+        Actuated,
+        reads=("actuated",),
+        axes=_actuation_axes,
+    ),
+    Card(
+        "actuated-gating",
+        "The same actuation, with feedback that sets the total inflow each cycle.",
+        "#1b2a6b",
+        ActuatedGating,
+        reads=(*PI_SETTINGS, "actuated", "actuated_gating"),
+        axes=_gating_axes,
+        builds_on="actuated",
+    ),
+)

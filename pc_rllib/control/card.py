@@ -1,0 +1,42 @@
+"""What a built-in controller declares about itself, in its own file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pc_rllib.control.controller import Controller
+    from pc_rllib.scenario.prepared import PreparedScenario
+
+FEEDBACK = ("critical_ttt", "ttt_window_s")  # the settings of any controller that watches the network's load
+LOAD_FACTOR = 1.3
+GAIN_FACTOR = 3
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A setting that calibration multiplies and divides."""
+
+    key: str
+    start: float
+    factor: float  # of the first step
+    lowest: float = 0
+    highest: float = float("inf")
+    is_load: bool = False  # it starts again from each new critical TTT
+
+
+@dataclass(frozen=True)
+class Card:
+    name: str
+    summary: str  # for the report
+    colour: str
+    kind: "type[Controller] | None" = None  # None for one that a policy drives
+    reads: tuple[str, ...] = ()  # keys and sections under `control`
+    axes: "Callable[[PreparedScenario], list[Axis]] | None" = None
+    tuned_as: str | None = None  # the controller whose calibration it shares
+    builds_on: str | None = None  # the controller that is tuned first, and whose settings it keeps
+    is_baseline: bool = True  # it uses no policy and no penalty
+
+    @property
+    def meters(self) -> bool:
+        return "critical_ttt" in self.reads
