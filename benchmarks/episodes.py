@@ -54,7 +54,7 @@ def _training(recipe: str, seconds: float) -> tuple[float, float]:
     runner = PerimeterEnvRunner(PerimeterDQNConfig.from_plan(plan))
     weights = {name: to_arrays(module.online) for name, module in runner.module.items()}
     before = time.process_time()
-    row = runner.rollout(weights, SEED, 1.0, {"simulation.time_limit_s": seconds}).row
+    row = runner.rollout(weights, SEED, 1.0, plan.sources[0].drawn(SEED, {"simulation.time_limit_s": seconds})).row
     return time.process_time() - before, row["sumo_cpu_seconds"]
 
 

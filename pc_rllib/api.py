@@ -15,7 +15,7 @@ from pc_rllib.experiments.episodes import Episode, plan_episodes
 from pc_rllib.experiments.job import input_folder, output_folder
 from pc_rllib.inputs.seeds import MAX_SEED, parse_seeds
 from pc_rllib.inputs.settings import validate
-from pc_rllib.rl.recipe import load_recipe
+from pc_rllib.rl.recipe import SHIPPED, load_recipe
 from pc_rllib.scenario.settings import Scenario, load_scenario
 from pc_rllib.storage import Folder, LocalFolder, is_uri
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pc_rllib.experiments.calibration import Calibration
     from pc_rllib.report.results import Results
     from pc_rllib.rl.policy_file import Policy
+    from pc_rllib.scenario.prepared import PreparedScenario
 
 Location = str | Path
 
@@ -32,10 +33,19 @@ def _check_range(flag: str, value: int, lowest: int, highest: int) -> None:
         raise InputError(f"{flag}: must be from {lowest} to {highest}, not {value}")
 
 
-def _policy(location: Location | None) -> "Policy":
+def _policy(location: Location) -> "Policy":
     from pc_rllib.rl.policy_file import load_policy
 
-    return load_policy(None if location is None or location == "shipped" else input_folder(location))
+    # A user's own folder may have been called `general` before there was such a policy.
+    is_own = location not in SHIPPED or (location == "general" and any(Path(location).glob("policy*")))
+    return load_policy(input_folder(location) if is_own else location)
+
+
+def _default_policy(scenario: "PreparedScenario", allow_unmatched: bool, folder: Folder, kind: str) -> "Policy":
+    from pc_rllib.experiments.run_file import read_run
+    from pc_rllib.rl.policy_choice import default_policy
+
+    return default_policy(scenario, allow_unmatched, read_run(folder).get(kind, {}).get("policy"))
 
 
 def _stored_rules(folder: Folder, kind: str) -> int:
@@ -94,8 +104,10 @@ def evaluate(
     if gui:
         check_display()
     learned = any(name in LEARNED for name in names)
-    loaded = _policy(policy) if learned or policy is not None else None
-    variants = Variants(prepare(settings), loaded if learned else None, allow_unmatched)
+    loaded, prepared = None if policy is None else _policy(policy), prepare(settings)
+    if learned and loaded is None:
+        loaded = _default_policy(prepared, allow_unmatched, folder, "evaluation")
+    variants = Variants(prepared, loaded if learned else None, allow_unmatched)
     for episode in {(episode.controller, episode.variant): episode for episode in episodes}.values():
         variants.unmatched(episode)
     updated_run(folder, variants, episodes)  # before the lock leaves a file in somebody else's folder
@@ -134,7 +146,10 @@ def calibrate(
     from pc_rllib.experiments.sweep import Variants
     from pc_rllib.scenario.prepared import prepare
 
-    variants = Variants(prepare(settings), _policy(policy) if "marl" in tuned else None, allow_unmatched)
+    loaded, prepared = _policy(policy) if "marl" in tuned and policy is not None else None, prepare(settings)
+    if "marl" in tuned and loaded is None:
+        loaded = _default_policy(prepared, allow_unmatched, folder, "calibration")
+    variants = Variants(prepared, loaded, allow_unmatched)
     try:
         variants.unmatched(Episode("marl", 0))
     except InputError:

@@ -13,7 +13,7 @@ from pc_rllib.errors import InputError, RunError
 if TYPE_CHECKING:
     from pc_rllib.report.results import Results
 
-_SCENARIO_HELP = "tiny, small, paper-1, paper-2, or a YAML file"
+_SCENARIO_HELP = "tiny, small, town, paper-1, paper-2, or a YAML file"
 
 
 def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -126,7 +126,12 @@ def _parser() -> argparse.ArgumentParser:
         "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; may be repeated"
     )
     policy = _Parser(add_help=False)
-    policy.add_argument("--policy", metavar="DIR", help="a policy or training folder (default: the shipped policy)")
+    policy.add_argument(
+        "--policy",
+        metavar="DIR",
+        help="a policy or training folder, general, or shipped (default: shipped, the grid policy, where it fits; "
+        "else general)",
+    )
     policy.add_argument(
         "--allow-unmatched",
         action="store_true",
@@ -163,7 +168,7 @@ def _parser() -> argparse.ArgumentParser:
     command(_demo, "train on a small grid, then compare all controllers", out, ray)
 
     add = command(_train, "train shared Double-DQN policies", out, changes, ray).add_argument
-    add("recipe", metavar="RECIPE", help="smoke, demo, fast, paper, city, or a YAML file")
+    add("recipe", metavar="RECIPE", help="smoke, demo, fast, paper, city, general, or a YAML file")
     add("--seed", type=int, default=0, metavar="N", help="the training seed (default: 0)")
     add("--resume", action="store_true", help="go on from the last checkpoint in DIR, if there is one")
 

@@ -11,3 +11,7 @@ control:
   pi_queue: {kp: 3.46, ki: 0.5}
   bang_bang: {threshold: 9840}
   max_pressure: {switch_margin: 15.8}
+  actuated: {gap_factor: 0.714}
+  actuated_gating: {kp: 6, ki: 0.167, set_point: 9530}
+  greedy: {reach_m: 128, switch_margin: 1.6}
+  max_pressure_cyclic: {max_shift_s: 2}

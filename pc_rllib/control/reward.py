@@ -10,6 +10,7 @@ from pc_rllib.sim.snapshot import Floats, Snapshot
 PARTS = (
     *("delay", "spillback", "switching"),
     *("queue", "throughput", "pressure", "long_wait", "inside_relief", "outside_relief", "crowding"),
+    *("link_relief", "queue_relief"),
 )
 
 _PATIENCE_S = 60
@@ -86,6 +87,12 @@ class Reward:
 
     def _outside_relief(self, snapshot: Snapshot) -> Floats:
         return self._served(snapshot, self._own_queue(snapshot) * ~self._from_inside)
+
+    def _link_relief(self, snapshot: Snapshot) -> Floats:
+        return self._served(snapshot, snapshot.leg_occupancy[self._movement_legs] / _FULL_OCCUPANCY)
+
+    def _queue_relief(self, snapshot: Snapshot) -> Floats:
+        return self._served(snapshot, self._own_queue(snapshot))
 
     def _crowding(self, snapshot: Snapshot) -> Floats:
         """Squared, as a link does no harm until its queue nears the junction behind it."""

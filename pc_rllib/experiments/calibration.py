@@ -9,6 +9,7 @@ from pc_rllib.control.registry import cards
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.cluster import Resources
 from pc_rllib.experiments.episodes import Episode, describe
+from pc_rllib.experiments.harm import Changes, HarmSearch, trials_for
 from pc_rllib.experiments.job import in_ray_job
 from pc_rllib.experiments.mfd import Mfd, fit_mfd
 from pc_rllib.experiments.run_file import (
@@ -19,7 +20,7 @@ from pc_rllib.experiments.run_file import (
     scenario_record,
     write_run,
 )
-from pc_rllib.experiments.store import Store
+from pc_rllib.experiments.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.experiments.tuning import Search, three_digits
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
@@ -27,7 +28,7 @@ from pc_rllib.progress import duration, say
 from pc_rllib.scenario.city.survey import survey
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.writing import scenario_text
-from pc_rllib.sim.service import rank
+from pc_rllib.sim.service import Service, rank
 from pc_rllib.storage import Folder, LocalFolder
 
 FORMAT_VERSION = 1
@@ -51,7 +52,7 @@ class Calibration:
     """`scenario`, `settings` and `summary` are the public part."""
 
     scenario: str  # where the calibrated scenario file is
-    settings: dict[str, float]  # what was set in it, by dotted key
+    settings: dict[str, Any]  # what was set in it, by dotted key
     summary: str
     mfd: Mfd | None
 
@@ -102,6 +103,24 @@ def _tune(sweep: Sweep, searches: list[Search], shared: dict[str, float], seeds:
                 search.record(point, rows[number * len(seeds) : (number + 1) * len(seeds)])
 
 
+def _do_no_harm(
+    sweep: Sweep,
+    store: Store,
+    tuned: Changes,
+    raised: dict[str, float],
+    seeds: range,
+    trials: int,
+    scenario: PreparedScenario,
+) -> HarmSearch:
+    def run(controller: str, settings: Changes) -> list[Row]:
+        return sweep.run([Episode(controller, seed, tuple(sorted(settings.items()))) for seed in seeds])
+
+    say("Checking that the agents do no harm")
+    search = HarmSearch(lambda changes: run("marl", tuned | raised | changes), store, run("fixed", raised))
+    search.search(trials, [signal.id for signal in scenario.cordon.signals], scenario.settings.control.own_programs)
+    return search
+
+
 def _findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search], seeds: range) -> list[str]:
     demand = f"with {describe(raised.items())}" if raised else "at the scenario's own demand"
     named = f"seeds {seeds[0]}-{seeds[-1]}" if len(seeds) > 1 else f"seed {seeds[0]}"
@@ -140,15 +159,19 @@ def _findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search],
     return lines
 
 
-def _trials(search: Search) -> list[dict[str, Any]]:
-    field = list(search.scores.values())
+def _described(trials: list[tuple[Changes, Service]]) -> list[dict[str, Any]]:
+    field = [service for _, service in trials]
     return [
-        search.settings(point)
+        settings
         | asdict(service)
         | {"en_ttt": service.en_ttt if math.isfinite(service.en_ttt) else None}
         | {"comparable": not rank(service, field)[1]}
-        for point, service in search.scores.items()
+        for settings, service in trials
     ]
+
+
+def _trials(search: Search) -> list[dict[str, Any]]:
+    return _described([(search.settings(point), service) for point, service in search.scores.items()])
 
 
 def checked_record(out: Folder, variants: Variants) -> dict[str, Any]:
@@ -181,7 +204,7 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
         + ("" if request.keep_critical_ttt else "; more if the demand must be raised")
     )
     write_run(out, read_run(out) | {"calibration": record | {"seeds": list(seeds), "budget": budget}})
-    mfd, raised, found = None, dict[str, float](), dict[str, float]()
+    mfd, harm, raised, found = None, None, dict[str, float](), dict[str, Any]()
     with Sweep(store, variants, resources) as sweep:
         if not request.keep_critical_ttt:
             mfd, raised = _measure_mfd(sweep, store, scenario, seeds)
@@ -189,22 +212,30 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
         # Where the network never saturates there is nothing to meter, but local timing still counts.
         is_calm = mfd is not None and not mfd.saturates
         useful = [name for name in tuned if not (is_calm and cards()[name].meters)]
-        searches = [Search(name, _axes(name, scenario, found), budget) for name in useful]
-        _tune(sweep, searches, found | ({} if is_calm else raised), seeds)
+        harm_trials = trials_for(budget) if "marl" in tuned and scenario.settings.rules > 1 else 0
+        searches = [Search(n, _axes(n, scenario, found), budget - harm_trials * (n == "marl")) for n in useful]
+        demand = {} if is_calm else raised
+        _tune(sweep, searches, found | demand, seeds)
+        if harm_trials:
+            agents = found | {k: v for s in searches if s.controller == "marl" for k, v in s.settings(s.best).items()}
+            harm = _do_no_harm(sweep, store, agents, demand, seeds, harm_trials, scenario)
     for search in searches:
         found |= search.settings(search.best)
-    lines = _findings(mfd, raised, searches, seeds)
+    found |= harm.best if harm else {}
+    lines = _findings(mfd, raised, searches, seeds) + (harm.findings() if harm else [])
     if searches and tuned != request.controllers:
-        lines.append("Ks is not tuned, as the shipped policy does not fit: train, and calibrate with --policy.")
+        lines.append("Ks is not tuned, as no shipped policy has this step: train, and calibrate with --policy.")
     beside = out.path if isinstance(out, LocalFolder) and not in_ray_job() else None
     text = scenario_text(scenario.settings.changed(found | {"rules": 2}), beside, lines)
     before = out.read(SCENARIO_FILE)
-    result = {
+    result: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "settings": found,
         "mfd": mfd and asdict(mfd) | {"saturates": mfd.saturates},
     }
     result["trials"] = {search.controller: _trials(search) for search in searches}
+    if harm:
+        result["trials"].setdefault("marl", []).extend(_described(harm.trials))
     result["scenario_files"] = [text, *([before.decode()] if before else [])]  # what counts as unedited
     out.write_json(_RESULT_FILE, result)
     out.write(SCENARIO_FILE, text.encode())

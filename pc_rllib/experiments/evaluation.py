@@ -59,7 +59,7 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
         refuse_changes(
             out, as_of_today(stored, variants.base), wanted, "Choose another --out, or vary a setting with --sweep"
         )
-    planned = {
+    planned: dict[str, Any] = {
         "controllers": list(dict.fromkeys([*stored.get("controllers", ()), *controllers])),
         "seeds": sorted({*stored.get("seeds", ()), *(episode.seed for episode in episodes)}),
         "episodes": sorted(
@@ -67,6 +67,8 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
         ),
         "critical_ttt": variants.base.critical_ttt,
     }
+    if policy is not None:
+        planned["policy_source"] = policy.source
     return run | {"evaluation": stored | fixed_facts | later_facts | planned}
 
 

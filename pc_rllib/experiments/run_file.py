@@ -77,7 +77,7 @@ def as_of_today(stored: Mapping[str, Any], scenario: PreparedScenario) -> dict[s
         if isinstance(section, dict) and name not in stored["scenario"].get("control", {})
     }
     blank = {"name": wanted["name"], "grid": {}, "rules": 1}
-    defaults = flatten(validate(Scenario, blank, "").model_dump(mode="json", exclude={"grid", "region"}))
+    defaults = flatten(validate(Scenario, blank, "").model_dump(mode="json", exclude={"grid", "town", "region"}))
     defaults |= flatten(new_sections, "control.")
     later = {key: value for key, value in defaults.items() if key not in recorded and value != {}}
     record = {**stored, "scenario": with_overrides(stored["scenario"], later)}

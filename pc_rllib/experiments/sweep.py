@@ -10,6 +10,7 @@ from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster import Resources, cluster
 from pc_rllib.experiments.episodes import Episode, describe
 from pc_rllib.experiments.store import Row, Store
+from pc_rllib.inputs.settings import suggest
 from pc_rllib.progress import Progress, say
 from pc_rllib.rl.policy_file import Policy
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
@@ -53,12 +54,16 @@ class Variants:
         scenario = self.scenario(episode)
         if episode.controller not in LEARNED or self.policy is None:
             return []
+        names = [signal.id for signal in scenario.cordon.signals]
+        for name in set(scenario.settings.control.own_programs) - set(names):
+            source = scenario.settings.source
+            raise InputError(f"{source}: control.own_programs: {name!r} is no cordon signal; {suggest(name, names)}")
         unmatched = self.policy.unmatched_signals(scenario)
         none_fit = len(unmatched) == len(scenario.cordon.signals)
         if unmatched and (none_fit or not self._allow_unmatched):
             raise InputError(
                 f"{self.policy.source}: configurations: none matches these signals of {scenario.settings.name}:"
-                f" {', '.join(unmatched)}. Train on this scenario and pass --policy"
+                f" {', '.join(unmatched)}. Pass --policy general, or train on this scenario"
                 + ("" if none_fit else ", or pass --allow-unmatched to leave them on their own programs")
             )
         return unmatched

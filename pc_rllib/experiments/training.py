@@ -97,18 +97,22 @@ def _train(
             best_episodes = _best_episodes(curve)
             if best_episodes == algorithm.progress.episodes:
                 best_weights = algorithm.export_policy().weights
-            arrays, counts = algorithm.training_state()
-            checkpoint = Checkpoint(arrays, counts, best_episodes, best_weights)
             tensorboard_log.log_training(out, curve[before:])
-            save_checkpoint(out, checkpoint)
-            publish(checkpoint)
+            done, every = algorithm.progress.episodes, plan.recipe.checkpoint_every_episodes
+            if done // every > before // every or done >= plan.recipe.episodes:
+                arrays, counts = algorithm.training_state()
+                checkpoint = Checkpoint(arrays, counts, best_episodes, best_weights)
+                save_checkpoint(out, checkpoint)
+                publish(checkpoint)
             _report(curve[before:], progress)
     finally:
         algorithm.stop()
 
 
 def _record(plan: TrainingPlan, seed: int) -> dict[str, Any]:
-    return {"recipe": plan.recipe.model_dump(mode="json"), "seed": seed} | scenario_record(plan.scenario)
+    record = {"recipe": plan.recipe.model_dump(mode="json"), "seed": seed} | scenario_record(plan.scenario)
+    others = [source.prepared.files.fingerprint for source in plan.sources[1:]]
+    return record | ({"other_sumo_files": others} if others else {})
 
 
 def check_training_folder(plan: TrainingPlan, out: Folder, seed: int, resume: bool) -> dict[str, Any]:
@@ -123,6 +127,7 @@ def check_training_folder(plan: TrainingPlan, out: Folder, seed: int, resume: bo
         "recipe.start_from",
         "recipe.evaluation.scenario",
         "recipe.learning.gpus",
+        "recipe.checkpoint_every_episodes",
     )
     # A recipe stored before a setting existed ran with that setting's default.
     recipe = validate(Recipe, run["training"].get("recipe", {}), f"{out / RUN_FILE}: training.recipe")

@@ -61,6 +61,14 @@ class Results:
         if limits := sorted({row["max_red_s"] for row in self.rows if row["max_red_s"]}):
             seconds = " or ".join(f"{limit:g}" for limit in limits)
             notes.append(f"The limit on red was on, at {seconds} s. It does not touch a signal's own program.")
+        if self.run.get("evaluation", {}).get("policy_source") == "the general policy":
+            notes.append(
+                "The agents ran the general policy, which is shipped for any junction and was not trained here."
+            )
+        if own := self.settings["control"].get("own_programs"):
+            notes.append(f"The agents left these signals on their own programs: {', '.join(own)}.")
+        if self.settings["control"]["penalty"] == "none":
+            notes.append("The penalty is switched off in this scenario, so `marl` is local control alone.")
         if unmatched := sorted({row["unmatched_signals"] for row in self.rows if row["unmatched_signals"]}):
             notes.append(
                 f"The policy does not fit these signals, which ran their own programs: {'; '.join(unmatched)}."

@@ -21,10 +21,10 @@ from pc_rllib.rl.env import EnvSettings
 from pc_rllib.rl.episode_pool import EpisodePool, Failure, Patience
 from pc_rllib.rl.learner import DoubleDQNLearner, below
 from pc_rllib.rl.policy_file import Arrays, Policy
-from pc_rllib.rl.recipe import load_recipe
-from pc_rllib.rl.replay import Replay
+from pc_rllib.rl.recipe import Recipe, load_recipe
+from pc_rllib.rl.replay import PackedReplay, Replay
 from pc_rllib.rl.runner import PerimeterEnvRunner, Rollout
-from pc_rllib.rl.training_plan import TrainingPlan, episode_seed, plan_training
+from pc_rllib.rl.training_plan import TrainingPlan, episode_seed, learning_signals, plan_training
 from pc_rllib.storage import open_folder
 
 _UPDATES_PER_CALL = 200  # bounds the memory of the stacked batches
@@ -50,9 +50,13 @@ class PerimeterDQNConfig(DQNConfig):
     @classmethod
     def from_plan(cls, plan: TrainingPlan) -> Self:
         recipe, learning = plan.recipe, plan.recipe.learning
-        env = EnvSettings(plan.scenario, plan.agents, recipe.observation, recipe.reward)
+        env = EnvSettings(
+            plan.scenario, plan.agents, recipe.observation, recipe.reward, by_movement=recipe.network.kind == "general"
+        )
         config: Self = (
-            with_agents(cls(), env, recipe.network, recipe.evaluation.controller, recipe.epsilon.max_hold_steps)
+            with_agents(
+                cls(), env, recipe.network, recipe.sharing, recipe.evaluation.controller, recipe.epsilon.max_hold_steps
+            )
             .env_runners(num_env_runners=1, merge_env_runner_states=False, broadcast_env_runner_states=False)
             .training(
                 gamma=learning.discount,
@@ -93,12 +97,21 @@ class TrainingProgress:
     curve: list[dict[str, Any]] = field(default_factory=list)  # one entry for each episode
 
 
-def _rollout(weights: Any, seed: int, epsilon: float, changes: dict[str, Any], runner: PerimeterEnvRunner) -> Rollout:
-    return runner.rollout(ray.get(weights), seed, epsilon, changes)
+def _rollout(
+    weights: Any,
+    source: Any,
+    recipe: Recipe,
+    seed: int,
+    epsilon: float,
+    changes: dict[str, Any],
+    runner: PerimeterEnvRunner,
+) -> Rollout:
+    scenario = ray.get(source).drawn(seed, changes)
+    return runner.rollout(ray.get(weights), seed, epsilon, scenario, learning_signals(recipe, scenario))
 
 
-def _evaluation(scenario: Any, policy: Any, controller: str, seed: int, _: PerimeterEnvRunner) -> dict[str, Any]:
-    return evaluate_policy(ray.get(scenario), ray.get(policy), controller, seed).row
+def _evaluation(source: Any, policy: Any, controller: str, seed: int, _: PerimeterEnvRunner) -> dict[str, Any]:
+    return evaluate_policy(ray.get(source).drawn(seed, {}), ray.get(policy), controller, seed).row
 
 
 class PerimeterDQN(DQN):
@@ -123,9 +136,11 @@ class PerimeterDQN(DQN):
         with standard_error_muted():
             runners.add_workers(whole.num_env_runners, validate=False)
         self._pool = EpisodePool(list(runners._worker_manager.actors().values()), whole.patience)
-        self._evaluation_scenario = ray.put(plan.evaluation_scenario)
+        self._sources = [ray.put(source) for source in plan.sources]
+        self._evaluation_scenario = ray.put(plan.evaluation)
         self._seed = whole.seed or 0
-        self._replays = {name: Replay(whole.replay_buffer_config["capacity"]) for name in sorted(whole.policies)}
+        replay = PackedReplay if plan.recipe.network.kind == "general" else Replay
+        self._replays = {name: replay(whole.replay_buffer_config["capacity"]) for name in sorted(whole.policies)}
         self.progress = TrainingProgress()
         if plan.start_from is not None:
             self._on_learner(partial(DoubleDQNLearner.start_from, weights=plan.start_from.weights))
@@ -167,6 +182,8 @@ class PerimeterDQN(DQN):
             partial(
                 _rollout,
                 weights,
+                self._sources[plan.source_of(n)],
+                plan.recipe,
                 episode_seed(self._seed, n),
                 plan.recipe.epsilon.at(n),
                 plan.episode_changes(n),

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from ray.rllib.algorithms.dqn.dqn_learner import QF_PREDS
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
+from pc_rllib.control.movement_observation import unpack
 from pc_rllib.control.penalty import overload, penalised
 from pc_rllib.sim.snapshot import Floats
 
@@ -24,16 +26,21 @@ def _agents_by_module(episode: MultiAgentEpisode) -> dict[str, list[str]]:
 
 
 class StackObservations(ConnectorV2):
-    """Env to module: one tensor for each shared policy."""
+    """Env to module: one batch for each shared policy."""
+
+    def __init__(self, by_movement: bool = False, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._by_movement = by_movement
+
+    def _stacked(self, observations: list[NDArray[np.float32]]) -> Any:
+        if not self._by_movement:
+            return torch.from_numpy(np.stack(observations))
+        return unpack(np.concatenate(observations), np.cumsum([0, *map(len, observations[:-1])]))
 
     def __call__(self, *, episodes: list[MultiAgentEpisode], **kwargs: Any) -> Batch:
         (episode,) = episodes
         return {
-            module: {
-                Columns.OBS: torch.from_numpy(
-                    np.stack([episode.agent_episodes[agent].get_observations(-1) for agent in agents])
-                )
-            }
+            module: {Columns.OBS: self._stacked([episode.agent_episodes[a].get_observations(-1) for a in agents])}
             for module, agents in _agents_by_module(episode).items()
         }
 
@@ -45,7 +52,7 @@ class QValuesByAgent(ConnectorV2):
         (episode,) = episodes
         return {
             QF_PREDS: {
-                agent: q_values
+                agent: q_values[q_values != -np.inf]  # without the padding for a signal with more phases
                 for module, agents in _agents_by_module(episode).items()
                 for agent, q_values in zip(agents, batch[module][QF_PREDS].numpy(), strict=True)
             }

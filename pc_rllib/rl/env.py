@@ -9,6 +9,7 @@ from gymnasium.spaces import Box, Discrete
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
 from pc_rllib.control.agent_settings import ObservationSettings, RewardSettings
+from pc_rllib.control.movement_observation import MovementObserver, observation_size
 from pc_rllib.control.observation import Observer, YellowCounter, layout
 from pc_rllib.control.penalty import PenaltyWeights
 from pc_rllib.control.reward import PARTS, Reward
@@ -30,6 +31,7 @@ class EnvSettings:
     reward: RewardSettings = field(default_factory=RewardSettings)
     detailed: bool = False
     gui: bool = False
+    by_movement: bool = False  # for the network that fits any junction, which has inputs of its own
 
     @property
     def signals(self) -> dict[int, Signal]:
@@ -39,13 +41,18 @@ class EnvSettings:
     @property
     def detection(self) -> Detection:
         """No more than the observation, the reward, the penalty and the measures need."""
+        if self.by_movement:
+            return Detection(queues=True, fronts=True)
         queues = self.observation.reads_queues or self.reward.reads_queues
         by_movement = self.scenario.settings.control.penalty == "movement"
         turns = queues or by_movement or self.reward.counts_passed or self.detailed
         return Detection(turns=turns, queues=queues, stop_lines=self.observation.stop_lines)
 
     def spaces(self, signal: Signal) -> tuple[Box, Discrete]:
-        size = len(layout(signal, self.observation))
+        if self.by_movement:
+            size = int(observation_size(len(signal.movements), len(signal.phases)))
+        else:
+            size = len(layout(signal, self.observation))
         return Box(0, np.inf, (size,), np.float32), Discrete(len(signal.phases))
 
 
@@ -54,36 +61,43 @@ class PerimeterEnv(MultiAgentEnv):
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
-        self.settings: EnvSettings = config["settings"]
-        self._signals = self.settings.signals
-        self.possible_agents = [signal.id for signal in self._signals.values()]
-        self.agents = list(self.possible_agents)
-        spaces = {signal.id: self.settings.spaces(signal) for signal in self._signals.values()}
-        self.observation_spaces = {agent: pair[0] for agent, pair in spaces.items()}
-        self.action_spaces = {agent: pair[1] for agent, pair in spaces.items()}
+        self._use(config["settings"])
         self.simulation: Simulation | None = None
         self.result: EpisodeResult | None = None  # of the last finished episode
-        self._planned: tuple[int, PreparedScenario] | None = None
+        self._planned_seed: int | None = None
 
-    def plan(self, seed: int, changes: Mapping[str, Any] | None = None) -> None:
-        """Fix the next episode's seed, and change its demand or limits.
+    def _use(self, settings: EnvSettings) -> None:
+        self.settings = settings
+        self._signals = settings.signals
+        self.possible_agents = [signal.id for signal in self._signals.values()]
+        self.agents = list(self.possible_agents)
+        spaces = {signal.id: settings.spaces(signal) for signal in self._signals.values()}
+        self.observation_spaces = {agent: pair[0] for agent, pair in spaces.items()}
+        self.action_spaces = {agent: pair[1] for agent, pair in spaces.items()}
+
+    def plan(self, seed: int, scenario: PreparedScenario | None = None, agents: tuple[str, ...] | None = None) -> None:
+        """Fix the next episode's seed, and from then on its scenario and agents.
 
         An env runner passes `reset` the same seed every time, so the driver hands out seeds this way.
         """
-        scenario = self.settings.scenario
-        self._planned = (
-            seed,
-            replace(scenario, settings=scenario.settings.changed(changes)) if changes else scenario,
-        )
+        self._planned_seed = seed
+        if scenario is not None:
+            self._use(replace(self.settings, scenario=scenario, agents=agents or self.settings.agents))
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[ByAgent, ByAgent]:
         super().reset(seed=seed)
         self.close()
         if seed is None:
             seed = int(self.np_random.integers(FIRST_TRAINING_SEED, MAX_SEED))
-        settings = self.settings
-        (seed, scenario), self._planned = self._planned or (seed, settings.scenario), None
-        self._observer = Observer(scenario.cordon, settings.observation, scenario.settings.signals.step_s)
+        if self._planned_seed is not None:
+            seed, self._planned_seed = self._planned_seed, None
+        settings, scenario = self.settings, self.settings.scenario
+        timing = scenario.settings.signals
+        self._observer = (
+            MovementObserver(scenario.cordon, timing)
+            if settings.by_movement
+            else Observer(scenario.cordon, settings.observation, timing.step_s)
+        )
         self._yellows = YellowCounter(settings.observation.yellow_window)
         self._reward = Reward(scenario.cordon, settings.reward)
         self._penalty_weights = PenaltyWeights(scenario.cordon, scenario.settings.control.penalty)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pc_rllib.rl.module import QModule, load_arrays, to_arrays
-from pc_rllib.rl.policy_file import Arrays
+from pc_rllib.rl.policy_file import ANY_SIGNAL, Arrays
 
 
 def double_dqn_target(batch: dict[str, Tensor], online_next: Tensor, target_next: Tensor, discount: float) -> Tensor:
@@ -43,13 +43,18 @@ class DoubleDQNLearner(DQNTorchLearner):
         loss = functional.huber_loss if config.td_error_loss_fn == "huber" else functional.mse_loss
         return loss(taken, target)
 
-    def update_many(self, batches: dict[str, Arrays], updates_before: int, learning_rate: float) -> dict[str, Any]:
+    def update_many(
+        self, batches: dict[str, dict[str, Any]], updates_before: int, learning_rate: float
+    ) -> dict[str, Any]:
         """One update for each of the stacked batches. Returns each policy's mean loss and Q-value.
 
         `Learner.update` would convert, log and reduce for every batch, which costs more than the update.
         """
         stacked = {
-            name: {column: torch.tensor(values, device=self._device) for column, values in columns.items()}
+            name: {
+                column: values if isinstance(values, list) else torch.tensor(values, device=self._device)
+                for column, values in columns.items()
+            }
             for name, columns in batches.items()
         }
         count = len(next(iter(batches.values()))[Columns.ACTIONS])
@@ -80,9 +85,9 @@ class DoubleDQNLearner(DQNTorchLearner):
 
     def start_from(self, weights: dict[str, Arrays]) -> None:
         for name, module in self._modules():
-            if name in weights:
-                load_arrays(module.online, weights[name])
-                load_arrays(module.target, weights[name])
+            if own := weights.get(name, weights.get(ANY_SIGNAL)):
+                load_arrays(module.online, own)
+                load_arrays(module.target, own)
 
     def export_arrays(self) -> Arrays:
         """Both networks and Adam's state, for a checkpoint."""

@@ -1,7 +1,6 @@
 """The Q-network of one intersection configuration, and its target."""
 
 import copy
-import itertools
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from ray.rllib.core.rl_module.apis import QNetAPI, TargetNetworkAPI
 from ray.rllib.core.rl_module.torch import TorchRLModule
 from torch import Tensor, nn
 
+from pc_rllib.rl.layers import plain_layers
 from pc_rllib.rl.policy_file import Arrays
 
 _ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}
@@ -20,12 +20,15 @@ class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
     """Gives Q-values, not actions: the connectors choose those."""
 
     def setup(self) -> None:
-        sizes = [self.observation_space.shape[0], *self.model_config["hidden"], int(self.action_space.n)]
-        self.online = nn.ModuleList(nn.Linear(*pair) for pair in itertools.pairwise(sizes))
+        self.online = self._layers()
         self._activation = _ACTIVATIONS[self.model_config["activation"]]
 
-    def _q_values(self, layers: nn.ModuleList, observations: Tensor) -> Tensor:
-        values = observations
+    def _layers(self) -> nn.Module:
+        shapes = plain_layers(self.model_config["hidden"], self.observation_space.shape[0], int(self.action_space.n))
+        return nn.ModuleList(nn.Linear(*shape) for shape in shapes.values())
+
+    def _q_values(self, layers: Any, observations: Any, dtype: torch.dtype = torch.float32) -> Tensor:
+        values: Tensor = observations.to(dtype)
         for number, layer in enumerate(layers):
             inputs = self._activation(values) if number else values
             assert isinstance(layer, nn.Linear)
@@ -43,7 +46,7 @@ class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
     @torch.no_grad()
     def forward_inference(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
         """In double precision. CPUs round single precision differently, and one tipped tie changes a whole episode."""
-        return {QF_PREDS: self._q_values(self.online, batch[Columns.OBS].double())}
+        return {QF_PREDS: self._q_values(self.online, batch[Columns.OBS], torch.float64)}
 
     def _forward_train(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
         with torch.no_grad():

@@ -1,27 +1,32 @@
 """The portable policy folder: `policy.json` and `weights.safetensors`. Loading it runs no pickle."""
 
 import hashlib
-import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
 
 from pc_rllib.control.agent_settings import ObservationSettings
+from pc_rllib.control.movement_observation import LAYOUT
 from pc_rllib.control.observation import layout
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import Settings, asset_folder, validate
-from pc_rllib.rl.recipe import Network
+from pc_rllib.rl.layers import movement_layers, plain_layers
+from pc_rllib.rl.recipe import SHIPPED, Network
+from pc_rllib.scenario.cordon import Signal
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.signals.configuration import describe
 from pc_rllib.storage import Folder, open_folder
 
 FORMAT_VERSION = 1
 _DESCRIPTION = "policy.json"
 _WEIGHTS = "weights.safetensors"
+
+ANY_SIGNAL = "general"  # in place of a configuration, for the one policy of all signals
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -29,7 +34,14 @@ Arrays = dict[str, NDArray[Any]]
 class Configuration(Settings):
     description: str
     observation_layout: tuple[str, ...]
-    actions: int
+    actions: int  # 0 for any number
+
+    @classmethod
+    def of(cls, signal: Signal | None, network: Network, observation: ObservationSettings) -> Self:
+        if signal is None:
+            return cls(description="any signal", observation_layout=LAYOUT, actions=0)
+        inputs = LAYOUT if network.kind == "general" else tuple(layout(signal, observation))
+        return cls(description=describe(signal), observation_layout=inputs, actions=len(signal.phases))
 
 
 class PolicyDescription(Settings):
@@ -57,13 +69,26 @@ class Policy:
     @cached_property
     def fingerprint(self) -> str:
         # Stored results name their policy by this, so a setting that came later counts only where it is on.
-        later = set() if self.description.observation.stop_lines else {"stop_lines"}
-        behaviour = self.description.model_dump_json(include={"network", "observation"}, exclude={"observation": later})
+        description = self.description
+        later = {
+            "observation": set() if description.observation.stop_lines else {"stop_lines"},
+            "network": set() if description.network.kind == "general" else {"kind"},
+        }
+        behaviour = description.model_dump_json(include={"network", "observation"}, exclude=later)
         return hashlib.sha256(behaviour.encode() + self._weight_bytes).hexdigest()[:20]
+
+    @property
+    def sharing(self) -> Literal["configuration", "all"]:
+        return "all" if ANY_SIGNAL in self.weights else "configuration"
 
     def save(self, folder: Folder) -> None:
         folder.write(_WEIGHTS, self._weight_bytes)
         folder.write_json(_DESCRIPTION, self.description.model_dump(mode="json"))
+
+    def agents(self, scenario: PreparedScenario) -> tuple[str, ...]:
+        """The signals that it drives."""
+        left_alone = {*self.unmatched_signals(scenario), *scenario.settings.control.own_programs}
+        return tuple(signal.id for signal in scenario.cordon.signals if signal.id not in left_alone)
 
     def unmatched_signals(self, scenario: PreparedScenario) -> list[str]:
         """The signals that it has no weights for. Any other misfit is an error."""
@@ -75,32 +100,35 @@ class Policy:
             )
         unmatched = []
         for signal in scenario.cordon.signals:
-            known = description.configurations.get(signal.configuration)
-            if known is None:
+            key, own = (ANY_SIGNAL, None) if self.sharing == "all" else (signal.configuration, signal)
+            needed = Configuration.of(own, description.network, description.observation)
+            if (known := description.configurations.get(key)) is None:
                 unmatched.append(signal.id)
-            elif (known.observation_layout, known.actions) != (
-                tuple(layout(signal, description.observation)),
-                len(signal.phases),
-            ):
+            elif (known.observation_layout, known.actions) != (needed.observation_layout, needed.actions):
                 raise InputError(
-                    f"{self.source}: configurations.{signal.configuration}:"
+                    f"{self.source}: configurations.{key}:"
                     f" its observation or actions do not fit signal {signal.id} of {name}"
                 )
         return unmatched
 
 
 def _shapes(configuration: Configuration, network: Network) -> dict[str, tuple[int, ...]]:
-    sizes = [len(configuration.observation_layout), *network.hidden, configuration.actions]
+    layers = (
+        movement_layers(network.hidden)
+        if network.kind == "general"
+        else plain_layers(network.hidden, len(configuration.observation_layout), configuration.actions)
+    )
     shapes: dict[str, tuple[int, ...]] = {}
-    for layer, (inputs, outputs) in enumerate(itertools.pairwise(sizes)):
+    for layer, (inputs, outputs) in layers.items():
         shapes |= {f"{layer}.weight": (outputs, inputs), f"{layer}.bias": (outputs,)}
     return shapes
 
 
 def load_policy(location: str | Path | Folder | None = None) -> Policy:
-    """A policy folder, or the training folder that holds one. By default the shipped policy."""
-    shipped = location in (None, "shipped")
-    folder = open_folder(asset_folder("sumo_assets") / "policy" if location is None or shipped else location)
+    """A policy folder, the training folder that holds one, or a shipped policy's name. By default the grid's."""
+    location = location or "shipped"
+    shipped = SHIPPED.get(location) if isinstance(location, str) else None
+    folder = open_folder(asset_folder("sumo_assets") / shipped if shipped else location)
     if folder.read(_DESCRIPTION) is None and (folder / "policy").read(_DESCRIPTION) is not None:
         folder = folder / "policy"
     content = folder.read_json(_DESCRIPTION, FORMAT_VERSION)
@@ -121,4 +149,4 @@ def load_policy(location: str | Path | Folder | None = None) -> Policy:
                     f"{folder / _WEIGHTS}: {name}/{key}: is not the {shape} numbers that {_DESCRIPTION} needs"
                 )
             weights[name][key] = array
-    return Policy(description, weights, "the shipped policy" if shipped else str(folder))
+    return Policy(description, weights, f"the {location} policy" if shipped else str(folder))

@@ -1,11 +1,12 @@
 """The recipe file: every number of the training. The defaults are the published schedule."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from pc_rllib.control.agent_settings import ObservationSettings, RewardSettings
 from pc_rllib.errors import InputError
@@ -13,6 +14,8 @@ from pc_rllib.inputs.settings import Settings, flatten, locate, user_path, valid
 from pc_rllib.inputs.yaml_file import read_mapping
 from pc_rllib.scenario.settings import Scenario, Share, load_scenario
 from pc_rllib.storage import is_uri
+
+SHIPPED = {"shipped": "policy", "general": "general-policy"}  # the built-in policies, and their folders
 
 
 class Epsilon(Settings):
@@ -29,6 +32,7 @@ class Epsilon(Settings):
 class Network(Settings):
     hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(default=(400, 400, 400, 400), max_length=16)
     activation: Literal["relu", "tanh"] = "relu"
+    kind: Literal["configuration", "general"] = "configuration"  # for signals of one shape, or of any
 
 
 class Learning(Settings):
@@ -51,16 +55,25 @@ class Validation(Settings):
     scenario: str | None = None
 
 
+class OtherScenario(Settings):
+    scenario: str
+    scenario_settings: dict[str, Any] = {}
+    share: float = Field(default=0.5, gt=0, lt=1)  # of the episodes
+
+
 class Recipe(Settings):
     version: Literal[1] = 1
     scenario: str
     scenario_settings: dict[str, Any] = {}
+    other_scenarios: tuple[OtherScenario, ...] = Field(default=(), max_length=100)
     episodes: int = Field(default=70, ge=1, le=100_000)
+    checkpoint_every_episodes: int = Field(default=1, ge=1, le=100_000)
     episode_limit_s: float | None = Field(default=None, ge=5, le=604_800)
     demand_factors: tuple[Annotated[float, Field(gt=0, le=10)], ...] = Field(
         default=(1.0,), min_length=1, max_length=100
     )
     learning_signals: Literal["north", "all"] = "north"
+    sharing: Literal["configuration", "all"] = "configuration"
     start_from: str | None = None
     epsilon: Epsilon = Epsilon()
     network: Network = Network()
@@ -74,6 +87,14 @@ class Recipe(Settings):
     def _dotted(cls, settings: dict[str, Any]) -> dict[str, Any]:
         return flatten(settings)
 
+    @model_validator(mode="after")
+    def _parts_fit(self) -> Self:
+        if self.sharing == "all" and self.network.kind != "general":
+            raise ValueError("sharing: only `network.kind: general` can be shared by all signals")
+        if sum(other.share for other in self.other_scenarios) >= 1:
+            raise ValueError("other_scenarios: the shares must add up to less than 1, as `scenario` has the rest")
+        return self
+
 
 @dataclass(frozen=True)
 class LoadedRecipe:
@@ -81,6 +102,7 @@ class LoadedRecipe:
     scenario: Scenario
     evaluation_scenario: Scenario
     start_from: str | None
+    other_scenarios: tuple[Scenario, ...] = ()
 
 
 def _recipe_key(key: str) -> str:
@@ -98,7 +120,8 @@ def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = 
     source = str(name_or_path if name_or_path == path.stem else path)
     content = read_mapping(path)
     if "scenario" in changes:
-        content.pop("scenario_settings", None)  # they were made for the recipe's own scenario
+        for key in ("scenario_settings", "other_scenarios"):  # they were made for the recipe's own scenario
+            content.pop(key, None)
     recipe = validate(Recipe, with_overrides(content, changes), source, changes)
 
     def base(key: str) -> Path:
@@ -111,11 +134,12 @@ def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = 
             raise InputError(f"{source}: {key}: {error}") from None
 
     scenario = evaluation_scenario = scenario_at("scenario", recipe.scenario, recipe.scenario_settings)
-    for factor in recipe.demand_factors:
-        scenario.changed({"demand.scale": scenario.demand.scale * factor}, f"{source}: demand_factors")
+    others = tuple(scenario_at("other_scenarios", o.scenario, o.scenario_settings) for o in recipe.other_scenarios)
+    for own, factor in itertools.product((scenario, *others), recipe.demand_factors):
+        own.changed({"demand.scale": own.demand.scale * factor}, f"{source}: demand_factors")
     if recipe.evaluation.scenario is not None:
         evaluation_scenario = scenario_at("evaluation.scenario", recipe.evaluation.scenario, {})
     start_from = recipe.start_from
-    if start_from is not None and start_from != "shipped" and not is_uri(start_from):
+    if start_from is not None and start_from not in SHIPPED and not is_uri(start_from):
         start_from = str(user_path(start_from, base("start_from")))
-    return LoadedRecipe(recipe, scenario, evaluation_scenario, start_from)
+    return LoadedRecipe(recipe, scenario, evaluation_scenario, start_from, others)

@@ -1,10 +1,16 @@
 """Transitions from one decision to the next, and a uniform replay of them in flat arrays."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
+from pc_rllib.control.movement_observation import unpack
 from pc_rllib.rl.policy_file import Arrays
 from pc_rllib.sim.snapshot import Flags, Floats, Integers
+
+_PACKED = "packed"
+_PLACES = ("obs", "new_obs")
 
 
 def decision_transitions(
@@ -33,7 +39,17 @@ def decision_transitions(
     }
 
 
+def packed(transitions: Arrays) -> Arrays:
+    """One agent's transitions for a `PackedReplay`. Each starts where the one before it ended."""
+    observations = np.concatenate([transitions["obs"], transitions["new_obs"][-1:]])
+    places = np.arange(len(observations)) * observations.shape[1]
+    return transitions | {"obs": places[:-1], "new_obs": places[1:], _PACKED: observations.astype(np.float16).ravel()}
+
+
 def joined(parts: list[Arrays]) -> Arrays:
+    if _PACKED in parts[0]:
+        shifts = np.cumsum([0, *(len(part[_PACKED]) for part in parts[:-1])])
+        parts = [part | {key: part[key] + shift for key in _PLACES} for part, shift in zip(parts, shifts, strict=True)]
     return {column: np.concatenate([part[column] for part in parts]) for column in parts[0]}
 
 
@@ -51,7 +67,24 @@ class Replay:
         everything = joined([self.columns, transitions] if self.columns else [transitions])
         self.columns = {column: values[-self._capacity :] for column, values in everything.items()}
 
-    def sample(self, batches: int, batch_size: int, random: np.random.Generator) -> Arrays:
+    def sample(self, batches: int, batch_size: int, random: np.random.Generator) -> dict[str, Any]:
         """Each column with the shape (batches, batch_size, ...)."""
         rows = random.integers(len(self), size=(batches, batch_size))
         return {column: values[rows] for column, values in self.columns.items()}
+
+
+class PackedReplay(Replay):
+    """For observations of many sizes. Each is kept once, in `packed`, and `obs` and `new_obs` say where."""
+
+    def add(self, transitions: Arrays) -> None:
+        everything = joined([self.columns, transitions] if self.columns else [transitions])
+        self.columns = {column: values[-self._capacity :] for column, values in everything.items()}
+        first = self.columns["obs"][0]
+        self.columns |= {column: self.columns[column] - first for column in _PLACES}
+        self.columns[_PACKED] = everything[_PACKED][first:]
+
+    def sample(self, batches: int, batch_size: int, random: np.random.Generator) -> dict[str, Any]:
+        """The observations come as one `Unpacked` for each batch."""
+        rows = random.integers(len(self), size=(batches, batch_size))
+        drawn = {column: values[rows] for column, values in self.columns.items() if column != _PACKED}
+        return drawn | {column: [unpack(self.columns[_PACKED], own) for own in drawn[column]] for column in _PLACES}

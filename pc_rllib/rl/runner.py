@@ -1,7 +1,6 @@
 """The env runner. An episode is a pure function of its weights, seed and epsilon, so it can be run again."""
 
 import gc
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -16,7 +15,8 @@ from pc_rllib.rl.connectors import EpsilonGreedy
 from pc_rllib.rl.env import PerimeterEnv
 from pc_rllib.rl.module import load_arrays
 from pc_rllib.rl.policy_file import Arrays
-from pc_rllib.rl.replay import decision_transitions, joined
+from pc_rllib.rl.replay import decision_transitions, joined, packed
+from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures import EpisodeResult
 
 
@@ -49,19 +49,20 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
         # RLlib's version logs four counters for each agent and step. The algorithm counts by episode.
         return num_steps
 
+    @property
+    def _perimeter(self) -> PerimeterEnv:
+        env: PerimeterEnv = self.env.envs[0].unwrapped
+        return env
+
     def play(
-        self,
-        weights: dict[str, Arrays],
-        seed: int,
-        epsilon: float = 0.0,
-        changes: Mapping[str, Any] | None = None,
+        self, weights: dict[str, Arrays], seed: int, epsilon: float = 0.0
     ) -> tuple[MultiAgentEpisode, EpisodeResult]:
         for name, module in self.module.items():
             load_arrays(module.online, weights[name])
         (chooser,) = self._module_to_env[EpsilonGreedy]
         chooser.start_episode(epsilon, seed)
-        env: PerimeterEnv = self.env.envs[0].unwrapped
-        env.plan(seed, changes)
+        env = self._perimeter
+        env.plan(seed)
         try:
             (episode,) = self.sample(num_episodes=1)
         finally:
@@ -71,22 +72,33 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
         assert env.result is not None
         return episode, env.result
 
-    def rollout(self, weights: dict[str, Arrays], seed: int, epsilon: float, changes: Mapping[str, Any]) -> Rollout:
-        episode, result = self.play(weights, seed, epsilon, changes)
+    def rollout(
+        self,
+        weights: dict[str, Arrays],
+        seed: int,
+        epsilon: float,
+        scenario: PreparedScenario | None = None,
+        agents: tuple[str, ...] | None = None,
+    ) -> Rollout:
+        """On the scenario and agents of the episode before, unless others are given."""
+        self._perimeter.plan(seed, scenario, agents)
+        episode, result = self.play(weights, seed, epsilon)
         transitions: dict[str, list[Arrays]] = {}
         parts = []
         for agent, own in sorted(episode.agent_episodes.items()):
             infos = own.get_infos()[1:]
             parts.append(np.mean([info["reward_parts"] for info in infos], axis=0))
+            decisions = decision_transitions(
+                np.array(own.get_observations()),
+                np.array([info["phase"] for info in infos]),
+                np.array(own.get_rewards()),
+                np.array([info["overridden"] for info in infos]),
+                own.is_terminated,
+                self.config.gamma,
+            )
+            by_movement = self._perimeter.settings.by_movement
             transitions.setdefault(episode.module_for(agent), []).append(
-                decision_transitions(
-                    np.array(own.get_observations()),
-                    np.array([info["phase"] for info in infos]),
-                    np.array(own.get_rewards()),
-                    np.array([info["overridden"] for info in infos]),
-                    own.is_terminated,
-                    self.config.gamma,
-                )
+                packed(decisions) if by_movement else decisions
             )
         return Rollout(
             {name: joined(by_agent) for name, by_agent in transitions.items()},

@@ -1,31 +1,66 @@
 """A recipe checked against its scenarios: all that training needs, settled before Ray starts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pc_rllib.control.observation import layout
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.seeds import FIRST_TRAINING_SEED, MAX_SEED
-from pc_rllib.rl.policy_file import Arrays, Configuration, Policy, PolicyDescription, load_policy
+from pc_rllib.inputs.seeds import FIRST_TRAINING_SEED, FIRST_VALIDATION_SEED, MAX_SEED
+from pc_rllib.rl.policy_file import ANY_SIGNAL, Arrays, Configuration, Policy, PolicyDescription, load_policy
 from pc_rllib.rl.recipe import LoadedRecipe, Recipe
 from pc_rllib.scenario.cordon import Signal
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
-from pc_rllib.scenario.signals.configuration import describe
+from pc_rllib.scenario.settings import Scenario
+
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, in step with no other rotation
+
+
+@dataclass(frozen=True)
+class Source:
+    """A scenario that episodes are drawn from. For a family, `prepared` is only an example."""
+
+    prepared: PreparedScenario = field(repr=False)
+    is_family: bool
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Source":
+        prepared = prepare(scenario.changed({"town.seed": FIRST_VALIDATION_SEED} if scenario.is_family else {}))
+        prepared.check_has_traffic()
+        return cls(prepared, scenario.is_family)
+
+    def drawn(self, seed: int, changes: dict[str, Any]) -> PreparedScenario:
+        settings = self.prepared.settings.changed(changes)
+        return (
+            prepare(settings.changed({"town.seed": seed}))
+            if self.is_family
+            else replace(self.prepared, settings=settings)
+        )
 
 
 @dataclass(frozen=True)
 class TrainingPlan:
     recipe: Recipe
-    scenario: PreparedScenario = field(repr=False)
-    evaluation_scenario: PreparedScenario = field(repr=False)
-    agents: tuple[str, ...]
+    sources: tuple[Source, ...]  # the recipe's `scenario`, then its others
+    evaluation: Source
     start_from: Policy | None = field(repr=False)
 
+    @property
+    def scenario(self) -> PreparedScenario:
+        return self.sources[0].prepared
+
+    @property
+    def agents(self) -> tuple[str, ...]:
+        return learning_signals(self.recipe, self.scenario)
+
+    def source_of(self, episode: int) -> int:
+        """Its place in `sources`."""
+        ends = np.cumsum([other.share for other in self.recipe.other_scenarios])
+        return (int(np.searchsorted(ends, (episode + 1) * _GOLDEN % 1)) + 1) % len(self.sources)
+
     def episode_changes(self, episode: int) -> dict[str, Any]:
-        """How this training episode departs from the scenario."""
-        recipe, settings = self.recipe, self.scenario.settings
+        """How this training episode departs from its scenario."""
+        recipe, settings = self.recipe, self.sources[self.source_of(episode)].prepared.settings
         factor = recipe.demand_factors[episode % len(recipe.demand_factors)]
         return {
             "demand.scale": settings.demand.scale * factor,
@@ -34,20 +69,17 @@ class TrainingPlan:
 
     def policy(self, weights: dict[str, Arrays], training: dict[str, Any]) -> Policy:
         recipe = self.recipe
-        configurations = {
-            name: Configuration(
-                description=describe(signal),
-                observation_layout=tuple(layout(signal, recipe.observation)),
-                actions=len(signal.phases),
-            )
-            for name, (signal, *_) in self.scenario.cordon.configurations.items()
-        }
+        examples: dict[str, Signal | None] = {name: own[0] for name, own in self.scenario.cordon.configurations.items()}
+        if recipe.sharing == "all":
+            examples = {ANY_SIGNAL: None}
         description = PolicyDescription(
             rules=self.scenario.settings.rules,
             step_s=self.scenario.settings.signals.step_s,
             network=recipe.network,
             observation=recipe.observation,
-            configurations=configurations,
+            configurations={
+                name: Configuration.of(signal, recipe.network, recipe.observation) for name, signal in examples.items()
+            },
             recipe=recipe.model_dump(mode="json"),
             training=training,
         )
@@ -62,37 +94,56 @@ def _is_northern(signal: Signal) -> bool:
     return any(leg.role == "inflow" and abs(leg.heading_deg - 180) < 45 for leg in signal.legs)
 
 
-def _starting_policy(policy: Policy, recipe: Recipe, scenario: PreparedScenario) -> Policy:
+def learning_signals(recipe: Recipe, scenario: PreparedScenario) -> tuple[str, ...]:
+    return tuple(s.id for s in scenario.cordon.signals if recipe.learning_signals == "all" or _is_northern(s))
+
+
+def _check_start(policy: Policy, recipe: Recipe, scenario: PreparedScenario) -> None:
     for key in ("network", "observation"):
         theirs = getattr(policy.description, key)
         if theirs != getattr(recipe, key):
             raise InputError(
                 f"start_from: {policy.source} needs the recipe's `{key}` to be {theirs.model_dump(mode='json')}"
             )
+    if recipe.sharing == "all" and policy.sharing != "all":
+        raise InputError(f"start_from: {policy.source} has one network for each configuration, so `sharing` must too")
     if len(policy.unmatched_signals(scenario)) == len(scenario.cordon.signals):
         raise InputError(f"start_from: {policy.source} has none of the configurations of {scenario.settings.name}")
-    return policy
+
+
+def _check_sharing(plan: TrainingPlan) -> None:
+    recipe, cordon = plan.recipe, plan.scenario.cordon
+    if len(plan.sources) > 1 or plan.sources[0].is_family or plan.evaluation.is_family:
+        if (recipe.sharing, recipe.learning_signals) != ("all", "all"):
+            raise InputError(
+                "sharing: several networks need one policy for any junction:"
+                " set network.kind to `general`, and sharing and learning_signals to `all`"
+            )
+    elif not plan.agents:
+        raise InputError("learning_signals: no signal has a gate from the north; set it to `all`")
+    elif recipe.sharing == "configuration":
+        trained = {signal.configuration for signal in cordon.signals if signal.id in plan.agents}
+        for key, signals, remedy in (
+            ("learning_signals", cordon.signals, "set it to `all`"),
+            ("evaluation.scenario", plan.evaluation.prepared.cordon.signals, "leave it out"),
+        ):
+            if untrained := [signal.id for signal in signals if signal.configuration not in trained]:
+                raise InputError(f"{key}: no learning signal has the configuration of {', '.join(untrained)}; {remedy}")
 
 
 def plan_training(loaded: LoadedRecipe) -> TrainingPlan:
     recipe, start = loaded.recipe, None if loaded.start_from is None else load_policy(loaded.start_from)
     # A policy goes on reading signals as it learned to.
     rules = {"rules": start.description.rules} if start and loaded.scenario.rules > 1 else {}
-    scenario = prepare(loaded.scenario.changed(rules))
-    scenario.check_has_traffic()
+    sources = tuple(Source.of(scenario.changed(rules)) for scenario in (loaded.scenario, *loaded.other_scenarios))
     same = loaded.evaluation_scenario == loaded.scenario
-    evaluation_scenario = scenario if same else prepare(loaded.evaluation_scenario.changed(rules))
-    learners = [
-        signal for signal in scenario.cordon.signals if recipe.learning_signals == "all" or _is_northern(signal)
-    ]
-    trained = {signal.configuration for signal in learners}
-    for key, cordon, remedy in (
-        ("learning_signals", scenario.cordon, "set it to `all`"),
-        ("evaluation.scenario", evaluation_scenario.cordon, "leave it out"),
-    ):
-        if untrained := [signal.id for signal in cordon.signals if signal.configuration not in trained]:
-            raise InputError(f"{key}: no learning signal has the configuration of {', '.join(untrained)}; {remedy}")
-    if evaluation_scenario.settings.signals.step_s != scenario.settings.signals.step_s:
-        raise InputError("evaluation.scenario: its signals.step_s differs from the training scenario's")
-    start_from = start and _starting_policy(start, recipe, scenario)
-    return TrainingPlan(recipe, scenario, evaluation_scenario, tuple(signal.id for signal in learners), start_from)
+    plan = TrainingPlan(
+        recipe, sources, sources[0] if same else Source.of(loaded.evaluation_scenario.changed(rules)), start
+    )
+    _check_sharing(plan)
+    for key, others in (("evaluation.scenario", [plan.evaluation]), ("other_scenarios", list(sources))):
+        if any(other.prepared.settings.signals.step_s != plan.scenario.settings.signals.step_s for other in others):
+            raise InputError(f"{key}: its signals.step_s differs from the training scenario's")
+    if start:
+        _check_start(start, recipe, plan.scenario)
+    return plan

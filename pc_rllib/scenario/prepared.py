@@ -118,10 +118,25 @@ def _map(net: Net, cordon: Cordon) -> dict[str, Any]:
     }
 
 
+def _files_and_region(scenario: Scenario) -> tuple[SumoFiles, frozenset[str]]:
+    """A city's region needs its network, and comes later."""
+    if scenario.grid is not None:
+        return grid.sumo_files(scenario.grid, scenario.signals), grid.protected_links(scenario.grid)
+    if scenario.town is None:
+        return copy_city(Path(str(scenario.sumocfg))), frozenset()
+    if scenario.town.seed is None:
+        raise InputError(
+            f"{scenario.source}: town.seed: only training draws its own towns. Give one, or --sweep town.seed=1,2,3"
+        )
+    from pc_rllib.scenario.generated.town import generate_town  # scipy is slow to import
+
+    return generate_town(scenario.town.seed, scenario.town.demand_s)
+
+
 def prepare(scenario: Scenario) -> PreparedScenario:
-    """Grid and city differ only in where the files and the protected links come from."""
+    """Grid, town and city differ only in where the files and the protected links come from."""
     source = scenario.sumocfg or scenario.name
-    files = grid.sumo_files(scenario.grid, scenario.signals) if scenario.grid else copy_city(Path(source))
+    files, protected = _files_and_region(scenario)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files.write(folder)
@@ -136,9 +151,6 @@ def prepare(scenario: Scenario) -> PreparedScenario:
             from pc_rllib.scenario.city.region import protected_links  # shapely is slow to import
 
             protected = protected_links(net, scenario.region)
-        else:
-            assert scenario.grid is not None
-            protected = grid.protected_links(scenario.grid)
         cordon = read_cordon(net, logics, protected, scenario)
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from None

@@ -29,6 +29,11 @@ class Grid(Settings):
     vehicle_gap_m: float = Field(default=2.5, ge=0.5, le=10)
 
 
+class Town(Settings):
+    seed: int | None = Field(default=1, ge=0, le=2**31 - 1)  # None is the whole family, which only training takes
+    demand_s: float = Field(default=1200, ge=60, le=86_400)
+
+
 class Demand(Settings):
     """Only `scale` applies to a city, which brings its own routes."""
 
@@ -139,7 +144,8 @@ class Control(Settings):
     critical_ttt: float | None = Field(default=None, ge=0)
     ttt_window_s: int = Field(default=20, ge=1, le=3600)
     ks: float = Field(default=750, gt=0)
-    penalty: Literal["leg", "movement"] = "leg"
+    penalty: Literal["leg", "movement", "none"] = "leg"
+    own_programs: tuple[str, ...] = ()  # signals that the agents leave alone
     async_refresh_s: int = Field(default=70, ge=1, le=3600)
     cycle_s: int | None = Field(default=None, ge=10, le=3600)
     saturation_flow_veh_h: float = Field(default=1800, ge=100, le=4000)
@@ -159,6 +165,7 @@ class Scenario(Settings):
     rules: Literal[1, 2] = 2  # 1 reads signals and meters gates as release 0.1 did, for what that release stored
     name: str = Field(min_length=1, max_length=200)
     grid: Grid | None = None
+    town: Town | None = None
     sumocfg: str | None = None
     region: Region | None = None
     demand: Demand = Demand()
@@ -176,7 +183,7 @@ class Scenario(Settings):
     @model_validator(mode="before")
     @classmethod
     def _cities_limit_red_by_default(cls, content: Any) -> Any:
-        if isinstance(content, dict) and content.get("sumocfg"):
+        if isinstance(content, dict) and (content.get("sumocfg") or content.get("town") is not None):
             signals = content.get("signals") or {}
             if isinstance(signals, dict):
                 return content | {"signals": {"max_red_s": 120} | signals}
@@ -184,13 +191,13 @@ class Scenario(Settings):
 
     @model_validator(mode="after")
     def _grid_or_city(self) -> Self:
-        if (self.grid is None) == (self.sumocfg is None):
-            raise ValueError("give either `grid` or `sumocfg`")
+        if sum(network is not None for network in (self.grid, self.town, self.sumocfg)) != 1:
+            raise ValueError("give either `grid` or `sumocfg`, or else `town`")
         if (self.region is None) != (self.sumocfg is None):
             raise ValueError("region: is needed with `sumocfg`, and only with it")
         if self.grid is None:
             if self.demand != Demand(scale=self.demand.scale):
-                raise ValueError("demand: only `scale` applies to a city, which brings its own routes")
+                raise ValueError("demand: only `scale` applies to a city or a town, which brings its own routes")
         else:
             hours = self.demand.periods * self.demand.period_s / 3600
             gates = 2 * (self.grid.rows + self.grid.columns)
@@ -204,6 +211,10 @@ class Scenario(Settings):
             if (getattr(self.control, key) or 0) % self.signals.step_s:
                 raise ValueError(f"control.{key}: must be a multiple of signals.step_s, {self.signals.step_s}")
         return self
+
+    @property
+    def is_family(self) -> bool:
+        return self.town is not None and self.town.seed is None
 
     def changed(self, overrides: Mapping[str, Any], source: str | None = None) -> "Scenario":
         """A copy with the dotted keys of `overrides` set."""

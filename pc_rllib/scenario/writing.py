@@ -35,7 +35,7 @@ def scenario_text(scenario: Scenario, folder: Path | None, comments: list[str]) 
     """The settings that differ from the defaults, and every controller's."""
     content = {"version": scenario.version} | scenario.model_dump(exclude_defaults=True)
     changes: dict[str, Any] = {key: portable_path(path, folder) for key, path in file_paths(scenario).items()}
-    if scenario.sumocfg:
+    if scenario.grid is None:
         changes["signals.max_red_s"] = scenario.signals.max_red_s
     content = with_overrides(content, changes)
     control = content.pop("control", {})

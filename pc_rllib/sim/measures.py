@@ -24,7 +24,7 @@ _FEW_VEHICLES = 30  # too few for one speed a step to average out
 @dataclass(frozen=True)
 class EpisodeResult:
     row: dict[str, Any]
-    series: dict[str, Columns]  # by `network`, `gates` and `links`
+    series: dict[str, Columns]  # by `network`, `gates`, `links` and `signals`
 
 
 class ProtectedNetwork:
@@ -87,6 +87,7 @@ class Measures:
         self._network_rows: list[dict[str, float]] = []
         # Stopped time, vehicles let in, green time and arrivals of each gate; vehicle-seconds of each link.
         self._gate_sums = np.zeros((4, len(cordon.gates)))
+        self._leg_stopped_s = np.zeros(len(cordon.legs))
         self._link_sums = np.zeros(len(cordon.protected_lanes))
         self._intervals: list[tuple[float, Floats, Floats]] = []
 
@@ -116,6 +117,7 @@ class Measures:
             snapshot.gate_green_s,
             snapshot.leg_arrived[legs],
         )
+        self._leg_stopped_s += snapshot.leg_stopped_s
         self._ticks_in_step = 0
         if not self._detailed:
             return
@@ -151,11 +153,16 @@ class Measures:
             } | {name: column.ravel() for name, column in values.items()}
 
         gate_values = dict(zip(("stopped_s", "inflow", "green_s", "arrivals"), gate_sums.swapaxes(0, 1), strict=True))
-        rows = self._network_rows
+        rows, signals = self._network_rows, self._cordon.signals
         return {
             "network": {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]},
             "gates": table("gate", [gate.id for gate in self._cordon.gates], gate_values),
             "links": table("link", list(self._cordon.protected_lanes), {"vehicles": link_sums / lengths_s[:, None]}),
+            "signals": {
+                "time_s": np.full(len(signals), self._time_s),
+                "signal": np.array([signal.id for signal in signals]),
+                "stopped_s": np.add.reduceat(self._leg_stopped_s, [legs.start for legs in self._cordon.leg_slices]),
+            },
         }
 
     def result(self, outcome: dict[str, Any]) -> EpisodeResult:

@@ -1,15 +1,33 @@
 """Detectors on the cordon: halted vehicles every tick, everything else once a step."""
 
 import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from pc_rllib.scenario.cordon import Cordon
+from pc_rllib.scenario.cordon import Cordon, Movement
 from pc_rllib.sim.approaches import ApproachWatch, LaneGroups, read
+from pc_rllib.sim.fronts import FrontWatch
 from pc_rllib.sim.signals import Signals
-from pc_rllib.sim.snapshot import Detection, Flags, Floats, Queues, Snapshot
+from pc_rllib.sim.snapshot import Detection, Flags, Floats, Fronts, Queues, Snapshot
 from pc_rllib.sim.stop_lines import StopLineWatch
+
+
+class _IndexGroups:
+    """From values by link index to the greatest of each movement's."""
+
+    def __init__(self, cordon: Cordon, connections: Callable[[Movement], Iterable[tuple[str, int]]]) -> None:
+        groups = [
+            [indices.start + index for _, index in connections(movement)]
+            for signal, indices in zip(cordon.signals, cordon.index_slices, strict=True)
+            for movement in signal.movements
+        ]
+        self._indices = np.concatenate(groups)
+        self._starts = np.cumsum([0] + [len(group) for group in groups[:-1]])
+
+    def most(self, by_index: Floats) -> Floats:
+        return np.maximum.reduceat(by_index[self._indices], self._starts)
 
 
 class Sensors:
@@ -38,6 +56,7 @@ class Sensors:
         self._movement_keys = [
             (leg, link if main[leg, link] == number else "\0") for number, (leg, link) in enumerate(ends)
         ]
+        self._fronts = FrontWatch(sumo, cordon, self._leg_watches, self._movement_keys) if detection.fronts else None
 
         links = [
             (lane, indices.start + index, legs.start + movement.leg)
@@ -65,13 +84,8 @@ class Sensors:
         self._stopped_s = np.zeros(len(self._lanes))
         self._gate_green_s = np.zeros(len(cordon.gates))
         self._index_green_s = np.zeros(cordon.index_slices[-1].stop)
-        by_movement = [
-            [indices.start + index for index in movement.indices]
-            for signal, indices in zip(cordon.signals, cordon.index_slices, strict=True)
-            for movement in signal.movements
-        ]
-        self._movement_indices = np.concatenate(by_movement)
-        self._movement_starts = np.cumsum([0] + [len(indices) for indices in by_movement[:-1]])
+        self._first_lines = _IndexGroups(cordon, lambda move: move.connections)
+        self._all_lines = _IndexGroups(cordon, lambda move: itertools.chain(move.connections, *move.onward))
         self._longest_red_s = np.zeros(cordon.index_slices[-1].stop)
         self.cordon_queue = 0.0  # halted vehicle-seconds on the gates so far
 
@@ -110,8 +124,10 @@ class Sensors:
     def leg_longest_red_s(self) -> Floats:
         return self._longest_by_leg(self._longest_red_s)
 
-    def _most_by_movement(self, by_index: Floats) -> Floats:
-        return np.maximum.reduceat(by_index[self._movement_indices], self._movement_starts)
+    def _read_fronts(self, time_s: float, signals: Signals) -> Fronts:
+        assert self._fronts is not None
+        green_s, red_s = self._first_lines.most(signals.green_s), self._all_lines.most(signals.red_s)
+        return self._fronts.read(time_s - signals.changed_at_s, green_s, red_s)
 
     def _by_movement(self, by_leg: list[Any]) -> Floats:
         return np.array([by_leg[leg].get(link, 0) for leg, link in self._movement_keys], dtype=float)
@@ -161,7 +177,7 @@ class Sensors:
             movement_vehicles=movement_vehicles,
             movement_occupancy=movement_vehicles * (occupancy / np.maximum(vehicles, 1))[self._movement_legs],
             movement_passed=movement_passed,
-            movement_green_s=self._most_by_movement(self._index_green_s),
+            movement_green_s=self._first_lines.most(self._index_green_s),
             gate_green_s=self._gate_green_s,
             action=signals.action.copy(),
             overridden=signals.overridden.copy(),
@@ -171,6 +187,7 @@ class Sensors:
             else None,
             queues=self._queues() if self._detection.queues else None,
             stop_lines=self._stop_lines.read(time_s - signals.changed_at_s) if self._stop_lines else None,
+            fronts=self._read_fronts(time_s, signals) if self._fronts else None,
         )
         self.cordon_queue += float(self._stopped_s[self._gate_lanes].sum())
         self._stopped_s = np.zeros_like(self._stopped_s)

@@ -24,7 +24,11 @@ _PROGRAMS = "programs.add.xml"
 
 
 def _options(scenario: PreparedScenario, seed: int, scratch: Path, programs: Mapping[str, str]) -> dict[str, str]:
-    options, folder = scenario.episode_options(seed, scratch), scenario.files.on_this_node()
+    options = scenario.episode_options(seed, scratch)
+    if scenario.settings.town is None:
+        folder = scenario.files.on_this_node()
+    else:  # small, and training would leave thousands behind
+        scenario.files.write(folder := scratch)
     if "route-files" in options:
         options["route-files"] = str(scratch / options["route-files"])
     if programs:

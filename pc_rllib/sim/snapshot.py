@@ -18,6 +18,7 @@ class Detection:
     queues: bool = False
     downstream_queues: bool = False
     stop_lines: bool = False  # needs `queues`
+    fronts: bool = False  # needs `queues`
     near_m: float = 0  # count each movement's vehicles within this distance of the stop line
 
 
@@ -40,6 +41,24 @@ class StopLines:
     queue: Floats
     ahead_of_left_turn: Floats  # vehicles before the leftmost lane's first left turn, or infinity
     turning_left: Floats  # vehicles in the junction, up to where they give way
+    phase_s: Floats  # by signal: the time since its last change began
+
+
+@dataclass(frozen=True)
+class Fronts:
+    """By movement."""
+
+    near: Floats  # vehicles in the last 45 m
+    leading: Floats  # vehicles at the head of a lane, with no other movement's before them
+    speed_m_s: Floats  # of those among each lane's first two
+    behind_first: Floats  # queued vehicles that its first in each lane would hold up, that one included
+    first_m: Floats  # to the stop line from its first vehicle that heads a lane, or infinity
+    first_place: Floats  # vehicles before its first, or infinity
+    halted_inside: Floats  # past its first stop line
+    halted_ahead: Floats  # on its receiver
+    room_ahead_m: Floats  # up to the tail of a queue there, or infinity
+    green_s: Floats  # for how long it has been open
+    red_s: Floats  # for how long someone has waited at one of its stop lines
     phase_s: Floats  # by signal: the time since its last change began
 
 
@@ -71,3 +90,4 @@ class Snapshot:
     stop_lines: StopLines | None = None  # only for agents that observe them
     movement_green_s: Floats | None = None  # in the last step; a turn on red is not green
     movement_near: Floats | None = None  # only for controllers that ask
+    fronts: Fronts | None = None  # only for agents that observe movements

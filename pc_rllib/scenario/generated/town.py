@@ -1,0 +1,46 @@
+"""The town generator. A seed gives ordinary SUMO files, and the links of their protected network."""
+
+import tempfile
+import xml.etree.ElementTree as ET
+from pathlib import Path
+
+import numpy as np
+
+from pc_rllib.scenario.generated.town_network import NETWORK, build_network
+from pc_rllib.scenario.generated.town_plan import draw_plan
+from pc_rllib.scenario.generated.town_timing import lane_loads, retime
+from pc_rllib.scenario.generated.town_traffic import draw_traffic, route_file
+from pc_rllib.scenario.signals import roads
+from pc_rllib.scenario.signals.cordon_reader import read_network
+from pc_rllib.scenario.sumo_files import SumoFiles
+
+_ROUTES = "town.rou.xml"
+_SATURATION = (0.55, 1.05)  # the range for a busy signal: the one at the upper quartile
+
+
+def generate_town(seed: int, demand_s: float) -> tuple[SumoFiles, frozenset[str]]:
+    random = np.random.default_rng([seed, 3])
+    plan = draw_plan(random)
+    with tempfile.TemporaryDirectory() as name:
+        path = build_network(plan, random, Path(name))
+        # Parsing drops netconvert's dated comment, so the same seed is always the same bytes.
+        net, network = read_network(path), ET.parse(path).getroot()
+    traffic = draw_traffic(net, random)
+    loads, actuated = lane_loads(net, traffic.turn_shares()), random.choice([0, 0, 0.3, 0.9])
+    saturations = [
+        retime(program, loads.get(program.attrib["id"], {}), random.random() < actuated, random)
+        for program in network.iter("tlLogic")
+    ]
+    veh_h = random.uniform(*_SATURATION) / np.quantile(saturations, 0.75)
+    contents = {
+        NETWORK: ET.tostring(network, encoding="utf-8"),
+        _ROUTES: route_file(net, traffic, veh_h, demand_s, random),
+    }
+    # Teleporting is on, as in most real scenarios. The rest is as on the grids.
+    options = {"net-file": NETWORK, "route-files": _ROUTES, "collision.action": "none", "ignore-junction-blocker": "15"}
+    protected = frozenset(
+        edge.getID()
+        for edge in filter(roads.is_road, net.getEdges())
+        if all(plan.junctions[end].is_inside for end in edge.getID().partition(".")[0].split("-"))
+    )
+    return SumoFiles(contents, options), protected

@@ -1,0 +1,4 @@
+# A generated town. Each seed is another: --set town.seed=7, or --sweep town.seed=1,2,3.
+version: 1
+town: {seed: 1}
+simulation: {time_limit_s: 14400}
