@@ -6,6 +6,7 @@ from benchmarks import episodes, learner, scaling, start_up, sumo_settings
 _PARTS = {
     "fixed": episodes.fixed_episode,
     "training": episodes.training_episode,
+    "general": episodes.general_episode,
     "env": episodes.environment_step,
     "learner": learner.learner_updates,
     "sweep": scaling.sweep_throughput,

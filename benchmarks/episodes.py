@@ -65,6 +65,26 @@ def training_episode(seconds: float) -> Iterator[Row]:
         yield Row(f"training episode ({recipe} agents) / bare SUMO", total_s / sumo_s, at_most=1.15, detail=detail)
 
 
+def _general(seconds: float) -> tuple[float, float]:
+    from pc_rllib.rl.agents_config import evaluation_runner
+    from pc_rllib.rl.policy_file import load_policy
+
+    policy = load_policy("general")
+    runner = evaluation_runner(full_size(seconds), policy, "marl")
+    before = time.process_time()
+    row = runner.play(policy.weights, SEED)[1].row
+    return time.process_time() - before, row["sumo_cpu_seconds"]
+
+
+def general_episode(seconds: float) -> Iterator[Row]:
+    for what, (total_s, sumo_s) in (
+        ("training episode (general agents)", isolated(_training, "general", seconds)),
+        ("general policy with all measures", isolated(_general, seconds)),
+    ):
+        detail = f"{total_s:.1f} s against {sumo_s:.1f} s"
+        yield Row(f"{what} / bare SUMO", total_s / sumo_s, at_most=1.2, detail=detail)
+
+
 def _our_step_ms(seconds: float) -> float:
     from pc_rllib.rl.env import EnvSettings, PerimeterEnv
 

@@ -69,11 +69,14 @@ class Sensors:
         self._link_lanes = np.array([lane_numbers[link[0]] for link in links])
         self._link_indices = np.array([link[1] for link in links])
         self._link_legs = np.array([link[2] for link in links])
-        self._crossings = [
-            (crossing, [indices.start + index for index in crossing.indices])
-            for signal, indices in zip(cordon.signals, cordon.index_slices, strict=True)
-            for crossing in signal.crossings
-        ]
+        self._kerbs: dict[str, dict[str, list[int]]] = {}  # the link indices of each crossing that starts there
+        self._is_crossing = np.zeros(cordon.index_slices[-1].stop, dtype=bool)
+        for signal, indices in zip(cordon.signals, cordon.index_slices, strict=True):
+            for crossing in signal.crossings:
+                own = [indices.start + index for index in crossing.indices]
+                self._is_crossing[own] = True
+                for kerb in crossing.kerbs:
+                    self._kerbs.setdefault(kerb, {})[crossing.id] = own
         gate_indices = [[cordon.index_slices[g.signal].start + index for index in g.indices] for g in cordon.gates]
         self._gate_indices = np.concatenate(gate_indices)
         self._gate_starts = np.cumsum([0] + [len(indices) for indices in gate_indices[:-1]])
@@ -100,19 +103,15 @@ class Sensors:
     def _waiting(self, signals: Signals) -> Flags:
         waiting = np.zeros(len(self._longest_red_s), dtype=bool)
         waiting[self._link_indices[self._halted[self._link_lanes] > 0]] = True
-        if self._crossings and self._sumo.person.getIDCount():
+        if self._kerbs and self._sumo.person.getIDCount():
             person = self._sumo.person
-            for crossing, indices in self._crossings:
-                # A call holds until it is served, like a push button's. SUMO's walkers change their minds
-                # about which crossing to take, so each brings along the time already waited.
-                waits_s = [
-                    person.getWaitingTime(walker)
-                    for kerb in crossing.kerbs
-                    for walker in self._sumo.edge.getLastStepPersonIDs(kerb)
-                    if person.getNextEdge(walker) == crossing.id
-                ]
-                signals.red_s[indices] = np.maximum(signals.red_s[indices], max(waits_s, default=0))
-                waiting[indices] |= signals.red_s[indices] > 0
+            # A call holds until it is served, like a push button's. SUMO's walkers change their minds
+            # about which crossing to take, so each brings along the time already waited.
+            for kerb, crossings in self._kerbs.items():
+                for walker in self._sumo.edge.getLastStepPersonIDs(kerb):
+                    if indices := crossings.get(person.getNextEdge(walker)):
+                        signals.red_s[indices] = np.maximum(signals.red_s[indices], person.getWaitingTime(walker))
+            waiting |= self._is_crossing & (signals.red_s > 0)
         return waiting
 
     def _longest_by_leg(self, by_index: Floats) -> Floats:
