@@ -33,6 +33,8 @@ def keep(folder: Path, name: str, data: Path = _DATA) -> None:
         raise InputError(f"{source}: holds no episodes")
     kind = "evaluation" if "evaluation" in run else "calibration"
     facts = {key: run[kind][key] for key in _FACTS if run[kind].get(key)}
+    if sumocfg := facts["scenario"].get("sumocfg"):  # where it lay is of no use to anyone else
+        facts["scenario"] = facts["scenario"] | {"sumocfg": "/".join(Path(sumocfg).parts[-2:])}
     if earlier := read_run(target).get("evaluation"):
         shared = {key: value for key, value in facts.items() if key in earlier}
         refuse_changes(target, earlier, shared, "Delete it to keep this run in its place")

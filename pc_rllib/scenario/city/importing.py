@@ -75,4 +75,7 @@ simulation:
 control:
   # Vehicle-seconds in 20 s. Guessed at {scenario.critical_ttt:.0f} until `pc-rllib calibrate` measures it.
   critical_ttt: null
+  # With no margin these two change phase too often. `pc-rllib calibrate` tunes them further.
+  max_pressure: {{switch_margin: 15}}
+  greedy: {{switch_margin: 4}}
 """
