@@ -17,8 +17,8 @@ import numpy as np
 from benchmarks.common import SEED, Row, full_size, isolated
 from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.control.controller import run_episode
+from pc_rllib.rl.learning.training_plan import plan_training
 from pc_rllib.rl.recipe import load_recipe
-from pc_rllib.rl.training_plan import plan_training
 from pc_rllib.scenario.sumo_tools import run_tool, sumo_environment
 
 _STEPS_A_PHASE = 7
@@ -46,8 +46,8 @@ def fixed_episode(seconds: float) -> Iterator[Row]:
 
 
 def _training(recipe: str, seconds: float) -> tuple[float, float]:
-    from pc_rllib.rl.algorithm import PerimeterDQNConfig
-    from pc_rllib.rl.module import to_arrays
+    from pc_rllib.experiments.training.algorithm import PerimeterDQNConfig
+    from pc_rllib.rl.networks.module import to_arrays
     from pc_rllib.rl.runner import PerimeterEnvRunner
 
     plan = plan_training(load_recipe(recipe, {"scenario": "paper-2", "episode_limit_s": seconds}))
@@ -86,7 +86,7 @@ def general_episode(seconds: float) -> Iterator[Row]:
 
 
 def _our_step_ms(seconds: float) -> float:
-    from pc_rllib.rl.env import EnvSettings, PerimeterEnv
+    from pc_rllib.rl.envs.rllib_env import EnvSettings, PerimeterEnv
 
     scenario = full_size(seconds)
     env = PerimeterEnv({"settings": EnvSettings(scenario, tuple(signal.id for signal in scenario.cordon.signals))})

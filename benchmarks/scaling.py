@@ -11,9 +11,9 @@ import psutil
 
 from benchmarks.common import SEED, Row, full_size, isolated, peak_mb
 from benchmarks.episodes import fixed_row
-from pc_rllib.experiments.cluster import Resources
+from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.store import Store
+from pc_rllib.experiments.records.store import Store
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.scenario.prepared import prepare

@@ -21,9 +21,9 @@ _HOMES = {
     "Snapshot": "sim.snapshot",
     "InputError": "errors",
     "RunError": "errors",
-    "Resources": "experiments.cluster",
-    "PerimeterDQN": "rl.algorithm",
-    "PerimeterDQNConfig": "rl.algorithm",
+    "Resources": "experiments.cluster.connection",
+    "PerimeterDQN": "experiments.training.algorithm",
+    "PerimeterDQNConfig": "experiments.training.algorithm",
 }
 __all__ = list(_HOMES)
 

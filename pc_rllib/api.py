@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 from pc_rllib.control.registry import LEARNED, parse_controllers, parse_tuned
 from pc_rllib.errors import InputError, RunError
-from pc_rllib.experiments.cluster import Resources, cluster
+from pc_rllib.experiments.cluster.connection import Resources, cluster
 from pc_rllib.experiments.episodes import Episode, plan_episodes
-from pc_rllib.experiments.job import input_folder, output_folder
+from pc_rllib.inputs.locations import input_folder, output_folder
 from pc_rllib.inputs.seeds import MAX_SEED, parse_seeds
 from pc_rllib.inputs.settings import validate
 from pc_rllib.rl.recipe import SHIPPED, load_recipe
@@ -20,7 +20,7 @@ from pc_rllib.scenario.settings import Scenario, load_scenario
 from pc_rllib.storage import Folder, LocalFolder, is_uri
 
 if TYPE_CHECKING:
-    from pc_rllib.experiments.calibration import Calibration
+    from pc_rllib.experiments.calibration.run import Calibration
     from pc_rllib.report.results import Results
     from pc_rllib.rl.policy_file import Policy
     from pc_rllib.scenario.prepared import PreparedScenario
@@ -42,14 +42,14 @@ def _policy(location: Location) -> "Policy":
 
 
 def _default_policy(scenario: "PreparedScenario", allow_unmatched: bool, folder: Folder, kind: str) -> "Policy":
-    from pc_rllib.experiments.run_file import read_run
+    from pc_rllib.experiments.records.run_file import read_run
     from pc_rllib.rl.policy_choice import default_policy
 
     return default_policy(scenario, allow_unmatched, read_run(folder).get(kind, {}).get("policy"))
 
 
 def _stored_rules(folder: Folder, kind: str) -> int:
-    from pc_rllib.experiments.run_file import stored_rules
+    from pc_rllib.experiments.records.run_file import stored_rules
 
     return stored_rules(folder, kind)
 
@@ -73,8 +73,8 @@ def train(
     loaded, folder = load_recipe(recipe, overrides), output_folder(out)
     if _stored_rules(folder, "training") == 1:
         loaded = load_recipe(recipe, overrides, rules=1)
-    from pc_rllib.experiments.training import run_training
-    from pc_rllib.rl.training_plan import plan_training
+    from pc_rllib.experiments.training.run import run_training
+    from pc_rllib.rl.learning.training_plan import plan_training
 
     run_training(plan_training(loaded), folder, seed, resume, resources or Resources())
     return str(folder / "policy")
@@ -142,7 +142,7 @@ def calibrate(
         )
     if keep_critical_ttt and not (budget and tuned):
         raise InputError("--keep-critical-ttt: leaves nothing to do without a --budget and --controllers to tune")
-    from pc_rllib.experiments.calibration import Request, checked_record, run_calibration
+    from pc_rllib.experiments.calibration.run import Request, checked_record, run_calibration
     from pc_rllib.experiments.sweep import Variants
     from pc_rllib.scenario.prepared import prepare
 
@@ -216,8 +216,8 @@ def write_report(out: Location) -> "Results":
 
 def demo(out: Location, *, resources: Resources | None = None) -> "Results":
     """Train from scratch, then compare all controllers on three seeds that training never saw."""
-    from pc_rllib.experiments.training import check_training_folder, run_training
-    from pc_rllib.rl.training_plan import plan_training
+    from pc_rllib.experiments.training.run import check_training_folder, run_training
+    from pc_rllib.rl.learning.training_plan import plan_training
 
     resources, folder = resources or Resources(), output_folder(out)
     loaded = load_recipe("demo", rules=_stored_rules(folder, "training"))

@@ -1,6 +1,6 @@
 """What the tables of the results page share."""
 
-from pc_rllib.experiments.store import Row
+from pc_rllib.experiments.records.store import Row
 from pc_rllib.report.statistics import Comparison, compare
 from reproduce.kept import kept_rows
 

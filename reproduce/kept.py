@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from pc_rllib.errors import InputError
-from pc_rllib.experiments.run_file import FORMAT_VERSION, RUN_FILE, read_run, refuse_changes
-from pc_rllib.experiments.store import Row, Store
+from pc_rllib.experiments.records.run_file import FORMAT_VERSION, RUN_FILE, read_run, refuse_changes
+from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.storage import LocalFolder
 
 DOCS = Path(__file__).parents[1] / "docs"

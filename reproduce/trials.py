@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from pc_rllib.experiments.store import Row
+from pc_rllib.experiments.records.store import Row
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison
 from reproduce.kept import kept_rows

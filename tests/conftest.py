@@ -5,7 +5,7 @@ from hypothesis import settings
 
 import pc_rllib
 from pc_rllib.cli import main
-from pc_rllib.experiments.cluster import Resources, cluster
+from pc_rllib.experiments.cluster.connection import Resources, cluster
 from support import prepared
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")

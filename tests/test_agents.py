@@ -8,15 +8,15 @@ from ray.rllib.utils.pre_checks.env import check_multiagent_environments
 
 from pc_rllib.control.agent_settings import ObservationSettings
 from pc_rllib.control.observation import layout
+from pc_rllib.experiments.training.algorithm import PerimeterDQNConfig
 from pc_rllib.rl.agents_config import evaluation_runner
-from pc_rllib.rl.algorithm import PerimeterDQNConfig
 from pc_rllib.rl.connectors import EpsilonGreedy, OverloadPenalty
-from pc_rllib.rl.env import EnvSettings, PerimeterEnv
-from pc_rllib.rl.learner import double_dqn_target
+from pc_rllib.rl.envs.rllib_env import EnvSettings, PerimeterEnv
+from pc_rllib.rl.learning.learner import double_dqn_target
+from pc_rllib.rl.learning.replay import Replay, decision_transitions
+from pc_rllib.rl.learning.training_plan import plan_training
 from pc_rllib.rl.recipe import load_recipe
-from pc_rllib.rl.replay import Replay, decision_transitions
 from pc_rllib.rl.runner import PerimeterEnvRunner
-from pc_rllib.rl.training_plan import plan_training
 from support import grid_city
 
 EVERYTHING = ObservationSettings(leg_queues=True, downstream=True, red_time=True, stop_lines=True)

@@ -7,11 +7,11 @@ import pytest
 
 import pc_rllib
 from pc_rllib.control.card import Axis
+from pc_rllib.experiments.calibration.mfd import fit_mfd
+from pc_rllib.experiments.calibration.search import Search
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.mfd import fit_mfd
-from pc_rllib.experiments.run_file import scenario_record, write_run
-from pc_rllib.experiments.store import MEASURES, Store
-from pc_rllib.experiments.tuning import Search
+from pc_rllib.experiments.records.run_file import scenario_record, write_run
+from pc_rllib.experiments.records.store import MEASURES, Store
 from pc_rllib.report.statistics import compare, estimate
 from pc_rllib.report.tables import text_table, verdict
 from pc_rllib.sim.measures import EpisodeResult

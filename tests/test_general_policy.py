@@ -20,13 +20,13 @@ from pc_rllib.control.movement_observation import (
     observation_size,
     unpack,
 )
-from pc_rllib.experiments.harm import HarmSearch, trials_for
+from pc_rllib.experiments.calibration.harm import HarmSearch, trials_for
 from pc_rllib.rl.agents_config import evaluate_policy, evaluation_runner
-from pc_rllib.rl.module import load_arrays
+from pc_rllib.rl.learning.replay import PackedReplay, decision_transitions, joined, packed
+from pc_rllib.rl.learning.training_plan import plan_training
+from pc_rllib.rl.networks.module import load_arrays
 from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.rl.recipe import load_recipe
-from pc_rllib.rl.replay import PackedReplay, decision_transitions, joined, packed
-from pc_rllib.rl.training_plan import plan_training
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection
 from support import by_movement, grid_city, prepared, signal_number

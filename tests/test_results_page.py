@@ -2,8 +2,8 @@ import pytest
 
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.run_file import scenario_record, write_run
-from pc_rllib.experiments.store import MEASURES, Store
+from pc_rllib.experiments.records.run_file import scenario_record, write_run
+from pc_rllib.experiments.records.store import MEASURES, Store
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.report.statistics import Estimate, best, compare
 from pc_rllib.rl.policy_file import load_policy

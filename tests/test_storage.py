@@ -8,7 +8,7 @@ from moto.server import ThreadedMotoServer
 from pyarrow.fs import S3FileSystem
 
 import pc_rllib
-from pc_rllib.experiments.job import input_folder, output_folder
+from pc_rllib.inputs.locations import input_folder, output_folder
 from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.storage import LocalFolder, RemoteFolder, open_folder
 

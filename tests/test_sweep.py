@@ -113,7 +113,7 @@ def test_crashes_and_hangs_run_again_and_a_lasting_failure_is_recorded(ray_clust
 
 
 def test_a_request_that_the_cluster_can_never_meet_is_refused(ray_cluster, tmp_path, refused, monkeypatch):
-    monkeypatch.setattr("pc_rllib.experiments.cluster._NODES_JOIN_S", 0)
+    monkeypatch.setattr("pc_rllib.experiments.cluster.connection._NODES_JOIN_S", 0)
     assert "--workers: needs 5000 CPUs" in refused("train", "smoke", "--workers", 5000, "--out", tmp_path)
 
 

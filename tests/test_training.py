@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import pc_rllib
 from pc_rllib import Resources
-from pc_rllib.experiments import training
+from pc_rllib.experiments.training import run as training
 from pc_rllib.rl.policy_file import load_policy
 from support import ROOT, files_of
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from pc_rllib.control.registry import cards, source_fingerprint
 from pc_rllib.errors import InputError
-from pc_rllib.experiments.cluster import Resources
+from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.run_file import (
+from pc_rllib.experiments.records.run_file import (
     as_of_today,
     read_run,
     refuse_changes,
@@ -17,9 +17,9 @@ from pc_rllib.experiments.run_file import (
     scenario_record,
     write_run,
 )
-from pc_rllib.experiments.store import Row, Store
+from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep, Variants
-from pc_rllib.experiments.training import save_curve
+from pc_rllib.experiments.training.run import save_curve
 from pc_rllib.inputs.seeds import reserved_for
 from pc_rllib.progress import say, warn
 from pc_rllib.rl.policy_file import load_policy
@@ -76,7 +76,7 @@ def run_evaluation(
     out: Folder, variants: Variants, episodes: Sequence[Episode], resources: Resources, gui: bool
 ) -> list[Row]:
     """Returns those of the episodes that failed. The caller holds the folder's lock."""
-    from pc_rllib.experiments.tensorboard_log import log_sweep
+    from pc_rllib.experiments.records.tensorboard_log import log_sweep
 
     run = updated_run(out, variants, episodes)
     for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from pc_rllib.control.registry import LEARNED
 from pc_rllib.errors import InputError
-from pc_rllib.experiments.cluster import Resources, cluster
+from pc_rllib.experiments.cluster.connection import Resources, cluster
 from pc_rllib.experiments.episodes import Episode, describe
-from pc_rllib.experiments.store import Row, Store
+from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.inputs.settings import suggest
 from pc_rllib.progress import Progress, say
 from pc_rllib.rl.policy_file import Policy
@@ -18,7 +18,7 @@ from pc_rllib.scenario.settings import Scenario
 from pc_rllib.sim.measures import EpisodeResult
 
 if TYPE_CHECKING:
-    from pc_rllib.experiments.workers import SweepWorkers
+    from pc_rllib.experiments.cluster.workers import SweepWorkers
 
 
 class Variants:
@@ -80,7 +80,7 @@ class Sweep(contextlib.ExitStack):
 
     def _start_workers(self, most: int | None) -> "SweepWorkers":
         processes = self.enter_context(cluster(self._resources)).processes
-        from pc_rllib.experiments.workers import SweepWorkers
+        from pc_rllib.experiments.cluster.workers import SweepWorkers
 
         count = 1 if self._gui else min(processes, most or processes)
         say(f"Running on {count} worker{'s' * (count > 1)}")

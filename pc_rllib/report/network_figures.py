@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pc_rllib.experiments.mfd import Mfd, is_loading, moving_mean
-from pc_rllib.experiments.training import Curve
+from pc_rllib.experiments.calibration.mfd import Mfd, is_loading, moving_mean
+from pc_rllib.experiments.training.run import Curve
 from pc_rllib.report.statistics import Comparison
 from pc_rllib.report.style import colour, panels
 from pc_rllib.report.traces import Trace, Traces, padded_mean

@@ -7,9 +7,9 @@ from typing import Any
 
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.evaluation import MAP_FILE, MAP_FORMAT_VERSION
-from pc_rllib.experiments.run_file import RUN_FILE, read_run
-from pc_rllib.experiments.store import Row, Store
-from pc_rllib.experiments.training import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
+from pc_rllib.experiments.records.run_file import RUN_FILE, read_run
+from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.experiments.training.run import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
 from pc_rllib.progress import warn
 from pc_rllib.report.statistics import Comparison, compare
 from pc_rllib.storage import Folder

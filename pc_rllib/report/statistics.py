@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pc_rllib.control.registry import baselines, cards
-from pc_rllib.experiments.store import Row
+from pc_rllib.experiments.records.store import Row
 
 
 @dataclass(frozen=True)

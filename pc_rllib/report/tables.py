@@ -6,7 +6,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from pc_rllib.experiments.store import STATUSES
+from pc_rllib.experiments.records.store import STATUSES
 from pc_rllib.report.comparability import why_not_comparable
 from pc_rllib.report.results import Results
 from pc_rllib.report.statistics import MEASURES, Comparison, Entry, Estimate, Measure, best, paired_difference

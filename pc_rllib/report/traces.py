@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pc_rllib.experiments.mfd import smoothed_points
-from pc_rllib.experiments.store import SERIES, Store
+from pc_rllib.experiments.calibration.mfd import smoothed_points
+from pc_rllib.experiments.records.store import SERIES, Store
 from pc_rllib.report.statistics import Comparison, Entry, best
 from pc_rllib.report.style import colour
 from pc_rllib.sim.measures import Columns

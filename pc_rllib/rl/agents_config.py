@@ -11,9 +11,9 @@ from ray.rllib.policy.policy import PolicySpec
 from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.control.controller import run_episode
 from pc_rllib.rl.connectors import EpsilonGreedy, OverloadPenalty, QValuesByAgent, StackObservations
-from pc_rllib.rl.env import EnvSettings, PerimeterEnv
-from pc_rllib.rl.module import QModule
-from pc_rllib.rl.movement_module import MovementQModule
+from pc_rllib.rl.envs.rllib_env import EnvSettings, PerimeterEnv
+from pc_rllib.rl.networks.module import QModule
+from pc_rllib.rl.networks.movement_module import MovementQModule
 from pc_rllib.rl.policy_file import ANY_SIGNAL, Policy
 from pc_rllib.rl.recipe import Network
 from pc_rllib.rl.runner import PerimeterEnvRunner

@@ -15,7 +15,7 @@ from pc_rllib.control.movement_observation import LAYOUT
 from pc_rllib.control.observation import layout
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import Settings, asset_folder, validate
-from pc_rllib.rl.layers import movement_layers, plain_layers
+from pc_rllib.rl.networks.layers import movement_layers, plain_layers
 from pc_rllib.rl.recipe import SHIPPED, Network
 from pc_rllib.scenario.cordon import Signal
 from pc_rllib.scenario.prepared import PreparedScenario

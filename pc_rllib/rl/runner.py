@@ -12,10 +12,10 @@ from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
 from pc_rllib.control.reward import PARTS
 from pc_rllib.rl.connectors import EpsilonGreedy
-from pc_rllib.rl.env import PerimeterEnv
-from pc_rllib.rl.module import load_arrays
+from pc_rllib.rl.envs.rllib_env import PerimeterEnv
+from pc_rllib.rl.learning.replay import decision_transitions, joined, packed
+from pc_rllib.rl.networks.module import load_arrays
 from pc_rllib.rl.policy_file import Arrays
-from pc_rllib.rl.replay import decision_transitions, joined, packed
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures import EpisodeResult
 

@@ -10,7 +10,7 @@ from ray.rllib.core.rl_module.apis import QNetAPI, TargetNetworkAPI
 from ray.rllib.core.rl_module.torch import TorchRLModule
 from torch import Tensor, nn
 
-from pc_rllib.rl.layers import plain_layers
+from pc_rllib.rl.networks.layers import plain_layers
 from pc_rllib.rl.policy_file import Arrays
 
 _ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}

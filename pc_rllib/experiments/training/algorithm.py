@@ -14,17 +14,17 @@ from ray.rllib.algorithms.dqn import DQN, DQNConfig
 from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
 
 from pc_rllib.errors import InputError, RunError
+from pc_rllib.experiments.cluster.pool import EpisodePool, Failure, Patience
 from pc_rllib.inputs.seeds import FIRST_VALIDATION_SEED
 from pc_rllib.progress import say, standard_error_muted
 from pc_rllib.rl.agents_config import evaluate_policy, with_agents
-from pc_rllib.rl.env import EnvSettings
-from pc_rllib.rl.episode_pool import EpisodePool, Failure, Patience
-from pc_rllib.rl.learner import DoubleDQNLearner, below
+from pc_rllib.rl.envs.rllib_env import EnvSettings
+from pc_rllib.rl.learning.learner import DoubleDQNLearner, below
+from pc_rllib.rl.learning.replay import PackedReplay, Replay
+from pc_rllib.rl.learning.training_plan import TrainingPlan, episode_seed, learning_signals, plan_training
 from pc_rllib.rl.policy_file import Arrays, Policy
 from pc_rllib.rl.recipe import Recipe, load_recipe
-from pc_rllib.rl.replay import PackedReplay, Replay
 from pc_rllib.rl.runner import PerimeterEnvRunner, Rollout
-from pc_rllib.rl.training_plan import TrainingPlan, episode_seed, learning_signals, plan_training
 from pc_rllib.storage import open_folder
 
 _UPDATES_PER_CALL = 200  # bounds the memory of the stacked batches

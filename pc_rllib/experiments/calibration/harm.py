@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pc_rllib.experiments.store import Row, Store
+from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.sim.service import Service, rank
 
 Changes = dict[str, Any]

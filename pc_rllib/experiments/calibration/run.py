@@ -7,12 +7,12 @@ from typing import Any
 from pc_rllib.control.card import Axis
 from pc_rllib.control.registry import cards
 from pc_rllib.errors import InputError, RunError
-from pc_rllib.experiments.cluster import Resources
+from pc_rllib.experiments.calibration.harm import Changes, HarmSearch, trials_for
+from pc_rllib.experiments.calibration.mfd import Mfd, fit_mfd
+from pc_rllib.experiments.calibration.search import Search, three_digits
+from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.episodes import Episode, describe
-from pc_rllib.experiments.harm import Changes, HarmSearch, trials_for
-from pc_rllib.experiments.job import in_ray_job
-from pc_rllib.experiments.mfd import Mfd, fit_mfd
-from pc_rllib.experiments.run_file import (
+from pc_rllib.experiments.records.run_file import (
     as_of_today,
     read_run,
     refuse_changes,
@@ -20,9 +20,9 @@ from pc_rllib.experiments.run_file import (
     scenario_record,
     write_run,
 )
-from pc_rllib.experiments.store import Row, Store
+from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep, Variants
-from pc_rllib.experiments.tuning import Search, three_digits
+from pc_rllib.inputs.locations import in_ray_job
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import duration, say
 from pc_rllib.scenario.city.survey import survey

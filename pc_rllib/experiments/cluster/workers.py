@@ -12,9 +12,9 @@ from ray import cloudpickle
 
 from pc_rllib.control.controller import run_episode
 from pc_rllib.control.registry import LEARNED, cards, controller_class
-from pc_rllib.experiments.cluster import Resources
+from pc_rllib.experiments.cluster.connection import Resources
+from pc_rllib.experiments.cluster.pool import EpisodePool, Failure, Patience
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.rl.episode_pool import EpisodePool, Failure, Patience
 from pc_rllib.rl.policy_file import Policy
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Scenario

@@ -10,7 +10,7 @@ from ray.rllib.core.columns import Columns
 from torch import Tensor
 from torch.nn import functional
 
-from pc_rllib.rl.module import QModule, load_arrays, to_arrays
+from pc_rllib.rl.networks.module import QModule, load_arrays, to_arrays
 from pc_rllib.rl.policy_file import ANY_SIGNAL, Arrays
 
 

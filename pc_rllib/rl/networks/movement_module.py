@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pc_rllib.control.movement_observation import LIGHTS, PHASE_FEATURES, Unpacked
-from pc_rllib.rl.layers import movement_layers
-from pc_rllib.rl.module import QModule
+from pc_rllib.rl.networks.layers import movement_layers
+from pc_rllib.rl.networks.module import QModule
 
 _LANES = PHASE_FEATURES.index("lanes")
 _MOVEMENTS_PER_LANES_FEATURE = 6  # keeps the sums near 1

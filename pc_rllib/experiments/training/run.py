@@ -6,9 +6,9 @@ from dataclasses import fields
 from typing import Any
 
 from pc_rllib.errors import InputError
-from pc_rllib.experiments.checkpoints import Checkpoint, latest_checkpoint, save_checkpoint
-from pc_rllib.experiments.cluster import Resources, Workers, cluster
-from pc_rllib.experiments.run_file import (
+from pc_rllib.experiments.cluster.connection import Resources, Workers, cluster
+from pc_rllib.experiments.records.checkpoints import Checkpoint, latest_checkpoint, save_checkpoint
+from pc_rllib.experiments.records.run_file import (
     RUN_FILE,
     as_of_today,
     read_run,
@@ -19,8 +19,8 @@ from pc_rllib.experiments.run_file import (
 )
 from pc_rllib.inputs.settings import validate
 from pc_rllib.progress import Progress, say
+from pc_rllib.rl.learning.training_plan import TrainingPlan
 from pc_rllib.rl.recipe import Recipe
-from pc_rllib.rl.training_plan import TrainingPlan
 from pc_rllib.sim.service import Service, rank
 from pc_rllib.storage import Folder
 
@@ -77,9 +77,9 @@ def _train(
     resources: Resources,
     publish: Callable[[Checkpoint], None],
 ) -> None:
-    from pc_rllib.experiments import tensorboard_log
-    from pc_rllib.rl.algorithm import PerimeterDQNConfig
-    from pc_rllib.rl.episode_pool import Patience
+    from pc_rllib.experiments.cluster.pool import Patience
+    from pc_rllib.experiments.records import tensorboard_log
+    from pc_rllib.experiments.training.algorithm import PerimeterDQNConfig
 
     config = PerimeterDQNConfig.from_plan(plan).env_runners(num_env_runners=workers.processes).debugging(seed=seed)
     config.episodes_per_round = workers.wanted

@@ -3,7 +3,7 @@
 import math
 
 from pc_rllib.control.card import Axis
-from pc_rllib.experiments.store import Row
+from pc_rllib.experiments.records.store import Row
 from pc_rllib.sim.service import Service, rank
 
 Point = tuple[float, ...]

@@ -15,7 +15,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from pc_rllib.experiments.store import MEASURES, Row
+from pc_rllib.experiments.records.store import MEASURES, Row
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.storage import Folder
 

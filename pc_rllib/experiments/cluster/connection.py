@@ -20,7 +20,7 @@ from urllib.parse import urlsplit
 import psutil
 
 from pc_rllib.errors import InputError, RunError
-from pc_rllib.experiments.job import in_ray_job
+from pc_rllib.inputs.locations import in_ray_job
 from pc_rllib.progress import say
 
 MAX_WORKERS = 10_000

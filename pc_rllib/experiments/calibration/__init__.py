@@ -1,0 +1,1 @@
+"""The critical TTT and each controller's settings."""

@@ -1,0 +1,1 @@
+"""Ray, and the workers that run episodes on it."""

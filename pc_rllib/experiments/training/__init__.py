@@ -1,0 +1,1 @@
+"""Rounds of episodes on the workers, each followed by learning."""

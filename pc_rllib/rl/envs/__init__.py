@@ -1,0 +1,1 @@
+"""The cordon as an environment, for RLlib and for PettingZoo."""
