@@ -86,7 +86,8 @@ def general_episode(seconds: float) -> Iterator[Row]:
 
 
 def _our_step_ms(seconds: float) -> float:
-    from pc_rllib.rl.envs.rllib_env import EnvSettings, PerimeterEnv
+    from pc_rllib.rl.envs.rllib_env import PerimeterEnv
+    from pc_rllib.rl.envs.settings import EnvSettings
 
     scenario = full_size(seconds)
     env = PerimeterEnv({"settings": EnvSettings(scenario, tuple(signal.id for signal in scenario.cordon.signals))})

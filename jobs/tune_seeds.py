@@ -9,15 +9,22 @@ from pathlib import Path
 from ray import tune
 
 from pc_rllib import PerimeterDQN, PerimeterDQNConfig
+from pc_rllib.inputs.settings import parse_assignments
+from pc_rllib.rl.recipe import load_recipe
+from pc_rllib.sim.service import Service, rank
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("recipe")
 parser.add_argument("--out", type=Path, required=True)
 parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
 arguments = parser.parse_args()
 
+overrides = parse_assignments(arguments.set)
+episodes = load_recipe(arguments.recipe, overrides).recipe.episodes
 config = (
-    PerimeterDQNConfig.from_recipe(arguments.recipe)
+    # Trials are compared by their last policy, so each ends with an evaluation, whatever the recipe says.
+    PerimeterDQNConfig.from_recipe(arguments.recipe, overrides | {"evaluation.every_episodes": episodes})
     .env_runners(num_env_runners=1)  # each trial takes a CPU for this runner, and one for its learner
     .debugging(seed=tune.grid_search(arguments.seeds))
 )
@@ -36,7 +43,8 @@ if results.errors:
 
 for result in results:
     print(f"seed {result.config['seed']}: EN-TTT {result.metrics['evaluation']['en_ttt']:,.0f} veh·s")
-best = min(results, key=lambda r: (r.metrics["evaluation"]["unfinished"], r.metrics["evaluation"]["en_ttt"]))
+services = [Service.of_means(result.metrics["evaluation"]) for result in results]
+best = results[min(range(len(results)), key=lambda number: rank(services[number], services))]
 algorithm = PerimeterDQN.from_checkpoint(best.checkpoint.path)
 algorithm.save_policy(arguments.out / "policy")
 algorithm.stop()

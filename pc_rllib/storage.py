@@ -10,6 +10,7 @@ import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -156,6 +157,11 @@ class RemoteFolder(Folder):
             return bytes(file.read())
 
     def _write(self, name: str, content: bytes) -> None:
+        # A stream cannot be abandoned: closing it stores what it has. Ctrl-C reaches only the main thread.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(self._upload, name, content).result()
+
+    def _upload(self, name: str, content: bytes) -> None:
         target = draft = f"{self._path}/{name}"
         # An object store shows a file only once it is whole.
         if self._filesystem.type_name not in ("s3", "gcs"):
@@ -171,6 +177,16 @@ class RemoteFolder(Folder):
         from pyarrow.fs import FileSelector
 
         return [info.base_name for info in self._filesystem.get_file_info(FileSelector(self._path))]
+
+    def file_sizes(self) -> dict[str, int]:
+        """Of all that lies below it, by relative path."""
+        from pyarrow.fs import FileSelector
+
+        try:
+            found = self._filesystem.get_file_info(FileSelector(self._path, allow_not_found=True, recursive=True))
+        except OSError as error:
+            raise InputError(f"{self}: cannot be read: {error.strerror or error}") from None
+        return {info.path.removeprefix(f"{self._path}/"): info.size for info in found if info.is_file}
 
     def delete(self, name: str) -> None:
         with contextlib.suppress(FileNotFoundError):
@@ -217,6 +233,12 @@ def is_uri(location: str | Path) -> bool:
     return re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://", str(location)) is not None
 
 
+def public_name(uri: str) -> str:
+    """With neither credentials nor options."""
+    parts = urlsplit(uri)
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}".rstrip("/")
+
+
 def open_folder(location: str | Path | Folder) -> Folder:
     if isinstance(location, Folder):
         return location
@@ -230,8 +252,7 @@ def open_folder(location: str | Path | Folder) -> Folder:
     from pyarrow import ArrowException
     from pyarrow.fs import FileSystem
 
-    # Messages show neither credentials nor options.
-    label = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}".rstrip("/")
+    label = public_name(str(location))
     try:
         filesystem, path = FileSystem.from_uri(str(location))
     except (OSError, ValueError, ArrowException) as error:

@@ -2,10 +2,13 @@ import os
 
 import pytest
 from hypothesis import settings
+from moto.server import ThreadedMotoServer
+from pyarrow.fs import S3FileSystem
 
 import pc_rllib
 from pc_rllib.cli import main
 from pc_rllib.experiments.cluster.connection import Resources, cluster
+from pc_rllib.storage import RemoteFolder
 from support import prepared
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -45,3 +48,18 @@ def refused(capsys):
         return error.splitlines()[-1]
 
     return run
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    """Makes URIs on a local S3-compatible server."""
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setattr(RemoteFolder, "_RENEW_S", 0.3)
+    monkeypatch.setattr(RemoteFolder, "_LEASE_S", 3)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = f"127.0.0.1:{server.get_host_and_port()[1]}"
+    options = {"endpoint_override": endpoint, "scheme": "http", "region": "us-east-1"}
+    S3FileSystem(access_key="key", secret_key="secret", allow_bucket_creation=True, **options).create_dir("runs")
+    yield (lambda name: f"s3://key:secret@runs/{name}?" + "&".join(f"{key}={value}" for key, value in options.items()))
+    server.stop()

@@ -11,7 +11,8 @@ from pc_rllib.control.observation import layout
 from pc_rllib.experiments.training.algorithm import PerimeterDQNConfig
 from pc_rllib.rl.agents_config import evaluation_runner
 from pc_rllib.rl.connectors import EpsilonGreedy, OverloadPenalty
-from pc_rllib.rl.envs.rllib_env import EnvSettings, PerimeterEnv
+from pc_rllib.rl.envs.rllib_env import PerimeterEnv
+from pc_rllib.rl.envs.settings import EnvSettings
 from pc_rllib.rl.learning.learner import double_dqn_target
 from pc_rllib.rl.learning.replay import Replay, decision_transitions
 from pc_rllib.rl.learning.training_plan import plan_training

@@ -2,13 +2,24 @@ import pytest
 
 import awkward_city
 import pc_rllib
+from clusters import Autoscaling, TwoNodes, kill_family
 from pc_rllib.rl.policy_file import load_policy
+from pc_rllib.storage import open_folder
 from support import comparable_rows, files_of, wait_for
-from two_nodes import TwoNodes, kill_family
 
 RUNNER, WORKER = "ray::PerimeterEnvRunner.apply", "ray::_Worker.apply"
 LONGER = {"episodes": 24, "evaluation.every_episodes": 12}
 SET_LONGER = [word for key, value in LONGER.items() for word in ("--set", f"{key}={value}")]
+EVALUATE = "import runpy; runpy.run_path('jobs/evaluate.py')"
+SLOW = """
+import pathlib, time, pc_rllib
+GO = pathlib.Path(__file__).with_name("go")
+class Slow(pc_rllib.GateController):
+    def closed_gates(self, snapshot):
+        while not GO.exists():
+            time.sleep(0.1)
+        return False
+"""
 
 
 @pytest.fixture(scope="module")
@@ -35,8 +46,58 @@ def test_a_submitted_job_trains_the_same_policy_as_an_embedded_run(nodes, smoke_
 @pytest.mark.slow
 def test_a_job_needs_the_token_and_a_refused_run_fails_the_job(nodes):
     assert "uthenticat" in log_of(nodes.job("list", RAY_AUTH_TOKEN="0" * 64), succeeds=False)
-    log = log_of(nodes.submit("jobs/train.py", "smoke", "--out", "runs/no", "--workers", 9), succeeds=False)
-    assert "--workers: needs 9 CPUs, but the cluster can never have more than 2" in log
+    log = log_of(nodes.submit("jobs/train.py", "smoke", "--out", "runs/no", "--workers", 0), succeeds=False)
+    assert "--workers: must be from 1" in log
+
+
+@pytest.mark.slow
+def test_a_gpu_that_never_comes_is_waited_for_until_the_timeout(nodes):
+    words = ("smoke", "--out", "runs/gpu", "--set", "learning.gpus=1", "--cluster-timeout", 3)
+    assert "the cluster gave no GPU for 3 s" in log_of(nodes.submit("jobs/train.py", *words), succeeds=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on_s3", [False, True])
+def test_three_jobs_chain_with_no_shared_disk(nodes, bucket, on_s3):
+    place = bucket if on_s3 else "chain/{}".format
+    log_of(nodes.submit("jobs/train.py", "smoke", "--out", place("training")))
+    policy = ("--policy", place("training"), "--controllers", "marl")
+    log_of(
+        nodes.submit("jobs/calibrate.py", "tiny", *policy, "--budget", 2, "--tuning-seeds", 1, "--out", place("cal"))
+    )
+    log_of(nodes.submit("jobs/evaluate.py", place("cal/scenario.yaml"), *policy, "--seeds", 1, "--out", place("sweep")))
+    stored = open_folder if on_s3 else lambda name: open_folder(nodes.runs / name)
+    run = stored(place("sweep")).read_json("run.json", 1)["evaluation"]
+    assert (
+        run["critical_ttt"] == stored(place("cal")).read_json("calibration.json", 1)["settings"]["control.critical_ttt"]
+    )
+    assert run["policy"] == load_policy(stored(place("training"))).fingerprint
+
+
+@pytest.mark.slow
+def test_stock_ppo_beats_fixed(nodes, tmp_path):
+    log_of(nodes.submit("jobs/train_ppo.py", "small", "--out", tmp_path))
+    rows = comparable_rows(tmp_path / "sweep")
+    ppo, fixed = ([row["en_ttt"] for row in rows if row["controller"] == name] for name in ("__main__:Ppo", "fixed"))
+    assert {row["status"] for row in rows} == {"completed"}
+    assert sum(ppo) < sum(fixed)
+
+
+@pytest.mark.slow
+def test_an_autoscaling_cluster_grows_from_nothing_and_shrinks_before_the_sweep_ends(smoke_run):
+    with Autoscaling() as cluster:
+        assert cluster.worker_nodes() == 0
+        words = ("tiny", "--out", "sweep", "--controllers", "fixed,tests_slowly:Slow", "--seeds", 1, "--workers", 2)
+        (cluster.folder / "tests_slowly.py").write_text(SLOW)
+        job = cluster.submit("-c", f"import sys; sys.path.append({str(cluster.folder)!r}); {EVALUATE}", *words)
+        wait_for(lambda: cluster.worker_nodes() == 2)
+        wait_for(lambda: list(cluster.runs.glob("sweep/rows/*.json")) and cluster.worker_nodes() == 1)
+        assert job.poll() is None
+        (cluster.folder / "go").touch()
+        assert "The cluster has 0 CPUs, and is asked for 2" in log_of(job)
+        wait_for(lambda: cluster.worker_nodes() == 0)
+        log_of(cluster.submit("jobs/train.py", "smoke", "--out", "smoke", "--workers", 2))
+        assert load_policy(cluster.runs / "smoke").fingerprint == load_policy(smoke_run).fingerprint
 
 
 def disturbed(nodes, title, submit, progress):

@@ -1,31 +1,21 @@
 import io
 import resource
+import shutil
 import signal
 
+import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from moto.server import ThreadedMotoServer
-from pyarrow.fs import S3FileSystem
 
 import pc_rllib
+from pc_rllib.control.baselines.simple import Fixed
+from pc_rllib.control.controller import run_episode
+from pc_rllib.experiments.records.store import Store
 from pc_rllib.inputs.locations import input_folder, output_folder
 from pc_rllib.rl.policy_file import load_policy
-from pc_rllib.storage import LocalFolder, RemoteFolder, open_folder
-
-
-@pytest.fixture
-def bucket(monkeypatch):
-    """Makes URIs on a local S3-compatible server."""
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setattr(RemoteFolder, "_RENEW_S", 0.3)
-    monkeypatch.setattr(RemoteFolder, "_LEASE_S", 3)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = f"127.0.0.1:{server.get_host_and_port()[1]}"
-    options = {"endpoint_override": endpoint, "scheme": "http", "region": "us-east-1"}
-    S3FileSystem(access_key="key", secret_key="secret", allow_bucket_creation=True, **options).create_dir("runs")
-    yield (lambda name: f"s3://key:secret@runs/{name}?" + "&".join(f"{key}={value}" for key, value in options.items()))
-    server.stop()
+from pc_rllib.rl.recipe import load_recipe
+from pc_rllib.storage import LocalFolder, open_folder
+from support import grid_city, prepared
 
 
 def test_training_resuming_and_sweeping_work_on_s3(smoke_run, bucket):
@@ -72,3 +62,41 @@ def test_in_a_job_a_relative_folder_goes_somewhere_that_lasts(tmp_path, monkeypa
     monkeypatch.setenv("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")
     assert str(output_folder("runs/a")) == str(input_folder("runs/a")) == str(tmp_path / "runs/a")
     assert str(output_folder("/data/a")) == "/data/a"
+
+
+def test_ctrl_c_during_a_write_to_s3_leaves_a_whole_file(bucket):
+    folder, content, random = open_folder(bucket("a")), bytes(range(256)) * 4000, np.random.default_rng(0)
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        for _ in range(30):
+            folder.write("policy", b"old")
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, 10 ** random.uniform(-5, -2))
+                while True:
+                    folder.write("policy", content)
+            assert folder.read("policy") in (b"old", content)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+
+
+@pytest.mark.parametrize("on_s3", [False, True])
+def test_a_calibrated_city_outlives_the_job_that_it_was_uploaded_with(
+    ray_cluster, bucket, tmp_path, monkeypatch, on_s3
+):
+    upload, out = tmp_path / "working_dir_files" / "first", bucket("cal") if on_s3 else "runs/cal"
+    upload.mkdir(parents=True)
+    grid_city(upload / "my city", '<flow id="a" end="60" period="3" from="north2" to="south2-out"/>')
+    monkeypatch.setenv("PC_RLLIB_RUNS", str(tmp_path / "lasting"))
+    monkeypatch.chdir(upload)
+    pc_rllib.calibrate("my city/a.yaml", out, budget=0, tuning_seeds=1)
+    (calibrated, *_) = Store(output_folder(out)).rows().values()
+
+    (upload.parent / "second").mkdir()
+    monkeypatch.chdir(upload.parent / "second")
+    shutil.rmtree(upload)
+    scenario = bucket("cal/scenario.yaml") if on_s3 else "runs/cal/scenario.yaml"
+    loaded = load_recipe("smoke", {"scenario": scenario, "start_from": bucket("x") if on_s3 else "runs/x"})
+    assert "secret" not in loaded.recipe.model_dump_json()
+    assert loaded.start_from == (bucket("x") if on_s3 else str(tmp_path / "lasting/runs/x"))
+    again = prepared(scenario, {"demand.scale": float(calibrated["case"].partition("=")[2] or 1)})
+    assert run_episode(again, Fixed, calibrated["seed"]).row["en_ttt"] == calibrated["en_ttt"]

@@ -138,13 +138,14 @@ def test_a_policy_that_does_not_fit_is_refused(smoke_run, tmp_path, refused):
 def test_the_tune_example_trains_several_seeds(ray_cluster, tmp_path):
     import ray
 
-    recipe = (ROOT / "rllib_configs/smoke.yaml").read_text().replace("episodes: 4", "episodes: 1")
-    (tmp_path / "recipe.yaml").write_text(recipe)
+    short = ("scenario=tiny", "episodes=1", "episode_limit_s=100", "learning.updates_per_episode=5", "demand.scale=0.2")
     start = (
         f"import ray, runpy; ray.init({ray.get_runtime_context().gcs_address!r}); runpy.run_path('jobs/tune_seeds.py')"
     )
-    arguments = [tmp_path / "recipe.yaml", "--out", tmp_path, "--seeds", "1", "2"]
+    arguments = ["city", "--out", tmp_path, "--seeds", "1", "2", *(f"--set={change}" for change in short)]
     done = subprocess.run([sys.executable, "-c", start, *arguments], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
-    assert len({line.split()[3] for line in done.stdout.splitlines() if line.startswith("seed ")}) == 2
+    assert len([line for line in done.stdout.splitlines() if line.startswith("seed ")]) == 2
+    returns = [curves(trial)["ray/tune/env_runners/episode_return_mean"] for trial in tmp_path.glob("trials/Peri*")]
+    assert returns[0] != returns[1]
     assert load_policy(tmp_path).description.training["episodes"] == 1

@@ -11,8 +11,8 @@ import plain_city
 from pc_rllib.control.baselines.simple import BangBang, Fixed
 from pc_rllib.control.card import Axis
 from pc_rllib.control.controller import run_episode
-from pc_rllib.experiments import training
 from pc_rllib.experiments.calibration.search import Search
+from pc_rllib.experiments.training import run as training
 from pc_rllib.report.statistics import compare
 from pc_rllib.report.tables import text_table, verdict
 from pc_rllib.sim.service import Service, rank

@@ -7,6 +7,9 @@ import numpy as np
 from pc_rllib.scenario.cordon import Cordon, Signal
 from pc_rllib.sim.snapshot import Floats, Snapshot
 
+_AUTO_GAIN = 10
+_MASKED = -1e9  # policies rule an action out with a score below this
+
 
 def overload(ttt: float, critical_ttt: float, ks: float) -> float:
     """p = max((TTT - critical) / Ks, 0)."""
@@ -16,6 +19,42 @@ def overload(ttt: float, critical_ttt: float, ks: float) -> float:
 def penalised(q_values: Floats, weights: Floats, p: float) -> Floats:
     """Q'(s, a) = Q(s, a) - w(a) p."""
     return q_values - weights * p
+
+
+def relative_overload(ttt: float, critical_ttt: float) -> float:
+    """For `ks: auto`: max(TTT / critical - 1, 0), which means the same in a network of any size."""
+    return max(ttt - critical_ttt, 0.0) / max(critical_ttt, 1)
+
+
+class Penalty:
+    """One episode's penalty, with the TTT behind it refreshed every `refresh_s`.
+
+    With `ks: auto` an agent's unit is its own mean lead so far: how far its best score lies above the mean of its
+    scores. So the same rule suits a policy whose scores are in thousands, and one whose scores are in tenths.
+    """
+
+    def __init__(self, critical_ttt: float, ks: float | str, refresh_s: float, auto_strength: float = 1) -> None:
+        self._critical_ttt, self._refresh_s = critical_ttt, refresh_s
+        self._ks = None if isinstance(ks, str) else ks
+        self._gain = _AUTO_GAIN * auto_strength
+        self._period: int | None = None
+        self._ttt = 0.0
+        self._leads: dict[str, tuple[int, float]] = {}  # their count and sum
+
+    def _mean_lead(self, agent: str, scores: Floats) -> float:
+        allowed = [score for score in scores.tolist() if score > _MASKED]
+        count, total = self._leads.get(agent, (0, 0.0))
+        self._leads[agent] = count, total = count + 1, total + max(allowed) - sum(allowed) / len(allowed)
+        return total / count
+
+    def __call__(self, agent: str, scores: Floats, weights: Floats, time_s: float, ttt: float) -> Floats:
+        if (period := int(time_s // self._refresh_s)) != self._period:
+            self._period, self._ttt = period, ttt
+        if self._ks is None:
+            p = self._gain * self._mean_lead(agent, scores) * relative_overload(self._ttt, self._critical_ttt)
+        else:
+            p = overload(self._ttt, self._critical_ttt, self._ks)
+        return penalised(scores, weights, p) if p else scores
 
 
 def _leg_terms(signal: Signal, state: str) -> list[bool]:

@@ -84,15 +84,20 @@ def controller_class(name: str) -> type["Controller"]:
     if not (inspect.isclass(kind) and issubclass(kind, Controller)) or inspect.isabstract(kind):
         raise InputError(
             f"--controllers: {name} must subclass GateController and define closed_gates,"
-            " or subclass PhaseController and define phases"
+            " PhaseController and define phases, or PolicyController and define decide"
         )
     return kind
 
 
 def source_fingerprint(name: str) -> str:
-    """Changes when the user edits their controller's module."""
+    """Changes when the user edits their controller's module, or its policy's files."""
+    from pc_rllib.control.own_policy import files_of
+
     try:
         source = inspect.getsource(sys.modules[controller_class(name).__module__])
     except (OSError, TypeError):  # defined in a notebook
         source = ""
-    return hashlib.sha256(source.encode()).hexdigest()[:20]
+    digest = hashlib.sha256(source.encode())
+    for file, content in files_of(controller_class(name)).items():
+        digest.update(file.encode() + hashlib.sha256(content).digest())
+    return digest.hexdigest()[:20]

@@ -11,7 +11,9 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
 from pc_rllib.errors import InputError
+from pc_rllib.inputs.locations import fetch_beside, fetched, lasting_if_missing
 from pc_rllib.inputs.yaml_file import parse_yaml
+from pc_rllib.storage import is_uri, public_name
 
 _KEYED_BY_ID = "cordon.phases."  # what follows is a signal's id, which may hold dots
 
@@ -141,10 +143,22 @@ def locate(name_or_path: str | Path, package: str, kind: str, base: Path = Path(
     built_in = {path.stem: path for path in sorted(asset_folder(package).glob("*.yaml"))}
     if isinstance(name_or_path, str) and name_or_path in built_in:
         return built_in[name_or_path]
-    path = user_path(str(name_or_path), base)
+    written = str(name_or_path)
+    if is_uri(written):
+        return fetched(written)
+    fetch_beside(user_path(written, base), base)
+    path = lasting_if_missing(user_path(written, base), written)
+    path = fetched(str(path)) if is_uri(path) else Path(path)
     if not path.exists():
         raise InputError(f"{path}: no such {kind} file or built-in {kind}; {suggest(path.name, built_in)}")
     return path
+
+
+def source_name(name_or_path: str | Path, path: Path) -> str:
+    """What messages call a file that `locate` found."""
+    if is_uri(name_or_path):
+        return public_name(str(name_or_path))
+    return str(name_or_path if name_or_path == path.stem else path)
 
 
 def user_path(text: str, base: Path) -> Path:

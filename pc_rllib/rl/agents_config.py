@@ -11,10 +11,12 @@ from ray.rllib.policy.policy import PolicySpec
 from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.control.controller import run_episode
 from pc_rllib.rl.connectors import EpsilonGreedy, OverloadPenalty, QValuesByAgent, StackObservations
-from pc_rllib.rl.envs.rllib_env import EnvSettings, PerimeterEnv
+from pc_rllib.rl.envs.rllib_env import PerimeterEnv
+from pc_rllib.rl.envs.settings import EnvSettings
 from pc_rllib.rl.networks.module import QModule
 from pc_rllib.rl.networks.movement_module import MovementQModule
 from pc_rllib.rl.policy_file import ANY_SIGNAL, Policy
+from pc_rllib.rl.ray_private import connector_override
 from pc_rllib.rl.recipe import Network
 from pc_rllib.rl.runner import PerimeterEnvRunner
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -38,7 +40,7 @@ def with_agents(
 
     def evaluation_connectors(*_: Any) -> list[ConnectorV2]:
         refresh_s = settings.control.async_refresh_s if controller == "marl-async" else settings.signals.step_s
-        penalty = OverloadPenalty(critical_ttt, settings.control.ks, refresh_s)
+        penalty = OverloadPenalty(critical_ttt, settings.control.ks, refresh_s, settings.control.auto_strength)
         return [QValuesByAgent(), *([] if controller == "marl-local" else [penalty]), EpsilonGreedy()]
 
     return (  # type: ignore[no-any-return, unused-ignore]
@@ -57,7 +59,7 @@ def with_agents(
         )
         .evaluation(
             evaluation_sample_timeout_s=None,
-            evaluation_config=DQNConfig.overrides(explore=False, _module_to_env_connector=evaluation_connectors),
+            evaluation_config=DQNConfig.overrides(explore=False, **connector_override(evaluation_connectors)),
         )
     )
 

@@ -1,6 +1,8 @@
 """From observations to actions. Evaluation runners alone get `OverloadPenalty` in between."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -11,10 +13,12 @@ from ray.rllib.core.columns import Columns
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
 from pc_rllib.control.movement_observation import unpack
-from pc_rllib.control.penalty import overload, penalised
+from pc_rllib.control.penalty import Penalty
+from pc_rllib.errors import RunError
 from pc_rllib.sim.snapshot import Floats
 
 Batch = dict[str, Any]
+Exploration = float | Callable[[int], float]  # epsilon for a whole episode, or by its step
 
 
 def _agents_by_module(episode: MultiAgentEpisode) -> dict[str, list[str]]:
@@ -60,22 +64,48 @@ class QValuesByAgent(ConnectorV2):
 
 
 class OverloadPenalty(ConnectorV2):
-    """Module to env: Q'(s, a) = Q(s, a) - w(a) p, with the TTT behind p refreshed every `refresh_s`."""
+    """Module to env: Q'(s, a) = Q(s, a) - w(a) p, with the TTT behind p refreshed every `refresh_s`.
 
-    def __init__(self, critical_ttt: float, ks: float, refresh_s: int, **kwargs: Any) -> None:
+    It also serves a stock RLlib module that gives Q-values or logits, as the first module-to-env connector.
+    """
+
+    def __init__(
+        self,
+        critical_ttt: float,
+        ks: float | Literal["auto"] = "auto",
+        refresh_s: int = 1,
+        auto_strength: float = 1,
+        **kwargs: Any,
+    ) -> None:
         super().__init__(**kwargs)
-        self._critical_ttt, self._ks, self._refresh_s = critical_ttt, ks, refresh_s
-        self._period: tuple[str, int] | None = None
-        self._p = 0.0
+        self._new_penalty = partial(Penalty, critical_ttt, ks, refresh_s, auto_strength)
+        self._penalties: dict[str, Penalty] = {}
 
-    def __call__(self, *, batch: Batch, episodes: list[MultiAgentEpisode], **kwargs: Any) -> Batch:
-        (episode,) = episodes
-        for agent, q_values in batch[QF_PREDS].items():
-            info = episode.agent_episodes[agent].get_infos(-1)
-            period = (episode.id_, int(info["time_s"] // self._refresh_s))
-            if period != self._period:
-                self._period, self._p = period, overload(info["ttt"], self._critical_ttt, self._ks)
-            batch[QF_PREDS][agent] = penalised(q_values, info["penalty_weights"], self._p)
+    def _penalised(self, episode: MultiAgentEpisode, agent: str, scores: Floats) -> Floats:
+        info = episode.agent_episodes[agent].get_infos(-1)
+        return self._penalties[episode.id_](agent, scores, info["penalty_weights"], info["time_s"], info["ttt"])
+
+    def _on_stock_output(self, module: str, output: Batch, owners: list[tuple[MultiAgentEpisode, str]]) -> None:
+        column = next((key for key in (QF_PREDS, Columns.ACTION_DIST_INPUTS) if key in output), None)
+        if column is None:
+            raise RunError(f"module {module} gives no score for each action: return `{QF_PREDS}` or logits from it")
+        rows = zip(owners, output[column].detach().cpu().numpy(), strict=True)
+        scores = np.array([self._penalised(*owner, row) for owner, row in rows])
+        output[column] = output[column].new_tensor(scores)
+        if Columns.ACTIONS in output:
+            output[Columns.ACTIONS] = output[column].argmax(1)
+
+    def __call__(
+        self, *, batch: Batch, episodes: list[MultiAgentEpisode], shared_data: Any = None, **kwargs: Any
+    ) -> Batch:
+        by_id = {episode.id_: episode for episode in episodes}
+        self._penalties = {key: self._penalties.get(key) or self._new_penalty() for key in by_id}
+        if QF_PREDS in batch:  # from `QValuesByAgent`
+            (episode,) = episodes
+            return {QF_PREDS: {agent: self._penalised(episode, agent, own) for agent, own in batch[QF_PREDS].items()}}
+        for module, output in batch.items():
+            owners = shared_data["memorized_map_structure"][module]
+            self._on_stock_output(module, output, [(by_id[key], agent) for key, agent in owners])
         return batch
 
 
@@ -91,8 +121,9 @@ class EpsilonGreedy(ConnectorV2):
         self._max_hold_steps = max_hold_steps
         self.start_episode(0.0, 0)
 
-    def start_episode(self, epsilon: float, seed: int) -> None:
-        self._epsilon, self._random = epsilon, np.random.default_rng([seed, 1])
+    def start_episode(self, epsilon: Exploration, seed: int) -> None:
+        self._schedule = epsilon if callable(epsilon) else lambda _: epsilon
+        self._steps, self._epsilon, self._random = 0, 0.0, np.random.default_rng([seed, 1])
         self._held: dict[str, list[int]] = {}
 
     def _explore(self, agent: str, q_values: Floats) -> int:
@@ -103,6 +134,7 @@ class EpsilonGreedy(ConnectorV2):
         return self._held[agent].pop() if self._held.get(agent) else int(q_values.argmax())
 
     def __call__(self, *, batch: Batch, explore: bool | None = None, **kwargs: Any) -> Batch:
+        self._epsilon, self._steps = self._schedule(self._steps), self._steps + 1
         actions = {
             agent: self._explore(agent, q_values) if explore else int(q_values.argmax())
             for agent, q_values in batch[QF_PREDS].items()

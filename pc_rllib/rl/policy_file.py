@@ -74,6 +74,8 @@ class Policy:
             "observation": set() if description.observation.stop_lines else {"stop_lines"},
             "network": set() if description.network.kind == "general" else {"kind"},
         }
+        if description.network.dueling == (description.network.kind == "general"):
+            later["network"].add("dueling")
         behaviour = description.model_dump_json(include={"network", "observation"}, exclude=later)
         return hashlib.sha256(behaviour.encode() + self._weight_bytes).hexdigest()[:20]
 
@@ -114,9 +116,9 @@ class Policy:
 
 def _shapes(configuration: Configuration, network: Network) -> dict[str, tuple[int, ...]]:
     layers = (
-        movement_layers(network.hidden)
+        movement_layers(network.hidden, network.dueling)
         if network.kind == "general"
-        else plain_layers(network.hidden, len(configuration.observation_layout), configuration.actions)
+        else plain_layers(network.hidden, len(configuration.observation_layout), configuration.actions, network.dueling)
     )
     shapes: dict[str, tuple[int, ...]] = {}
     for layer, (inputs, outputs) in layers.items():

@@ -10,10 +10,11 @@ from pydantic import Field, field_validator, model_validator
 
 from pc_rllib.control.agent_settings import ObservationSettings, RewardSettings
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.settings import Settings, flatten, locate, user_path, validate, with_overrides
+from pc_rllib.inputs.locations import lasting_if_missing
+from pc_rllib.inputs.settings import Settings, flatten, locate, source_name, user_path, validate, with_overrides
 from pc_rllib.inputs.yaml_file import read_mapping
 from pc_rllib.scenario.settings import Scenario, Share, load_scenario
-from pc_rllib.storage import is_uri
+from pc_rllib.storage import is_uri, public_name
 
 SHIPPED = {"shipped": "policy", "general": "general-policy"}  # the built-in policies, and their folders
 
@@ -23,6 +24,20 @@ class Epsilon(Settings):
     end: Share = 0.02
     episodes: int = Field(default=50, ge=1, le=100_000)
     max_hold_steps: int = Field(default=1, ge=1, le=10_000)
+    by_steps: tuple[tuple[int, Share], ...] = Field(default=(), max_length=1000)  # RLlib's kind, in place of the fall
+
+    @field_validator("by_steps")
+    @classmethod
+    def _steps_rise_from_0(cls, points: tuple[tuple[int, float], ...]) -> tuple[tuple[int, float], ...]:
+        if points and (points[0][0] != 0 or any(a[0] >= b[0] for a, b in itertools.pairwise(points))):
+            raise ValueError("the steps must start at 0 and rise")
+        return points
+
+    def at_step(self, steps: int) -> float:
+        for (start, first), (end, last) in itertools.pairwise(self.by_steps):
+            if steps < end:
+                return first + (last - first) * (steps - start) / (end - start)
+        return self.by_steps[-1][1]
 
     def at(self, episode: int) -> float:
         """For the episode with this number, counted from 0."""
@@ -33,6 +48,12 @@ class Network(Settings):
     hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(default=(400, 400, 400, 400), max_length=16)
     activation: Literal["relu", "tanh"] = "relu"
     kind: Literal["configuration", "general"] = "configuration"  # for signals of one shape, or of any
+    dueling: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _general_is_dueling_by_default(cls, content: Any) -> Any:
+        return {"dueling": content.get("kind") == "general"} | content if isinstance(content, dict) else content
 
 
 class Learning(Settings):
@@ -44,12 +65,18 @@ class Learning(Settings):
     replay_capacity: int = Field(default=50_000, ge=1, le=5_000_000)
     updates_per_episode: int = Field(default=800, ge=0, le=100_000)
     target_sync_updates: int = Field(default=100, ge=1, le=10_000_000)
+    tau: float = Field(default=1, gt=0, le=1)
+    double_q: bool = True
+    n_step: int = Field(default=1, ge=1, le=100)
+    grad_clip: float | None = Field(default=None, gt=0)
+    grad_clip_by: Literal["global_norm", "norm", "value"] = "global_norm"
     overlap: bool = False
     gpus: float = Field(default=0, ge=0, le=1)
 
 
 class Validation(Settings):
     every_episodes: int = Field(default=10, ge=0, le=100_000)
+    every_rounds: int = Field(default=0, ge=0, le=100_000)
     seeds: int = Field(default=1, ge=1, le=100)
     controller: Literal["marl", "marl-async", "marl-local"] = "marl"
     scenario: str | None = None
@@ -113,11 +140,24 @@ def _recipe_key(key: str) -> str:
     return key
 
 
+def _without_credentials(recipe: Recipe) -> Recipe:
+    """It is stored with the policy, which people share."""
+
+    def cleaned(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: cleaned(own) for key, own in value.items()}
+        if isinstance(value, tuple):
+            return tuple(map(cleaned, value))
+        return public_name(value) if isinstance(value, str) and is_uri(value) else value
+
+    return Recipe.model_validate(cleaned(recipe.model_dump()))
+
+
 def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None, rules: int = 2) -> LoadedRecipe:
     """A built-in recipe or a YAML file, with the dotted keys of `overrides` set."""
     changes = {_recipe_key(key): value for key, value in (overrides or {}).items()}
     path = locate(name_or_path, "rllib_configs", "recipe")
-    source = str(name_or_path if name_or_path == path.stem else path)
+    source = source_name(name_or_path, path)
     content = read_mapping(path)
     if "scenario" in changes:
         for key in ("scenario_settings", "other_scenarios"):  # they were made for the recipe's own scenario
@@ -141,5 +181,5 @@ def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = 
         evaluation_scenario = scenario_at("evaluation.scenario", recipe.evaluation.scenario, {})
     start_from = recipe.start_from
     if start_from is not None and start_from not in SHIPPED and not is_uri(start_from):
-        start_from = str(user_path(start_from, base("start_from")))
-    return LoadedRecipe(recipe, scenario, evaluation_scenario, start_from, others)
+        start_from = str(lasting_if_missing(user_path(start_from, base("start_from")), start_from))
+    return LoadedRecipe(_without_credentials(recipe), scenario, evaluation_scenario, start_from, others)

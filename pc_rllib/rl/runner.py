@@ -1,6 +1,7 @@
 """The env runner. An episode is a pure function of its weights, seed and epsilon, so it can be run again."""
 
 import gc
+import math
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -11,13 +12,15 @@ from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
 from pc_rllib.control.reward import PARTS
-from pc_rllib.rl.connectors import EpsilonGreedy
+from pc_rllib.rl.connectors import EpsilonGreedy, Exploration
 from pc_rllib.rl.envs.rllib_env import PerimeterEnv
-from pc_rllib.rl.learning.replay import decision_transitions, joined, packed
+from pc_rllib.rl.learning.replay import decision_transitions, joined, over_decisions, packed
 from pc_rllib.rl.networks.module import load_arrays
 from pc_rllib.rl.policy_file import Arrays
+from pc_rllib.rl.ray_private import LeanRunner, module_to_env
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures import EpisodeResult
+from pc_rllib.sim.snapshot import Floats
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,13 @@ class Rollout:
     reward_parts: dict[str, float]  # the mean over agents and steps
     steps: int
     row: dict[str, Any]
+    returns: dict[str, dict[str, float]]  # by policy, then by agent
+    logged: dict[str, Any]  # by RLlib and by callbacks
+
+
+def charged_return(rewards: Floats, steps_left: int) -> float:
+    """With the steps that a lock cut off at the worst reward so far, or an early end would look like a gain."""
+    return float(rewards.sum() + steps_left * min(rewards.min(), 0))
 
 
 @cache
@@ -35,19 +45,11 @@ def _spare_imports_from_collection() -> None:
     gc.freeze()
 
 
-class PerimeterEnvRunner(MultiAgentEnvRunner):
+class PerimeterEnvRunner(LeanRunner, MultiAgentEnvRunner):
     def __init__(self, config: Any, **kwargs: Any) -> None:
         torch.set_num_threads(1)
         _spare_imports_from_collection()
         super().__init__(config, **kwargs)
-
-    def _try_env_step(self, actions: Any) -> Any:
-        # RLlib's version hides the cause inside a bare RuntimeError.
-        return self.env.step(actions)
-
-    def _increase_sampled_metrics(self, num_steps: int, next_obs: Any, episode: Any) -> int:
-        # RLlib's version logs four counters for each agent and step. The algorithm counts by episode.
-        return num_steps
 
     @property
     def _perimeter(self) -> PerimeterEnv:
@@ -55,11 +57,11 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
         return env
 
     def play(
-        self, weights: dict[str, Arrays], seed: int, epsilon: float = 0.0
+        self, weights: dict[str, Arrays], seed: int, epsilon: Exploration = 0.0
     ) -> tuple[MultiAgentEpisode, EpisodeResult]:
         for name, module in self.module.items():
             load_arrays(module.online, weights[name])
-        (chooser,) = self._module_to_env[EpsilonGreedy]
+        (chooser,) = module_to_env(self)[EpsilonGreedy]
         chooser.start_episode(epsilon, seed)
         env = self._perimeter
         env.plan(seed)
@@ -67,8 +69,7 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
             (episode,) = self.sample(num_episodes=1)
         finally:
             env.close()
-        self._done_episodes_for_metrics.clear()
-        self.metrics.reduce()
+        self._logged = self.get_metrics()
         assert env.result is not None
         return episode, env.result
 
@@ -76,7 +77,7 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
         self,
         weights: dict[str, Arrays],
         seed: int,
-        epsilon: float,
+        epsilon: Exploration,
         scenario: PreparedScenario | None = None,
         agents: tuple[str, ...] | None = None,
     ) -> Rollout:
@@ -84,25 +85,29 @@ class PerimeterEnvRunner(MultiAgentEnvRunner):
         self._perimeter.plan(seed, scenario, agents)
         episode, result = self.play(weights, seed, epsilon)
         transitions: dict[str, list[Arrays]] = {}
-        parts = []
+        parts, returns = [], dict[str, dict[str, float]]()
+        env = self._perimeter.settings
+        most_steps = math.ceil(env.scenario.settings.simulation.time_limit_s / env.scenario.settings.signals.step_s)
+        steps_left = max(most_steps - episode.env_steps(), 0) if result.row["status"] == "gridlock" else 0
         for agent, own in sorted(episode.agent_episodes.items()):
-            infos = own.get_infos()[1:]
+            infos, rewards, policy = own.get_infos()[1:], np.array(own.get_rewards()), episode.module_for(agent)
+            returns.setdefault(policy, {})[agent] = charged_return(rewards, steps_left)
             parts.append(np.mean([info["reward_parts"] for info in infos], axis=0))
             decisions = decision_transitions(
                 np.array(own.get_observations()),
                 np.array([info["phase"] for info in infos]),
-                np.array(own.get_rewards()),
+                rewards,
                 np.array([info["overridden"] for info in infos]),
                 own.is_terminated,
                 self.config.gamma,
             )
-            by_movement = self._perimeter.settings.by_movement
-            transitions.setdefault(episode.module_for(agent), []).append(
-                packed(decisions) if by_movement else decisions
-            )
+            decisions = packed(decisions) if env.by_movement else decisions
+            transitions.setdefault(policy, []).append(over_decisions(decisions, self.config.n_step, self.config.gamma))
         return Rollout(
             {name: joined(by_agent) for name, by_agent in transitions.items()},
             dict(zip(PARTS, np.mean(parts, axis=0).tolist(), strict=True)),
             episode.env_steps(),
             result.row,
+            returns,
+            self._logged,
         )

@@ -1,12 +1,14 @@
 """The scenario file: every setting, its default and its range. docs/scenarios.md explains them."""
 
+import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
-from pc_rllib.inputs.settings import Settings, flatten, locate, user_path, validate, with_overrides
+from pc_rllib.inputs.locations import fetch_beside
+from pc_rllib.inputs.settings import Settings, flatten, locate, source_name, user_path, validate, with_overrides
 from pc_rllib.inputs.yaml_file import read_mapping
 
 MAX_GRID_SIDE = 40
@@ -143,7 +145,8 @@ class CyclicPressure(Settings):
 class Control(Settings):
     critical_ttt: float | None = Field(default=None, ge=0)
     ttt_window_s: int = Field(default=20, ge=1, le=3600)
-    ks: float = Field(default=750, gt=0)
+    ks: float | Literal["auto"] = 750.0
+    auto_strength: float = Field(default=1, gt=0, le=1000)  # a factor on what `ks: auto` finds
     penalty: Literal["leg", "movement", "none"] = "leg"
     own_programs: tuple[str, ...] = ()  # signals that the agents leave alone
     async_refresh_s: int = Field(default=70, ge=1, le=3600)
@@ -158,6 +161,14 @@ class Control(Settings):
     greedy: Greedy = Greedy()
     max_pressure_cyclic: CyclicPressure = CyclicPressure()
     custom: dict[str, float] = {}
+
+    @field_validator("ks", mode="wrap")
+    @classmethod
+    def _number_or_auto(cls, value: Any, parse: ValidatorFunctionWrapHandler) -> Any:
+        with contextlib.suppress(ValidationError):
+            if (ks := parse(value)) == "auto" or ks > 0:
+                return ks
+        raise ValueError(f"should be greater than 0, or `auto`, not {repr(value)[:60]}")
 
 
 class Scenario(Settings):
@@ -251,11 +262,11 @@ def load_scenario(
     if rules == 1:
         given = flatten(content)
         content = with_overrides(content, {key: value for key, value in FIRST_DEFAULTS.items() if key not in given})
-    source = name_or_path if name_or_path == path.stem else path
-    scenario = validate(Scenario, with_overrides(content, overrides), str(source), overrides)
-    return scenario.read_from(str(source)).changed(
-        {
-            key: str(user_path(str(value), Path() if key in overrides else path.parent).resolve())
-            for key, value in file_paths(scenario).items()
-        }
-    )
+    source = source_name(name_or_path, path)
+    scenario = validate(Scenario, with_overrides(content, overrides), source, overrides)
+    paths = {}
+    for key, value in file_paths(scenario).items():
+        folder = Path() if key in overrides else path.parent
+        fetch_beside(user_path(str(value), folder), folder)
+        paths[key] = str(user_path(str(value), folder).resolve())
+    return scenario.read_from(source).changed(paths)

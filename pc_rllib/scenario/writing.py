@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from pc_rllib.inputs.settings import with_overrides
-from pc_rllib.scenario.settings import Scenario, file_paths
+from pc_rllib.scenario.settings import Scenario
 
 
 def yaml_value(value: Any) -> str:
@@ -24,17 +24,17 @@ def yaml_value(value: Any) -> str:
     return "null" if value is None else str(value)
 
 
-def portable_path(path: Path, folder: Path | None) -> str:
+def portable_path(path: Path, folder: Path) -> str:
     """Relative to the file's folder if the two lie together, so that they can move together."""
-    if folder is None or len(Path(os.path.commonpath([path, folder.resolve()])).parts) < 2:
+    if len(Path(os.path.commonpath([path, folder.resolve()])).parts) < 2:
         return str(path)
     return os.path.relpath(path, folder.resolve())
 
 
-def scenario_text(scenario: Scenario, folder: Path | None, comments: list[str]) -> str:
-    """The settings that differ from the defaults, and every controller's."""
+def scenario_text(scenario: Scenario, paths: dict[str, str], comments: list[str]) -> str:
+    """The settings that differ from the defaults, and every controller's. `paths` name its files."""
     content = {"version": scenario.version} | scenario.model_dump(exclude_defaults=True)
-    changes: dict[str, Any] = {key: portable_path(path, folder) for key, path in file_paths(scenario).items()}
+    changes: dict[str, Any] = dict(paths)
     if scenario.grid is None:
         changes["signals.max_red_s"] = scenario.signals.max_red_s
     content = with_overrides(content, changes)

@@ -29,33 +29,40 @@ def _die_with_parent() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
-class Connection:
-    _in_process: "Connection | None" = None
+def is_libsumo_taken() -> bool:
+    """By us, or by any other code in this process."""
+    return "libsumo" in sys.modules and bool(sys.modules["libsumo"].isLoaded())
 
+
+class Connection:
     def __init__(self, arguments: list[str], scratch: Path, backend: str, gui: bool = False) -> None:
         os.environ.update(sumo_environment())
         self._log = scratch / "errors.log"
         self._process: subprocess.Popen[bytes] | None = None
-        self._open = False
+        self.is_open = False
         self.sumo: Any = None
         with self.reporting_errors():
             if gui or backend == "traci":
                 self._start_beside([binary("sumo-gui" if gui else "sumo"), *arguments], gui)
             else:
                 self._start_in_process(["sumo", *arguments, "--error-log", str(self._log)])
-        self._open = True
+        self.is_open = True
 
     def _start_in_process(self, command: list[str]) -> None:
         # A second libsumo.start would silently replace the first simulation.
-        if Connection._in_process is not None:
+        if is_libsumo_taken():
             raise RunError("libsumo runs one simulation a process: close the other, or use the traci backend")
         # The import prints a harmless warning about pyarrow's version.
         with contextlib.redirect_stdout(io.StringIO()):
             import libsumo
 
         self.sumo = libsumo
-        libsumo.start(command)
-        Connection._in_process = self
+        try:
+            libsumo.start(command)
+        except Exception:
+            with contextlib.suppress(Exception):  # a start that fails part-way leaves the network loaded
+                libsumo.close()
+            raise
 
     def _start_beside(self, command: list[str], gui: bool) -> None:
         import traci
@@ -97,6 +104,15 @@ class Connection:
                 raise SumoError(" ".join(str(error).split())) from None
             raise RunError(f"SUMO ended unexpectedly: {error}") from None
 
+    def _is_ours(self) -> bool:
+        if self._process is not None:
+            return True
+        return is_libsumo_taken() and bool(self.sumo.simulation.getOption("error-log") == str(self._log))
+
+    def check_is_ours(self) -> None:
+        if not self._is_ours():
+            raise RunError("other code has closed or restarted libsumo: set simulation.backend to traci")
+
     def child_cpu_seconds(self) -> float:
         if self._process is None or self._process.poll() is not None:
             return 0.0
@@ -105,12 +121,10 @@ class Connection:
         return float(sum(psutil.Process(self._process.pid).cpu_times()[:2]))
 
     def close(self) -> None:
-        if self._open:
-            self._open = False
-            with contextlib.suppress(Exception):  # SUMO may be gone already
+        with contextlib.suppress(Exception):  # SUMO may be gone already
+            if self.is_open and self._is_ours():
                 self.sumo.close()
-        if Connection._in_process is self:
-            Connection._in_process = None
+        self.is_open = False
         if self._process is not None:
             self._process.kill()
             self._process.wait()

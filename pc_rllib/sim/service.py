@@ -6,7 +6,7 @@ look best by losing vehicles. Tables, calibration and the choice of a policy all
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 _MOST_FEWER_TRIPS = 0.02
@@ -36,6 +36,10 @@ class Service:
             if finished
         }
         return cls(len(rows) - len(finished), **means)
+
+    @classmethod
+    def of_means(cls, means: Mapping[str, Any]) -> "Service":
+        return cls(**{field.name: means[field.name] for field in fields(cls) if field.name in means})
 
     @property
     def leans_on_teleports(self) -> bool:

@@ -52,10 +52,11 @@ class Simulation:
         detailed: bool = True,
         detection: Detection | None = None,
         gui: bool = False,
+        beside: bool = False,
         programs: Mapping[str, str] | None = None,
         sumo_options: Mapping[str, str] | None = None,
     ) -> None:
-        """`programs` are actuated ones, by signal, to run in place of the signals' own."""
+        """`programs` are actuated ones, by signal, to run in place of the signals' own. `beside` forces TraCI."""
         self._cpu_before_s = time.process_time()
         self._settings = settings = scenario.settings
         self._scratch = tempfile.TemporaryDirectory(prefix="pc-rllib-episode-")
@@ -64,7 +65,7 @@ class Simulation:
         options = _options(scenario, seed, scratch, programs or {}) | dict(sumo_options or {})
         self._trip_info = Path(options["tripinfo-output"]) if can_lose_vehicles_on_the_road(scenario) else None
         arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
-        self._connection = Connection(arguments, scratch, settings.simulation.backend, gui)
+        self._connection = Connection(arguments, scratch, "traci" if beside else settings.simulation.backend, gui)
         self.sumo = sumo = self._connection.sumo
         try:
             self._begin_s = sumo.simulation.getTime()
@@ -115,6 +116,7 @@ class Simulation:
         self._signals.close_movements(closed)
 
     def advance(self) -> Snapshot:
+        self._connection.check_is_ours()
         self._steps += 1
         until_s = min(self._steps * self._settings.signals.step_s, self._end_s)
         with self._connection.reporting_errors():
@@ -183,6 +185,10 @@ class Simulation:
             result.row["arrived"] -= lost
             result.row["discarded"] += lost
         return result
+
+    @property
+    def is_closed(self) -> bool:
+        return not self._connection.is_open
 
     def close(self) -> None:
         self._connection.close()

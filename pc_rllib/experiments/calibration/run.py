@@ -20,19 +20,17 @@ from pc_rllib.experiments.records.run_file import (
     scenario_record,
     write_run,
 )
+from pc_rllib.experiments.records.scenario_file import SCENARIO_FILE, text_for
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep, Variants
-from pc_rllib.inputs.locations import in_ray_job
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import duration, say
 from pc_rllib.scenario.city.survey import survey
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.writing import scenario_text
 from pc_rllib.sim.service import Service, rank
-from pc_rllib.storage import Folder, LocalFolder
+from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
-SCENARIO_FILE = "scenario.yaml"
 _RESULT_FILE = "calibration.json"
 _DEMAND_FACTORS = (1, 1.4, 2, 3)
 # Rough: a mesoscopic run's vehicle-seconds fall short of a congested microscopic run's.
@@ -225,8 +223,7 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     lines = _findings(mfd, raised, searches, seeds) + (harm.findings() if harm else [])
     if searches and tuned != request.controllers:
         lines.append("Ks is not tuned, as no shipped policy has this step: train, and calibrate with --policy.")
-    beside = out.path if isinstance(out, LocalFolder) and not in_ray_job() else None
-    text = scenario_text(scenario.settings.changed(found | {"rules": 2}), beside, lines)
+    text = text_for(out, scenario, scenario.settings.changed(found | {"rules": 2}), lines)
     before = out.read(SCENARIO_FILE)
     result: dict[str, Any] = {
         "format_version": FORMAT_VERSION,

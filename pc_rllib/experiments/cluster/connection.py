@@ -10,7 +10,6 @@ import socket
 import sys
 import tempfile
 import threading
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,10 +21,10 @@ import psutil
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.inputs.locations import in_ray_job
 from pc_rllib.progress import say
+from pc_rllib.rl import ray_private
 
 MAX_WORKERS = 10_000
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-_NODES_JOIN_S = 10
 _LONGEST_SOCKET_FOLDER = 25  # Ray adds 70 characters, and a socket's path holds 107
 
 
@@ -97,13 +96,13 @@ def _init(**options: Any) -> None:
     with _handling({signal.SIGTERM: signal.getsignal(signal.SIGTERM)}):
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
     logging.getLogger("ray").setLevel(logging.ERROR)
-    for name in ("ray.rllib", "ray._common.deprecation"):
+    for name in ("ray.rllib", ray_private.DEPRECATION_LOGGER):
         logging.getLogger(name).setLevel(logging.ERROR)
 
 
 def _start_embedded(folder: str) -> None:
     try:
-        _init(address="local", include_dashboard=False, _node_ip_address="127.0.0.1", _temp_dir=folder)
+        _init(address="local", include_dashboard=False, **ray_private.embedded_options(folder))
     except Exception as error:  # Ray raises a bare Exception when a busy machine makes it time out
         raise RunError(f"Ray did not start, perhaps as the machine is too busy: {error}") from None
 
@@ -113,7 +112,6 @@ def _embedded() -> Iterator[None]:
     # Read when Ray is imported. It keeps Ray on loopback instead of probing for an outward-facing address.
     with _environment({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}):
         import ray
-        from ray._raylet import AuthenticationTokenLoader
 
     parent = None if len(tempfile.gettempdir()) <= _LONGEST_SOCKET_FOLDER else "/tmp"
     older_children = set(psutil.Process().children(recursive=True))
@@ -132,7 +130,7 @@ def _embedded() -> Iterator[None]:
         }
         try:
             with _environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
-                AuthenticationTokenLoader.instance().reset_cache()
+                ray_private.forget_token()
                 with _environment(private):
                     _start_embedded(home)
                 yield
@@ -140,7 +138,7 @@ def _embedded() -> Iterator[None]:
             with _handling(dict.fromkeys((signal.SIGINT, signal.SIGTERM), signal.SIG_IGN)):
                 started = set(psutil.Process().children(recursive=True)) - older_children
                 ray.shutdown()
-                AuthenticationTokenLoader.instance().reset_cache()
+                ray_private.forget_token()
                 for process in started:
                     with contextlib.suppress(psutil.Error):
                         process.kill()
@@ -177,24 +175,29 @@ def _connected(address: str) -> Iterator[None]:
         ray.shutdown()
 
 
-def _ceiling(resource: str) -> float:
-    """The most that the cluster has, or that its autoscaler may add up to."""
+def _check_can_be_met(needs: Mapping[str, tuple[str, float]], can_grow: bool) -> None:
+    """An unknown ceiling is no refusal: nodes may join, and an autoscaler need not say how many it can add."""
     import ray
-    from ray._private.state import state
 
-    growth = state.get_max_resources_from_cluster_config() or {}
-    return float(max(ray.cluster_resources().get(resource, 0), growth.get(resource, 0)))
-
-
-def _check_can_be_met(needs: Mapping[str, tuple[str, float]], grace_s: float) -> None:
-    deadline = time.monotonic() + grace_s
+    growth = ray_private.autoscaler_ceiling() if can_grow else {}
     for resource, (key, amount) in needs.items():
-        while (ceiling := _ceiling(resource)) < amount:
-            if time.monotonic() >= deadline:
-                raise InputError(
-                    f"{key}: needs {amount:g} {resource}s, but the cluster can never have more than {ceiling:g}"
-                )
-            time.sleep(1)
+        present = ray.cluster_resources().get(resource, 0)
+        if growth is not None and amount > (ceiling := max(present, growth.get(resource, 0))):
+            raise InputError(
+                f"{key}: needs {amount:g} {resource}s, but the cluster can never have more than {ceiling:g}"
+            )
+
+
+def _wait_for_gpu(gpus: float, timeout_s: float) -> None:
+    """RLlib would wait for its learner for ever."""
+    import ray
+
+    probe = ray.remote(lambda: None).options(num_cpus=0, num_gpus=gpus).remote()
+    if not ray.wait([probe], timeout=5)[0]:
+        say(f"Waiting up to {timeout_s:.0f} s for a node with {gpus:g} GPUs")
+        if not ray.wait([probe], timeout=timeout_s)[0]:
+            ray.cancel(probe)
+            raise RunError(f"learning.gpus: the cluster gave no GPU for {timeout_s:.0f} s")
 
 
 @contextlib.contextmanager
@@ -216,7 +219,14 @@ def cluster(resources: Resources, gpus: float = 0) -> Iterator[Workers]:
             say(f"--workers {wanted}: this machine has {cpus} CPUs, so the episodes take turns")
             processes = max(cpus, 1)
         needs = {"CPU": ("--workers", processes), "GPU": ("learning.gpus", gpus)}
-        _check_can_be_met(needs, 0 if embedded else _NODES_JOIN_S)
+        _check_can_be_met(needs, can_grow=not embedded)
+        if processes > cpus:
+            say(
+                f"The cluster has {cpus} CPUs, and is asked for {processes}. Work starts with the first worker,"
+                f" and gives up after {resources.cluster_timeout_s:.0f} s with none"
+            )
+        if gpus:
+            _wait_for_gpu(gpus, resources.cluster_timeout_s)
         try:
             yield Workers(wanted, processes)
         except ray.exceptions.RayError as error:

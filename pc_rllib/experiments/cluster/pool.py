@@ -19,6 +19,7 @@ from pc_rllib.sim.connection import SumoError
 ATTEMPTS = 3
 _BEAT_EVERY_S = 1.0
 _REPORT_EVERY_S = 60.0
+_IDLE_S = 10.0  # about what a new worker takes to start
 _START_UP_S = 60.0  # on top of the patience for a step: imports, and loading the network
 
 Result = TypeVar("Result")
@@ -74,7 +75,7 @@ def _node_id(_: Any) -> str:
     return str(ray.get_runtime_context().get_node_id())
 
 
-@dataclass
+@dataclass(eq=False)
 class _Worker:
     actor: Any
     call: Any = None  # the episode, or the greeting that shows that the actor is up
@@ -83,6 +84,7 @@ class _Worker:
     ticket: int = 0
     heard_at: float = 0.0
     simulated_s: float = 0.0
+    needed_at: float = 0.0
 
 
 class EpisodePool:
@@ -137,9 +139,17 @@ class EpisodePool:
             elif now - reported_at > _REPORT_EVERY_S:
                 reported_at = now
                 running = [f"{labels[w.task]} at {w.simulated_s:.0f} s" for w in self._workers if w.task is not None]
-                say(f"  {len(running)} running: {'; '.join(running[:4])}" if running else "  waiting for a free CPU")
+                say(
+                    f"  {len(running)} running: {'; '.join(running[:4])}"
+                    if running
+                    else "  waiting for a worker: no CPU is free"
+                )
+
+    def _resize(self, waiting: int) -> None:
+        """Its actors are the caller's, and stay."""
 
     def _hand_out(self, tasks: Sequence[Task[Result]], waiting: deque[int]) -> None:
+        self._resize(len(waiting))
         for worker in self._workers:
             if worker.call is None and worker.node is None:
                 worker.call = worker.actor.apply.remote(_node_id)
@@ -191,3 +201,25 @@ class EpisodePool:
         for actor in (self._board, *(worker.actor for worker in self._workers)):
             ray.kill(actor)
         self._workers = []
+
+
+class ElasticPool(EpisodePool):
+    """Starts up to `most` actors as episodes wait, and ends those left idle, so that a cluster can shrink."""
+
+    def __init__(self, new_actor: Callable[[], Any], most: int, patience: Patience) -> None:
+        super().__init__([], patience)
+        self._new_actor, self._most = new_actor, most
+
+    def _resize(self, waiting: int) -> None:
+        now, needed = (
+            time.monotonic(),
+            min(sum(worker.task is not None for worker in self._workers) + waiting, self._most),
+        )
+        self._workers += [_Worker(self._new_actor()) for _ in range(needed - len(self._workers))]
+        self._workers.sort(key=lambda worker: (worker.task is None, worker.node is None))
+        for worker in self._workers[:needed]:
+            worker.needed_at = now
+        for worker in self._workers[needed:]:
+            if now - worker.needed_at > _IDLE_S:
+                ray.kill(worker.actor)
+                self._workers.remove(worker)

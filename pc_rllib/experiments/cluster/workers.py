@@ -11,9 +11,10 @@ import ray
 from ray import cloudpickle
 
 from pc_rllib.control.controller import run_episode
+from pc_rllib.control.own_policy import files_of, with_files
 from pc_rllib.control.registry import LEARNED, cards, controller_class
 from pc_rllib.experiments.cluster.connection import Resources
-from pc_rllib.experiments.cluster.pool import EpisodePool, Failure, Patience
+from pc_rllib.experiments.cluster.pool import ElasticPool, Failure, Patience
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.rl.policy_file import Policy
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -31,7 +32,7 @@ class _Worker:
     def fetch(self, reference: Any) -> Any:
         """Ray sends an object to a node once. This also unpickles it once, while it stays in use."""
         if reference not in self._fetched:
-            self._fetched = dict(list(self._fetched.items())[-1:]) | {reference: ray.get(reference)}
+            self._fetched = dict(list(self._fetched.items())[-2:]) | {reference: ray.get(reference)}
         return self._fetched[reference]
 
 
@@ -40,27 +41,29 @@ def _run(
 ) -> EpisodeResult:
     scenario = replace(worker.fetch(shared), settings=settings)
     if kind is not None:
-        return run_episode(scenario, cloudpickle.loads(kind), episode.seed, gui)
+        code, files = worker.fetch(kind)
+        with with_files(cloudpickle.loads(code), files) as own:
+            return run_episode(scenario, own, episode.seed, gui)
     from pc_rllib.rl.agents_config import evaluate_policy  # baselines do without torch
 
     return evaluate_policy(scenario, worker.fetch(policy), episode.controller, episode.seed, gui)
 
 
-def _pickled_controller(name: str) -> bytes | None:
-    """A user's controller travels as code, since other nodes do not have its file."""
+def _sent_controller(name: str) -> Any:
+    """A user's controller travels as code, with its files, since other nodes do not have them."""
     if name in LEARNED:
         return None
     kind = controller_class(name)
     if name not in cards() and kind.__module__.partition(".")[0] != "pc_rllib":
         cloudpickle.register_pickle_by_value(sys.modules[kind.__module__])
-    return bytes(cloudpickle.dumps(kind))
+    return ray.put((cloudpickle.dumps(kind), files_of(kind)))
 
 
 class SweepWorkers(contextlib.AbstractContextManager["SweepWorkers"]):
     def __init__(self, count: int, resources: Resources, policy: Policy | None, gui: bool) -> None:
         actor = ray.remote(_Worker).options(num_cpus=1, max_restarts=-1)
         patience = Patience(float("inf") if gui else resources.hang_timeout_s, resources.cluster_timeout_s)
-        self._pool = EpisodePool([actor.remote() for _ in range(count)], patience)
+        self._pool = ElasticPool(actor.remote, count, patience)
         self._policy = ray.put(policy)
         self._gui = gui
         self._shared: dict[tuple[int, int], tuple[PreparedScenario, Any]] = {}
@@ -73,7 +76,7 @@ class SweepWorkers(contextlib.AbstractContextManager["SweepWorkers"]):
         return self._shared[key][1]
 
     def run(self, jobs: list[tuple[Episode, PreparedScenario]]) -> Iterator[tuple[Episode, EpisodeResult | Failure]]:
-        kinds = {name: _pickled_controller(name) for name in {episode.controller for episode, _ in jobs}}
+        kinds = {name: _sent_controller(name) for name in {episode.controller for episode, _ in jobs}}
         tasks = [
             partial(
                 _run,

@@ -26,6 +26,7 @@ _OUTPUTS = (
         "training.json",
         "calibration.json",
         "scenario.yaml",
+        "verdict.json",
     ),
 )
 

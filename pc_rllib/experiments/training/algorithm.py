@@ -11,37 +11,39 @@ from typing import Any, Self
 import numpy as np
 import ray
 from ray.rllib.algorithms.dqn import DQN, DQNConfig
-from ray.rllib.utils.metrics import ENV_RUNNER_RESULTS, LEARNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME
+from ray.rllib.callbacks.utils import make_callback
 
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.cluster.pool import EpisodePool, Failure, Patience
+from pc_rllib.experiments.training import rllib_settings
+from pc_rllib.experiments.training.results import evaluation_means, log_round, never_flattering
 from pc_rllib.inputs.seeds import FIRST_VALIDATION_SEED
 from pc_rllib.progress import say, standard_error_muted
 from pc_rllib.rl.agents_config import evaluate_policy, with_agents
-from pc_rllib.rl.envs.rllib_env import EnvSettings
+from pc_rllib.rl.connectors import Exploration
+from pc_rllib.rl.envs.settings import EnvSettings
 from pc_rllib.rl.learning.learner import DoubleDQNLearner, below
 from pc_rllib.rl.learning.replay import PackedReplay, Replay
 from pc_rllib.rl.learning.training_plan import TrainingPlan, episode_seed, learning_signals, plan_training
+from pc_rllib.rl.networks.module import load_arrays
 from pc_rllib.rl.policy_file import Arrays, Policy
+from pc_rllib.rl.ray_private import NoLogFolderOutsideTune, runner_actors, skip_runner_sync
 from pc_rllib.rl.recipe import Recipe, load_recipe
 from pc_rllib.rl.runner import PerimeterEnvRunner, Rollout
 from pc_rllib.storage import open_folder
 
 _UPDATES_PER_CALL = 200  # bounds the memory of the stacked batches
-_MEASURES = (
-    *("en_ttt", "pn_ttt", "pn_ttd", "backlog_ttt", "cordon_queue", "co2", "longest_red_s"),
-    *("arrived", "discarded", "left_over", "teleports", "ended_by_calibrators"),
-)
 
 
 class PerimeterDQNConfig(DQNConfig):
-    """Start with `from_recipe`. RLlib's usual settings (`lr`, `gamma`, `seed`, ...) then apply as usual."""
+    """Start with `from_recipe`. Each of RLlib's settings then applies as usual, or is refused by name."""
 
     def __init__(self, algo_class: type | None = None) -> None:
         super().__init__(algo_class=algo_class or PerimeterDQN)
         self.plan: TrainingPlan | None = None
         self.patience = Patience()
         self.episodes_per_round: int | None = None  # by default one for each env runner
+        self.replay_buffer_config = dict(rllib_settings.NO_BUFFER)
 
     @classmethod
     def from_recipe(cls, recipe: str | Path, overrides: Mapping[str, Any] | None = None) -> Self:
@@ -49,40 +51,46 @@ class PerimeterDQNConfig(DQNConfig):
 
     @classmethod
     def from_plan(cls, plan: TrainingPlan) -> Self:
-        recipe, learning = plan.recipe, plan.recipe.learning
+        config: Self = (
+            cls()
+            .env_runners(num_env_runners=1, merge_env_runner_states=False, broadcast_env_runner_states=False)
+            .training(num_steps_sampled_before_learning_starts=0)
+            .learners(learner_class=DoubleDQNLearner, num_learners=int(plan.recipe.learning.gpus > 0))
+            .framework(torch_skip_nan_gradients=True)  # spares a scan of every gradient; the loss is checked
+            .fault_tolerance(restart_failed_env_runners=True, max_num_env_runner_restarts=-1)
+            .reporting(
+                min_time_s_per_iteration=0, min_sample_timesteps_per_iteration=0, metrics_num_episodes_for_smoothing=1
+            )
+            .debugging(seed=0, log_sys_usage=False)
+        )
+        skip_runner_sync(config)  # each episode is handed its weights
+        return config._following(plan)
+
+    def _following(self, plan: TrainingPlan) -> Self:
+        self.plan, recipe = plan, plan.recipe
+        rllib_settings.set_from_recipe(self, recipe)
         env = EnvSettings(
             plan.scenario, plan.agents, recipe.observation, recipe.reward, by_movement=recipe.network.kind == "general"
         )
-        config: Self = (
-            with_agents(
-                cls(), env, recipe.network, recipe.sharing, recipe.evaluation.controller, recipe.epsilon.max_hold_steps
-            )
-            .env_runners(num_env_runners=1, merge_env_runner_states=False, broadcast_env_runner_states=False)
-            .training(
-                gamma=learning.discount,
-                lr=learning.learning_rate,
-                train_batch_size_per_learner=learning.batch_size,
-                target_network_update_freq=learning.target_sync_updates,
-                td_error_loss_fn="mse" if learning.loss == "squared" else "huber",
-                replay_buffer_config={
-                    "type": "MultiAgentEpisodeReplayBuffer",
-                    "capacity": learning.replay_capacity,
-                },
-                dueling=False,
-                grad_clip=None,
-            )
-            .learners(
-                learner_class=DoubleDQNLearner,
-                num_learners=int(learning.gpus > 0),
-                num_gpus_per_learner=learning.gpus,
-            )
-            .framework(torch_skip_nan_gradients=True)  # spares a scan of every gradient; the loss is checked
-            .fault_tolerance(restart_failed_env_runners=True, max_num_env_runner_restarts=-1)
-            .reporting(min_time_s_per_iteration=0, min_sample_timesteps_per_iteration=0)
-            .debugging(seed=0, log_sys_usage=False)
-        )
-        config.plan = plan
-        config._dont_auto_sync_env_runner_states = True  # each episode is handed its weights
+        controller, hold_steps = recipe.evaluation.controller, recipe.epsilon.max_hold_steps
+        return with_agents(self, env, recipe.network, recipe.sharing, controller, hold_steps)
+
+    def plan_in_effect(self) -> TrainingPlan:
+        if self.plan is None:
+            raise InputError("build the config with PerimeterDQNConfig.from_recipe")
+        return self.plan.with_recipe(rllib_settings.recipe_in_effect(self, self.plan.recipe))
+
+    def validate(self) -> None:
+        self.plan_in_effect()
+        assert self.plan is not None
+        if not self.in_evaluation:
+            rllib_settings.refuse_the_rest(self, self.from_plan(self.plan))
+        super().validate()
+
+    def for_setup(self) -> Self:
+        """A copy with the networks that the settings ask for, and no runners of RLlib's own making."""
+        config: Self = self.copy(copy_frozen=False)._following(self.plan_in_effect())
+        config.evaluation_interval = None
         return config
 
 
@@ -102,7 +110,7 @@ def _rollout(
     source: Any,
     recipe: Recipe,
     seed: int,
-    epsilon: float,
+    epsilon: Exploration,
     changes: dict[str, Any],
     runner: PerimeterEnvRunner,
 ) -> Rollout:
@@ -114,7 +122,7 @@ def _evaluation(source: Any, policy: Any, controller: str, seed: int, _: Perimet
     return evaluate_policy(ray.get(source).drawn(seed, {}), ray.get(policy), controller, seed).row
 
 
-class PerimeterDQN(DQN):
+class PerimeterDQN(NoLogFolderOutsideTune, DQN):
     config: PerimeterDQNConfig
 
     @classmethod
@@ -124,31 +132,30 @@ class PerimeterDQN(DQN):
     def setup(self, config: PerimeterDQNConfig) -> None:
         # RLlib's setup waits for each remote runner in turn. They are added after it instead, so that
         # training starts with the first one that is up, and never waits for a node that is gone.
-        whole = self.config
+        given, whole = self.config, self.config.for_setup()
         self.config = whole.copy(copy_frozen=False).env_runners(num_env_runners=0)
         super().setup(self.config)
         self.config = whole
-        if whole.plan is None or whole.num_env_runners < 1:
-            raise InputError("build the config with PerimeterDQNConfig.from_recipe, and at least one env runner")
-        self._plan = plan = whole.plan
+        self._plan = plan = given.plan_in_effect()
         runners = self.env_runner_group
         # Ray's core logs an error that the runners' config could be lost, although the group keeps it alive.
         with standard_error_muted():
             runners.add_workers(whole.num_env_runners, validate=False)
-        self._pool = EpisodePool(list(runners._worker_manager.actors().values()), whole.patience)
+        self._pool = EpisodePool(runner_actors(runners), whole.patience)
         self._sources = [ray.put(source) for source in plan.sources]
         self._evaluation_scenario = ray.put(plan.evaluation)
         self._seed = whole.seed or 0
         replay = PackedReplay if plan.recipe.network.kind == "general" else Replay
-        self._replays = {name: replay(whole.replay_buffer_config["capacity"]) for name in sorted(whole.policies)}
+        self._replays = {name: replay(plan.recipe.learning.replay_capacity) for name in sorted(whole.policies)}
         self.progress = TrainingProgress()
         if plan.start_from is not None:
             self._on_learner(partial(DoubleDQNLearner.start_from, weights=plan.start_from.weights))
+        self._refresh_modules()
 
-    def _setup_logdir(self) -> None:
-        # Outside Tune nothing is logged there, and each run would leave an empty folder in ~/ray_results.
-        if self._storage:
-            super()._setup_logdir()
+    def _refresh_modules(self) -> None:
+        """`get_module` gives the local runner's."""
+        for name, weights in self._on_learner(DoubleDQNLearner.weights).items():
+            load_arrays(self.env_runner.module[name].online, weights)
 
     def _on_learner(self, function: Callable[[DoubleDQNLearner], Any]) -> Any:
         (result,) = self.learner_group.foreach_learner(function)
@@ -163,20 +170,27 @@ class PerimeterDQN(DQN):
             count = min(count, recipe.episodes - progress.episodes)
         episodes = range(progress.episodes, progress.episodes + count)
         weights = ray.put(self._on_learner(DoubleDQNLearner.weights))
+        epsilons = {episode: self._epsilon(episode, count) for episode in episodes}
         # With `overlap`, the round before is learned from while this one is simulated.
         with ThreadPoolExecutor(1) as thread:
             learning = thread.submit(self._learn)
-            rollouts = self._sample(episodes, weights)
+            rollouts = self._sample(episodes, weights, epsilons)
             learned = learning.result()
         for episode in episodes:
-            self._record(episode, rollouts.get(episode))
+            self._record(episode, rollouts.get(episode), epsilons[episode])
         progress.episodes = episodes.stop
         if not recipe.learning.overlap or progress.episodes == recipe.episodes:
             learned = self._learn()
         progress.curve[-1]["learner"] = learned
-        self._log(list(rollouts.values()), learned)
+        self._refresh_modules()
+        log_round(self.metrics, list(rollouts.values()), learned, self.config.metrics_num_episodes_for_smoothing)
 
-    def _sample(self, episodes: range, weights: Any) -> dict[int, Rollout]:
+    def _epsilon(self, episode: int, at_once: int) -> Exploration:
+        """A schedule by steps counts those of all the round's episodes, as in RLlib."""
+        schedule, before = self._plan.recipe.epsilon, self.progress.steps
+        return (lambda step: schedule.at_step(before + step * at_once)) if schedule.by_steps else schedule.at(episode)
+
+    def _sample(self, episodes: range, weights: Any, epsilons: dict[int, Exploration]) -> dict[int, Rollout]:
         plan = self._plan
         tasks = [
             partial(
@@ -185,7 +199,7 @@ class PerimeterDQN(DQN):
                 self._sources[plan.source_of(n)],
                 plan.recipe,
                 episode_seed(self._seed, n),
-                plan.recipe.epsilon.at(n),
+                epsilons[n],
                 plan.episode_changes(n),
             )
             for n in episodes
@@ -206,11 +220,11 @@ class PerimeterDQN(DQN):
                 say(f"{labels[number]} failed and is left out: {outcome.cause}")
         return dict(sorted(results.items()))
 
-    def _record(self, episode: int, rollout: Rollout | None) -> None:
+    def _record(self, episode: int, rollout: Rollout | None, epsilon: Exploration) -> None:
         entry: dict[str, Any] = {
             "episode": episode + 1,
             "seed": episode_seed(self._seed, episode),
-            "epsilon": self._plan.recipe.epsilon.at(episode),
+            "epsilon": epsilon(0) if callable(epsilon) else epsilon,
             "status": "failed",
         }
         if rollout is not None:
@@ -255,19 +269,17 @@ class PerimeterDQN(DQN):
             progress.updates += count
         return means
 
-    def _log(self, rollouts: list[Rollout], learned: dict[str, dict[str, float]]) -> None:
-        steps = sum(rollout.steps for rollout in rollouts)
-        reward = float(np.mean([sum(rollout.reward_parts.values()) for rollout in rollouts]))
-        self.metrics.log_value((ENV_RUNNER_RESULTS, NUM_ENV_STEPS_SAMPLED_LIFETIME), steps, reduce="lifetime_sum")
-        self.metrics.log_value((ENV_RUNNER_RESULTS, "step_reward_mean"), reward, window=1)
-        self.metrics.log_dict(learned, key=LEARNER_RESULTS, window=1)
-
     def step(self) -> dict[str, Any]:
         before, recipe = self.progress.episodes, self._plan.recipe
         result: dict[str, Any] = super().step()
-        episodes, every = self.progress.episodes, recipe.evaluation.every_episodes
-        if every and (episodes // every > before // every or episodes == recipe.episodes > every):
-            result["evaluation"] = self.progress.curve[-1]["evaluation"] = self.evaluate()
+        episodes, every, rounds = (
+            self.progress.episodes,
+            recipe.evaluation.every_episodes,
+            recipe.evaluation.every_rounds,
+        )
+        is_due = every and (episodes // every > before // every or episodes == recipe.episodes > every)
+        if is_due or (rounds and (self.iteration + 1) % rounds == 0):
+            self.progress.curve[-1]["evaluation"], result["evaluation"] = self._evaluate()
         return result | {
             "episodes": episodes,
             "updates": self.progress.updates,
@@ -275,14 +287,26 @@ class PerimeterDQN(DQN):
         }
 
     def evaluate(self, parallel_train_future: Any = None) -> dict[str, float]:
-        """Mean measures on the validation seeds. Each runner's process hosts an evaluation runner for this."""
+        """Mean measures on the validation seeds. If an episode did not finish, its costs are infinite."""
+        return self._evaluate()[1]
+
+    def _evaluate(self) -> tuple[dict[str, float], dict[str, float]]:
+        """As measured, and as reported. Each runner's process hosts an evaluation runner for this."""
+        self._call_back("on_evaluate_start")
         settings, policy = self._plan.recipe.evaluation, ray.put(self.export_policy())
         seeds = range(FIRST_VALIDATION_SEED, FIRST_VALIDATION_SEED + settings.seeds)
         tasks = [partial(_evaluation, self._evaluation_scenario, policy, settings.controller, seed) for seed in seeds]
         rows = list(self._run(tasks, [f"evaluation on seed {seed}" for seed in seeds]).values())
-        finished = sum(row["status"] == "completed" for row in rows)
-        means = {key: float(np.mean([row[key] for row in rows])) for key in _MEASURES if rows}
-        return means | {"unfinished": len(seeds) - finished}
+        measured = evaluation_means(rows, len(seeds))
+        reported = never_flattering(measured)
+        self._call_back("on_evaluate_end", evaluation_metrics=reported)
+        return measured, reported
+
+    def _call_back(self, event: str, **more: Any) -> None:
+        functions = getattr(self.config, f"callbacks_{event}")
+        make_callback(
+            event, self.callbacks, functions, kwargs={"algorithm": self, "metrics_logger": self.metrics} | more
+        )
 
     def export_policy(self) -> Policy:
         training = {"seed": self._seed, "episodes": self.progress.episodes}
@@ -304,6 +328,7 @@ class PerimeterDQN(DQN):
         for name, replay in self._replays.items():
             replay.columns = below(arrays, f"replay/{name}/")
         self.progress = TrainingProgress(**progress)
+        self._refresh_modules()
 
     def get_state(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:
         return {**super().get_state(*arguments, **keywords), "training_state": self.training_state()}

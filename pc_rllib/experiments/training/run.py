@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
 from pc_rllib.errors import InputError
@@ -38,8 +37,7 @@ def _best_episodes(curve: Curve) -> int | None:
     """Each evaluation challenges the best before it, as only that one's weights are kept."""
     best, seen = None, dict[int, Service]()
     for entry in (entry for entry in curve if "evaluation" in entry):
-        known = {field.name for field in fields(Service)} & entry["evaluation"].keys()
-        seen[entry["episode"]] = service = Service(**{key: entry["evaluation"][key] for key in known})
+        seen[entry["episode"]] = service = Service.of_means(entry["evaluation"])
         # Evaluations by release 0.1 did not count trips, and are compared on time alone.
         field = list(seen.values()) if all(other.arrived or other.unfinished for other in seen.values()) else []
         if best is None or rank(service, field) < rank(seen[best], field):

@@ -39,7 +39,8 @@ class DoubleDQNLearner(DQNTorchLearner):
         self, *, module_id: str, config: Any, batch: dict[str, Tensor], fwd_out: dict[str, Tensor]
     ) -> Tensor:
         taken = fwd_out[QF_PREDS].gather(1, batch[Columns.ACTIONS].unsqueeze(1)).squeeze(1)
-        target = double_dqn_target(batch, fwd_out[QF_NEXT_PREDS], fwd_out[QF_TARGET_NEXT_PREDS], config.gamma)
+        choosing = fwd_out[QF_NEXT_PREDS if config.double_q else QF_TARGET_NEXT_PREDS]
+        target = double_dqn_target(batch, choosing, fwd_out[QF_TARGET_NEXT_PREDS], config.gamma)
         loss = functional.huber_loss if config.td_error_loss_fn == "huber" else functional.mse_loss
         return loss(taken, target)
 
@@ -52,13 +53,13 @@ class DoubleDQNLearner(DQNTorchLearner):
         """
         stacked = {
             name: {
-                column: values if isinstance(values, list) else torch.tensor(values, device=self._device)
+                column: values if isinstance(values, list) else torch.tensor(values, device=self.device)
                 for column, values in columns.items()
             }
             for name, columns in batches.items()
         }
         count = len(next(iter(batches.values()))[Columns.ACTIONS])
-        sums = {name: torch.zeros(2, device=self._device) for name in batches}
+        sums = {name: torch.zeros(2, device=self.device) for name in batches}
         for name in batches:
             self.get_optimizer(name).param_groups[0]["lr"] = learning_rate
         # Adam's moments for unused units decay into denormal numbers, which are very slow on a CPU.
@@ -68,17 +69,23 @@ class DoubleDQNLearner(DQNTorchLearner):
                 batch = {name: {key: rows[number] for key, rows in data.items()} for name, data in stacked.items()}
                 outputs = self.module.forward_train(batch)
                 losses = self.compute_losses(fwd_out=outputs, batch=batch)
-                self.apply_gradients(self.compute_gradients(losses))
+                gradients = self.compute_gradients(losses)
+                self.apply_gradients(self.postprocess_gradients(gradients) if self.config.grad_clip else gradients)
                 for name, loss in losses.items():
                     sums[name] += torch.stack([loss, outputs[name][QF_PREDS].max(1).values.mean()]).detach()
                 if (updates_before + number + 1) % self.config.target_network_update_freq == 0:
-                    for _, module in self._modules():
-                        module.target.load_state_dict(module.online.state_dict())
+                    self._move_targets()
         finally:
             torch.set_flush_denormal(False)
         return {
             name: dict(zip(("loss", "q_value"), (total / count).tolist(), strict=True)) for name, total in sums.items()
         }
+
+    @torch.no_grad()
+    def _move_targets(self) -> None:
+        for _, module in self._modules():
+            for target, online in zip(module.target.parameters(), module.online.parameters(), strict=True):
+                target.lerp_(online, self.config.tau)  # at 1 an exact copy
 
     def weights(self) -> dict[str, Arrays]:
         return {name: to_arrays(module.online) for name, module in self._modules()}

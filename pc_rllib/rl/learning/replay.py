@@ -46,6 +46,17 @@ def packed(transitions: Arrays) -> Arrays:
     return transitions | {"obs": places[:-1], "new_obs": places[1:], _PACKED: observations.astype(np.float16).ravel()}
 
 
+def over_decisions(transitions: Arrays, count: int, discount: float) -> Arrays:
+    """One agent's transitions, each stretched over `count` decisions, or as many as are left."""
+    rewards, steps = transitions["rewards"].copy(), transitions["n_step"].copy()
+    for ahead in range(1, min(count, len(rewards))):
+        rewards[:-ahead] += discount ** steps[:-ahead] * transitions["rewards"][ahead:]
+        steps[:-ahead] += transitions["n_step"][ahead:]
+    last = np.minimum(np.arange(len(rewards)) + count - 1, len(rewards) - 1)
+    ends = {column: transitions[column][last] for column in ("new_obs", "terminateds")}
+    return transitions | ends | {"rewards": rewards, "n_step": steps}
+
+
 def joined(parts: list[Arrays]) -> Arrays:
     if _PACKED in parts[0]:
         shifts = np.cumsum([0, *(len(part[_PACKED]) for part in parts[:-1])])

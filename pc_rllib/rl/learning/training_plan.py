@@ -53,6 +53,12 @@ class TrainingPlan:
     def agents(self) -> tuple[str, ...]:
         return learning_signals(self.recipe, self.scenario)
 
+    def with_recipe(self, recipe: Recipe) -> "TrainingPlan":
+        """For other values of the learning's settings. The scenarios stay."""
+        if self.start_from is not None:
+            _check_start(self.start_from, recipe, self.scenario)
+        return replace(self, recipe=recipe)
+
     def source_of(self, episode: int) -> int:
         """Its place in `sources`."""
         ends = np.cumsum([other.share for other in self.recipe.other_scenarios])

@@ -11,16 +11,16 @@ _HEAD = (64, 32)
 Layers = dict[str, tuple[int, int]]
 
 
-def plain_layers(hidden: Sequence[int], inputs: int, actions: int) -> Layers:
-    return {str(number): pair for number, pair in enumerate(itertools.pairwise([inputs, *hidden, actions]))}
+def plain_layers(hidden: Sequence[int], inputs: int, actions: int, dueling: bool) -> Layers:
+    """With `dueling`, one more output is the state's value."""
+    return {str(number): pair for number, pair in enumerate(itertools.pairwise([inputs, *hidden, actions + dueling]))}
 
 
-def movement_layers(hidden: Sequence[int]) -> Layers:
+def movement_layers(hidden: Sequence[int], dueling: bool) -> Layers:
     sizes, phase = [len(MOVEMENT_FEATURES), *hidden], _LIGHT_SIZE + len(PHASE_FEATURES)
     return {f"movement{number}": pair for number, pair in enumerate(itertools.pairwise(sizes))} | {
         "lights": (sizes[-1], len(LIGHTS) * _LIGHT_SIZE),
-        "worth0": (phase, _HEAD[0]),
-        "worth1": (_HEAD[0], 1),
+        **({"worth0": (phase, _HEAD[0]), "worth1": (_HEAD[0], 1)} if dueling else {}),
         "context": (phase, _HEAD[0]),
         "phase0": (phase, _HEAD[0]),
         "phase1": _HEAD,

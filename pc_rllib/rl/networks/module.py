@@ -17,14 +17,16 @@ _ACTIVATIONS = {"relu": torch.relu, "tanh": torch.tanh}
 
 
 class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
-    """Gives Q-values, not actions: the connectors choose those."""
+    """Gives Q-values. In a runner the connectors choose the actions from them."""
 
     def setup(self) -> None:
+        self._dueling: bool = self.model_config["dueling"]
         self.online = self._layers()
         self._activation = _ACTIVATIONS[self.model_config["activation"]]
 
     def _layers(self) -> nn.Module:
-        shapes = plain_layers(self.model_config["hidden"], self.observation_space.shape[0], int(self.action_space.n))
+        inputs, actions = self.observation_space.shape[0], int(self.action_space.n)
+        shapes = plain_layers(self.model_config["hidden"], inputs, actions, self._dueling)
         return nn.ModuleList(nn.Linear(*shape) for shape in shapes.values())
 
     def _q_values(self, layers: Any, observations: Any, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -33,6 +35,8 @@ class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
             inputs = self._activation(values) if number else values
             assert isinstance(layer, nn.Linear)
             values = nn.functional.linear(inputs, layer.weight.to(inputs.dtype), layer.bias.to(inputs.dtype))
+        if self._dueling:
+            return values[:, -1:] + values[:, :-1] - values[:, :-1].mean(1, keepdim=True)
         return values
 
     def compute_q_values(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -46,9 +50,10 @@ class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
     @torch.no_grad()
     def forward_inference(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
         """In double precision. CPUs round single precision differently, and one tipped tie changes a whole episode."""
-        return {QF_PREDS: self._q_values(self.online, batch[Columns.OBS], torch.float64)}
+        q_values = self._q_values(self.online, batch[Columns.OBS], torch.float64)
+        return {QF_PREDS: q_values, Columns.ACTIONS: q_values.argmax(1)}
 
-    def _forward_train(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
+    def forward_train(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
         with torch.no_grad():
             following = {
                 QF_NEXT_PREDS: self._q_values(self.online, batch[Columns.NEXT_OBS]),

@@ -6,11 +6,12 @@ movement -> shared layers -> one vector for each light -> summed over a phase's 
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pc_rllib.control.movement_observation import LIGHTS, PHASE_FEATURES, Unpacked
+from pc_rllib.control.movement_observation import LIGHTS, PHASE_FEATURES, Unpacked, unpack
 from pc_rllib.rl.networks.layers import movement_layers
 from pc_rllib.rl.networks.module import QModule
 
@@ -19,13 +20,16 @@ _MOVEMENTS_PER_LANES_FEATURE = 6  # keeps the sums near 1
 
 
 class MovementQModule(QModule):
-    """Its observations come `Unpacked`. A signal with fewer phases than another has -inf for the rest."""
+    """A signal with fewer phases than another has -inf for the rest."""
 
     def _layers(self) -> nn.Module:
-        shapes = movement_layers(self.model_config["hidden"])
+        shapes = movement_layers(self.model_config["hidden"], self._dueling)
         return nn.ModuleDict({name: nn.Linear(*shape) for name, shape in shapes.items()})
 
-    def _q_values(self, layers: Any, observations: Unpacked, dtype: torch.dtype = torch.float32) -> Tensor:
+    def _q_values(self, layers: Any, observations: Unpacked | Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        if isinstance(observations, Tensor):  # as the environment gives them, stacked
+            count, size = observations.shape
+            observations = unpack(observations.cpu().numpy().ravel(), np.arange(count) * size)
         device = layers["lights"].weight.device
         movements, phases, owners, places, cells, starts = (torch.from_numpy(a).to(device) for a in observations)
 
@@ -44,9 +48,10 @@ class MovementQModule(QModule):
         sums = sums / (_MOVEMENTS_PER_LANES_FEATURE * phases[:, _LANES : _LANES + 1])
         own = torch.cat([sums, phases], dim=1)
         whole = mean_by_signal(own)
-        # The state's value is large and the phases' differences small, so each has a head of its own.
-        worth = through("worth1", self._activation(through("worth0", whole)))
         hidden = self._activation(through("phase0", own) + through("context", whole)[owners])
-        advantages = through("phase2", self._activation(through("phase1", hidden)))
-        q_values = (advantages + (worth - mean_by_signal(advantages))[owners]).squeeze(1)
+        q_values = through("phase2", self._activation(through("phase1", hidden)))
+        if self._dueling:  # the state's value is large and the phases' differences small
+            worth = through("worth1", self._activation(through("worth0", whole)))
+            q_values = q_values + (worth - mean_by_signal(q_values))[owners]
+        q_values = q_values.squeeze(1)
         return q_values.new_full((len(counts), int(counts.max())), -math.inf).index_put((owners, places), q_values)

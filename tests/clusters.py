@@ -1,6 +1,7 @@
-"""A real two-node Ray cluster on loopback, with token authentication on, driven by Ray's own commands."""
+"""Real Ray clusters on loopback, with token authentication on, driven by Ray's own commands."""
 
 import contextlib
+import json
 import os
 import secrets
 import socket
@@ -37,6 +38,15 @@ def kill_family(process):
 
 
 class TwoNodes(contextlib.ExitStack):
+    def _start(self, port):
+        self._start_head(f"--port={port}")
+        self.start_second_node()
+
+    def _start_head(self, *options):
+        dashboard = ("--dashboard-host=127.0.0.1", f"--dashboard-port={self._dashboard}")
+        self.head = self._node("head", "--head", *dashboard, *options)
+        wait_for(lambda: _is_listening(self._dashboard))
+
     def __enter__(self):
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True)))
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks metadata services
@@ -50,15 +60,10 @@ class TwoNodes(contextlib.ExitStack):
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+            "AWS_EC2_METADATA_DISABLED": "true",
         }
         try:
-            self.head = self._node(
-                "head",
-                *("--head", f"--port={port}"),
-                *("--dashboard-host=127.0.0.1", f"--dashboard-port={self._dashboard}"),
-            )
-            wait_for(lambda: _is_listening(self._dashboard))
-            self.start_second_node()
+            self._start(port)
         except BaseException:
             self.close()
             raise
@@ -70,10 +75,11 @@ class TwoNodes(contextlib.ExitStack):
         # The switch that keeps Ray on loopback also forbids joining a cluster.
         joining = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1"} if name == "second" else {}
         (agent_port,) = _free_ports(1)
-        options += (
+        options = (
             "--node-ip-address=127.0.0.1",
             "--num-cpus=1",
             f"--dashboard-agent-listen-port={agent_port}",
+            *options,
         )
         with (scratch / "log").open("w") as log:
             node = subprocess.Popen(
@@ -112,3 +118,37 @@ class TwoNodes(contextlib.ExitStack):
                 if " ".join(process.cmdline()).startswith(title):
                     found.append(process)
         return found
+
+
+class Autoscaling(TwoNodes):
+    """A head with no CPU, on Ray's provider that starts its nodes on this machine."""
+
+    def _start(self, _):
+        worker = {"resources": {"CPU": 1, "object_store_memory": 200_000_000}, "min_workers": 0, "max_workers": 2}
+        kinds = {"ray.head.default": {"resources": {"CPU": 0}, "max_workers": 0}, "sumo": worker}
+        config = {
+            "cluster_name": "test",
+            "provider": {"type": "fake_multinode"}
+            | dict.fromkeys(("use_node_id_as_ip", "disable_node_updaters", "disable_launch_config_check"), True),
+            "available_node_types": {name: kind | {"node_config": {}} for name, kind in kinds.items()},
+            "head_node_type": "ray.head.default",
+            "max_workers": 2,
+            "idle_timeout_minutes": 0.1,
+            "upscaling_speed": 1.0,
+            "file_mounts_sync_continuously": False,
+        }
+        config |= {key: {} for key in ("auth", "docker", "file_mounts")}
+        config |= {key: [] for key in ("cluster_synced_files", "rsync_exclude", "rsync_filter")}
+        steps = ("initialization", "setup", "head_setup", "worker_setup", "head_start_ray", "worker_start_ray")
+        (self.folder / "nodes.json").write_text(json.dumps(config | {f"{step}_commands": [] for step in steps}))
+        self._environment |= {"RAY_FAKE_CLUSTER": "1", "AUTOSCALER_UPDATE_INTERVAL_S": "1"}
+        self._environment["RAY_enable_autoscaler_v2"] = "0"
+        # The provider assumes this port.
+        self._start_head("--port=6379", "--num-cpus=0", f"--autoscaling-config={self.folder / 'nodes.json'}")
+
+    def worker_nodes(self):
+        names = []
+        for process in psutil.Process(self.head.pid).children(recursive=True):
+            with contextlib.suppress(psutil.Error):
+                names += [process.name()] * (process.status() != psutil.STATUS_ZOMBIE)
+        return names.count("raylet") - 1

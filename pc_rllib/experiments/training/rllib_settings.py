@@ -1,0 +1,120 @@
+"""Every RLlib setting is either honoured, or refused by name."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from pc_rllib.errors import InputError
+from pc_rllib.inputs.settings import validate, with_overrides
+from pc_rllib.rl.envs.settings import EnvSettings
+from pc_rllib.rl.recipe import Recipe
+
+# RLlib's names for keys of the recipe.
+_RECIPE_KEYS = {
+    "gamma": "learning.discount",
+    "lr": "learning.learning_rate",
+    "train_batch_size_per_learner": "learning.batch_size",
+    "target_network_update_freq": "learning.target_sync_updates",
+    "num_gpus_per_learner": "learning.gpus",
+    "dueling": "network.dueling",
+    "evaluation_duration": "evaluation.seeds",
+    **{name: f"learning.{name}" for name in ("double_q", "n_step", "tau", "grad_clip", "grad_clip_by")},
+}
+_LOSSES = {"mse": "squared", "huber": "huber"}
+_TRANSLATED = ("td_error_loss_fn", "epsilon", "evaluation_interval", "replay_buffer_config")
+# These work in RLlib's own code, or the algorithm reads them.
+_AS_USUAL = (
+    *("seed", "num_env_runners", "num_learners", "metrics_num_episodes_for_smoothing", "log_level", "log_sys_usage"),
+    *("num_cpus_per_env_runner", "num_gpus_per_env_runner", "custom_resources_per_env_runner", "placement_strategy"),
+    *("num_cpus_per_learner", "num_cpus_for_main_process", "local_gpu_idx", "custom_resources_for_main_process"),
+    *("extra_python_environs_for_driver", "extra_python_environs_for_worker", "max_num_env_runner_restarts"),
+    *("callbacks_class", "callbacks_on_algorithm_init", "callbacks_on_train_result", "callbacks_on_checkpoint_loaded"),
+    *("callbacks_on_evaluate_start", "callbacks_on_evaluate_end", "callbacks_on_environment_created"),
+    *(f"callbacks_on_{event}" for event in ("episode_created", "episode_start", "episode_step", "episode_end")),
+    *("callbacks_on_sample_end", "callbacks_on_env_runners_recreated", "algo_class", "is_frozen"),
+    *("plan", "patience", "episodes_per_round"),
+)
+_INSTEAD = {
+    "num_envs_per_env_runner": "libsumo runs one simulation a process, so raise num_env_runners",
+    "num_steps_sampled_before_learning_starts": "learning starts after the first round of episodes",
+    "train_batch_size": "set train_batch_size_per_learner",
+    "training_intensity": "set the recipe's learning.updates_per_episode",
+    **dict.fromkeys(("hiddens", "model_config", "rl_module_spec", "model"), "set the recipe's `network`"),
+    **dict.fromkeys(("env", "env_config"), "pass `overrides` to from_recipe"),
+}
+# DQN insists on a type. The transitions are in our own flat replay, so RLlib's buffer is never built.
+NO_BUFFER = {"type": "MultiAgentEpisodeReplayBuffer", "no_local_replay_buffer": True}
+
+
+def _at(recipe: Recipe, key: str) -> Any:
+    section, name = key.split(".")
+    return getattr(getattr(recipe, section), name)
+
+
+def set_from_recipe(config: Any, recipe: Recipe) -> None:
+    values = {name: _at(recipe, key) for name, key in _RECIPE_KEYS.items()}
+    config.evaluation(
+        evaluation_duration=values.pop("evaluation_duration"),
+        evaluation_interval=recipe.evaluation.every_rounds or None,
+    )
+    config.learners(num_gpus_per_learner=values.pop("num_gpus_per_learner"))
+    config.training(td_error_loss_fn="mse" if recipe.learning.loss == "squared" else "huber", **values)
+    config.epsilon = [list(point) for point in recipe.epsilon.by_steps] or None  # None: the recipe's, by episode
+    config.replay_buffer_config = NO_BUFFER | {"capacity": recipe.learning.replay_capacity}
+
+
+def _capacity(buffer: Mapping[str, Any], recipe: Recipe) -> Any:
+    for key, value in buffer.items():
+        name = getattr(value, "__name__", value)
+        if key != "capacity" and (key not in NO_BUFFER or name != NO_BUFFER[key]):
+            raise InputError(f"replay_buffer_config: {key}: {name} is not supported: the replay is uniform")
+    return buffer.get("capacity", recipe.learning.replay_capacity)
+
+
+def recipe_in_effect(config: Any, recipe: Recipe) -> Recipe:
+    """With the values that the config has been given since."""
+    epsilon, interval = config.epsilon, config.evaluation_interval
+    by_steps = [[0, epsilon]] if isinstance(epsilon, (int, float)) else epsilon or ()
+    changes = {name: (key, getattr(config, name)) for name, key in _RECIPE_KEYS.items()} | {
+        "td_error_loss_fn": ("learning.loss", _LOSSES.get(config.td_error_loss_fn, config.td_error_loss_fn)),
+        "epsilon": ("epsilon.by_steps", by_steps),
+        "evaluation_interval": (
+            "evaluation.every_rounds",
+            recipe.evaluation.every_rounds if interval is None else interval,
+        ),
+        "replay_buffer_config": ("learning.replay_capacity", _capacity(config.replay_buffer_config, recipe)),
+    }
+    for name, (key, value) in changes.items():
+        if value != _at(recipe, key):
+            recipe = validate(Recipe, with_overrides(recipe.model_dump(), {key: value}), f"RLlib's {name}")
+    return recipe
+
+
+def _essence(value: Any) -> Any:
+    """What stays equal when a config is copied, pickled or passed through Tune as a dictionary."""
+    if isinstance(value, EnvSettings):
+        return value.scenario.settings, value.agents, value.observation, value.reward
+    if isinstance(value, Mapping):
+        return {key: _essence(own) for key, own in value.items()}
+    if isinstance(value, (list, tuple)):
+        return list(map(_essence, value))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _essence(vars(value))
+    return (value.__module__, value.__qualname__) if hasattr(value, "__qualname__") else value
+
+
+def refuse_the_rest(config: Any, untouched: Any) -> None:
+    """Whatever else differs from the config that the recipe makes. So a setting that RLlib adds is refused too."""
+    given, made = ({key.lstrip("_"): value for key, value in vars(own).items()} for own in (config, untouched))
+    for own, values in ((config, given), (untouched, made)):
+        values["policies"] = sorted(own.policies)
+    for name in sorted(made.keys() - {*_RECIPE_KEYS, *_TRANSLATED, *_AS_USUAL}):
+        if _essence(given[name]) != _essence(made[name]):
+            remedy = _INSTEAD.get(name, "leave it as from_recipe sets it")
+            raise InputError(f"{name}: PerimeterDQN cannot honour this RLlib setting: {remedy}")
+    if config.num_learners > 1:
+        raise InputError(
+            f"num_learners: must be 0 or 1, not {config.num_learners}: the networks are too small to split"
+        )
+    if config.num_env_runners < 1:
+        raise InputError("num_env_runners: must be at least 1, as each episode runs on one")

@@ -1,0 +1,52 @@
+"""The cordon as a PettingZoo parallel environment. It needs neither Ray nor torch."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+from pettingzoo import ParallelEnv
+
+from pc_rllib.rl.envs.episode import ByAgent, CordonAgents, seed_for
+from pc_rllib.rl.envs.settings import EnvSettings, user_settings
+
+
+class ParallelPerimeterEnv(CordonAgents, ParallelEnv):
+    metadata = {"name": "pc_rllib_v0", "render_modes": []}
+    render_mode = None
+
+    def __init__(self, settings: EnvSettings) -> None:
+        self._use(settings)
+        self._random = np.random.default_rng()
+
+    def observation_space(self, agent: str) -> Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Discrete:
+        return self.action_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: Any = None) -> tuple[ByAgent, ByAgent]:
+        """A seed gives the episode that `evaluate` runs for it, and settles the episodes after it."""
+        if seed is not None:
+            self._random = np.random.default_rng(seed)
+        return self._start(seed_for(seed, self._random))
+
+    def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
+        step = self._advance(actions)
+        ended, cut_off = dict.fromkeys(self.agents, step.terminated), dict.fromkeys(self.agents, step.truncated)
+        if step.terminated or step.truncated:
+            self.agents = []
+        return step.observations, step.rewards, ended, cut_off, step.infos
+
+
+def parallel_env(
+    scenario: str | Path,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    observation: Mapping[str, Any] | None = None,
+    reward: Mapping[str, Any] | None = None,
+    gui: bool = False,
+) -> ParallelPerimeterEnv:
+    """One agent for each cordon signal. `observation` and `reward` take a recipe's keys, by default the published."""
+    return ParallelPerimeterEnv(user_settings(scenario, overrides, observation, reward, gui))
