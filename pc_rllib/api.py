@@ -54,9 +54,20 @@ def _stored_rules(folder: Folder, kind: str) -> int:
     return stored_rules(folder, kind)
 
 
+def _recorded_scenario(folder: Folder, kind: str) -> dict[str, Any]:
+    from pc_rllib.experiments.records.run_file import read_run
+
+    return dict(read_run(folder).get(kind, {}).get("scenario", {}))
+
+
 def _scenario_for(scenario: Location, overrides: Mapping[str, Any] | None, folder: Folder, kind: str) -> Scenario:
     settings = load_scenario(scenario, overrides)  # first, since it is the quicker to refuse
-    return settings if _stored_rules(folder, kind) == 2 else load_scenario(scenario, overrides, rules=1)
+    recorded = _recorded_scenario(folder, kind)
+    return (
+        load_scenario(scenario, overrides, rules=_stored_rules(folder, kind), recorded=recorded)
+        if recorded
+        else settings
+    )
 
 
 def train(
@@ -71,8 +82,8 @@ def train(
     """Train by a built-in recipe or a YAML file. Returns where the policy is."""
     _check_range("--seed", seed, 0, MAX_SEED)
     loaded, folder = load_recipe(recipe, overrides), output_folder(out)
-    if _stored_rules(folder, "training") == 1:
-        loaded = load_recipe(recipe, overrides, rules=1)
+    if recorded := _recorded_scenario(folder, "training"):
+        loaded = load_recipe(recipe, overrides, _stored_rules(folder, "training"), recorded)
     from pc_rllib.experiments.training.run import run_training
     from pc_rllib.rl.learning.training_plan import plan_training
 
@@ -220,7 +231,7 @@ def demo(out: Location, *, resources: Resources | None = None) -> "Results":
     from pc_rllib.rl.learning.training_plan import plan_training
 
     resources, folder = resources or Resources(), output_folder(out)
-    loaded = load_recipe("demo", rules=_stored_rules(folder, "training"))
+    loaded = load_recipe("demo", None, _stored_rules(folder, "training"), _recorded_scenario(folder, "training"))
     plan = plan_training(loaded)
     check_training_folder(plan, folder, seed=0, resume=True)
     with cluster(resources) as workers:

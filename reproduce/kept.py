@@ -6,6 +6,7 @@ from typing import Any
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.records.run_file import FORMAT_VERSION, RUN_FILE, read_run, refuse_changes
 from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.inputs.settings import flatten
 from pc_rllib.storage import LocalFolder
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -37,7 +38,8 @@ def keep(folder: Path, name: str, data: Path = _DATA) -> None:
         facts["scenario"] = facts["scenario"] | {"sumocfg": "/".join(Path(sumocfg).parts[-2:])}
     if earlier := read_run(target).get("evaluation"):
         shared = {key: value for key, value in facts.items() if key in earlier}
-        refuse_changes(target, earlier, shared, "Delete it to keep this run in its place")
+        later = flatten(shared).keys() - flatten(earlier).keys()  # settings that did not exist then
+        refuse_changes(target, earlier, shared, "Delete it to keep this run in its place", later)
         facts, rows = earlier | facts, Store(target).rows() | rows
     target.write_json(RUN_FILE, {"format_version": FORMAT_VERSION, kind: facts, "versions": run["versions"]})
     Store(target).write_table(rows.values())

@@ -30,6 +30,7 @@ def rows_of(**en_ttts):
             "status": "completed" if value > 0 else "gridlock",
         }
         | dict.fromkeys(MEASURES, abs(value))
+        | {"vehicles": 100, "arrived": 100, "teleports": 0}
         for name, values in en_ttts.items()
         for seed, value in enumerate(values, 1)
     ]

@@ -10,7 +10,7 @@ from pc_rllib.control.baselines.max_pressure import MaxPressure
 from pc_rllib.control.baselines.pi import Pi, pi_inflow, split_by_queues
 from pc_rllib.control.controller import run_episode
 from pc_rllib.control.observation import YellowCounter
-from pc_rllib.control.penalty import PenaltyWeights, overload, penalised
+from pc_rllib.control.penalty import AUTO_GAIN, Penalty, PenaltyWeights, overload, penalised
 from pc_rllib.control.registry import controller_class
 from pc_rllib.control.reward import Reward
 from pc_rllib.scenario.settings import Gains
@@ -61,7 +61,7 @@ def test_relief_and_crowding_equal_hand_calculated_values(tiny):
         queues=Queues(by_leg(cordon, {GATE: 40, EAST: 30}), None, None, ahead),
     )
     parts = Reward(cordon, settings).parts(state, np.zeros(8))[signal_number(cordon, "r1c2")]
-    assert parts[7:] == pytest.approx([2 * 3 * 0.6 / 8, 4 * 4 * 0.8 / 8, -8 * (4 * 0.3**2 + 3 * 0.9**2) / 8])
+    assert parts[7:10] == pytest.approx([2 * 3 * 0.6 / 8, 4 * 4 * 0.8 / 8, -8 * (4 * 0.3**2 + 3 * 0.9**2) / 8])
 
 
 def test_yellows_are_counted_over_the_last_ten_actions(tiny):
@@ -162,3 +162,19 @@ def test_metering_holds_the_set_point_that_fixed_overshoots(name):
     series = run_episode(prepared("tiny", changes), controller_class(name), 1).series["network"]
     held = series["ttt"][series["time_s"] > 400].mean()
     assert held > 6000 if name == "fixed" else held == pytest.approx(3000, rel=0.15)
+
+
+def test_auto_scales_the_overload_by_the_critical_ttt_and_the_penalty_by_the_mean_lead():
+    penalty, weights = Penalty(critical_ttt=1000, ks="auto", refresh_s=5), np.array([0.5, 0.25, 0])
+    calm, busy = np.array([4.0, 1, 1]), np.array([0.0, 6, 0])  # leads of 2 and 4
+    assert penalty("a", calm, weights, 0, ttt=1000) is calm
+    assert penalty("a", busy, weights, 5, ttt=1200) == pytest.approx(busy - weights * AUTO_GAIN * 3 * 0.2)
+
+
+@given(st.floats(0.01, 100), st.floats(-100, 100), st.floats(1, 100), st.integers(0, 99))
+def test_auto_chooses_alike_whatever_the_scale_of_the_scores_or_the_network(factor, shift, size, seed):
+    random, (first, second) = np.random.default_rng(seed), (Penalty(ttt, "auto", 5) for ttt in (100, 100 * size))
+    for step in range(10):
+        scores, weights, ttt = random.normal(size=4), random.random(4), random.uniform(50, 200)
+        moved = second("a", scores * factor + shift, weights, 5 * step, ttt * size)
+        assert moved == pytest.approx(first("a", scores, weights, 5 * step, ttt) * factor + shift)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pc_rllib.errors import RunError
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.sim.inner_layer import InnerLayer
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection, Snapshot
@@ -66,10 +67,12 @@ class PhaseController(Controller):
         simulation.request_phases(dict(enumerate(map(int, actions))))
 
 
-def run_episode(scenario: PreparedScenario, kind: type[Controller], seed: int, gui: bool = False) -> EpisodeResult:
+def run_episode(
+    scenario: PreparedScenario, kind: type[Controller], seed: int, gui: bool = False, inner: InnerLayer | None = None
+) -> EpisodeResult:
     controller = kind(scenario)
     detection, programs = controller.sumo_detection(), controller.sumo_programs()
-    with Simulation(scenario, seed, detection=detection, gui=gui, programs=programs) as simulation:
+    with Simulation(scenario, seed, detection=detection, gui=gui, programs=programs, inner=inner) as simulation:
         while simulation.status is None:
             controller.act(simulation)
             simulation.advance()

@@ -20,7 +20,7 @@ LIGHTS = ("red", "permitted", "protected", "enters_only", "leaves_only")
 PHASE_FEATURES = ("is_shown", "is_pc", "age", "change_time", "green_phases", "lanes")
 _FIXED_FEATURES = (
     *("lanes", "left", "right", "shared_lanes", "leg_length", "leg_lanes", "receiver_length"),
-    *("inflow", "outflow", "joined"),
+    *("inflow", "outflow", "joined", "receiver_lanes", "from_own_signal", "to_own_signal"),
 )
 MOVEMENT_FEATURES = (
     *_FIXED_FEATURES,
@@ -28,6 +28,7 @@ MOVEMENT_FEATURES = (
     *("passed", "recent_flow", "usual_flow", "leg_occupancy", "leg_halted", "leg_queue"),
     *("receiver_occupancy", "receiver_halted", "receiver_blocked", "halted_inside"),
     *("red_time", "green_time", "shown_permitted", "shown_protected"),
+    *("leg_moving", "leg_arrivals", "leg_backed_up"),
 )
 LAYOUT = (*(f"phase.{name}" for name in PHASE_FEATURES), *MOVEMENT_FEATURES, *(f"light.{name}" for name in LIGHTS))
 
@@ -54,6 +55,8 @@ def light(movement: Movement, state: str) -> int:
 
 def _fixed_values(signal: Signal) -> list[list[float]]:
     users = Counter(lane for move in signal.movements for lane in dict(move.connections))
+    receiving = {link for move in signal.movements for link in move.receiver.links}
+    approaching = {link for leg in signal.legs for link in leg.approach.links}
     rows = []
     for move in signal.movements:
         lanes, leg = dict(move.connections), signal.legs[move.leg].approach
@@ -69,6 +72,9 @@ def _fixed_values(signal: Signal) -> list[list[float]]:
                 move.flow == "inflow",
                 move.flow == "outflow",
                 bool(move.onward),
+                move.receiver.width / 3,
+                leg.links[0] in receiving,
+                move.receiver.links[0] in approaching,
             ]
         )
     return rows
@@ -92,6 +98,7 @@ class MovementObserver:
         self._legs = np.array(cordon.movement_legs)
         self._widths = np.array([leg.approach.width for leg in cordon.legs], dtype=float)
         self._receiver_room = np.array([move.receiver.lane_m / _SPACING_M + 1 for move in cordon.movements])
+        self._leg_room = np.array([leg.approach.lane_m / _SPACING_M + 1 for leg in cordon.legs])
         self._lights = [
             np.array([[light(move, phase.state) for move in signal.movements] for phase in signal.phases])
             for signal in signals
@@ -102,6 +109,7 @@ class MovementObserver:
             for signal, lights in zip(signals, self._lights, strict=True)
         ]
         self._recent, self._usual = np.zeros((2, len(cordon.movements)))
+        self._arrivals = np.zeros(len(cordon.legs))
         self._steps = 0
 
     def _blank(self, signal: Signal, lights: Integers, shown: int, timing: Timing) -> NDArray[np.float32]:
@@ -128,6 +136,7 @@ class MovementObserver:
         self._steps += 1
         self._recent += _RECENT * (passed - self._recent)
         self._usual += max(_USUAL, 1 / self._steps) * (passed - self._usual)
+        self._arrivals += _RECENT * (snapshot.leg_arrived / self._widths / self._steps_of_5_s - self._arrivals)
         shown = np.concatenate([lights[action] for lights, action in zip(self._lights, snapshot.action, strict=True)])
         # Roots keep a single waiting vehicle visible beside a queue of a hundred.
         values = [
@@ -153,6 +162,9 @@ class MovementObserver:
             np.minimum(np.sqrt(fronts.green_s / 40), 1.5),
             shown == LIGHTS.index("permitted"),
             shown == LIGHTS.index("protected"),
+            np.sqrt(np.maximum(snapshot.leg_vehicles - snapshot.leg_halted, 0) / self._widths / 6)[legs],
+            self._arrivals[legs] / 2,
+            (snapshot.leg_halted / self._leg_room)[legs],
         ]
         return np.minimum(np.concatenate([self._fixed, values]), _MOST).T
 

@@ -7,7 +7,7 @@ import numpy as np
 from pc_rllib.scenario.cordon import Cordon, Signal
 from pc_rllib.sim.snapshot import Floats, Snapshot
 
-_AUTO_GAIN = 10
+AUTO_GAIN = 10
 _MASKED = -1e9  # policies rule an action out with a score below this
 
 
@@ -36,7 +36,7 @@ class Penalty:
     def __init__(self, critical_ttt: float, ks: float | str, refresh_s: float, auto_strength: float = 1) -> None:
         self._critical_ttt, self._refresh_s = critical_ttt, refresh_s
         self._ks = None if isinstance(ks, str) else ks
-        self._gain = _AUTO_GAIN * auto_strength
+        self._gain = AUTO_GAIN * auto_strength
         self._period: int | None = None
         self._ttt = 0.0
         self._leads: dict[str, tuple[int, float]] = {}  # their count and sum

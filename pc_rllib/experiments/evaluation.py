@@ -22,6 +22,7 @@ from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.experiments.training.run import save_curve
 from pc_rllib.inputs.seeds import reserved_for
 from pc_rllib.progress import say, warn
+from pc_rllib.rl.inner_layers import inner_policy
 from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.storage import Folder
 
@@ -50,10 +51,15 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
     later_facts = {f"code of {name}": source_fingerprint(name) for name in controllers if name not in cards()}
     if policy is not None:
         later_facts["policy"] = policy.fingerprint
+    scenarios = {episode.variant: variants.scenario(episode) for episode in episodes}.values()
+    for inner in filter(None, map(inner_policy, scenarios)):
+        later_facts["inner_policy"] = inner.fingerprint
     if stored:
         used = {row["controller"] for row in Store(out).rows().values() if row["status"] != "failed"}
         binding = [
-            key for key in later_facts if key in stored and (key == "policy" or key.removeprefix("code of ") in used)
+            key
+            for key in later_facts
+            if key in stored and (key in ("policy", "inner_policy") or key.removeprefix("code of ") in used)
         ]
         wanted = fixed_facts | {key: later_facts[key] for key in binding}
         refuse_changes(

@@ -13,6 +13,7 @@ from pc_rllib.control.registry import cards
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.report import gate_figures, network_figures, tables
 from pc_rllib.report.cordon_map import draw_map
+from pc_rllib.report.demand_figure import against_demand, demand_sweeps
 from pc_rllib.report.results import REPORT_FILE, Results, read_results
 from pc_rllib.report.statistics import MEASURES, Comparison
 from pc_rllib.report.style import colour, rendered, styled
@@ -26,6 +27,10 @@ _CAPTIONS = {
         "Time spent",
         "Bars are means with 95% intervals and dots are seeds. A cross is an episode that did not finish:"
         " its true total is higher, and its controller gets no bar.",
+    ),
+    "demand": (
+        "When it pays",
+        "Mean EN-TTT at each demand. A cross above the plot marks a demand at which an episode did not finish.",
     ),
     "mfd": (
         "Macroscopic fundamental diagrams",
@@ -120,12 +125,14 @@ def write_page(folder: Folder) -> Results:
         shared["map"] = partial(draw_map, results.map)
     if results.curve:
         shared["rewards"] = partial(network_figures.rewards, results.curve)
+    sweeps = dict(list(demand_sweeps(results.comparisons).items())[:_MOST_DRAWN_CASES])
     controllers = dict.fromkeys(entry.controller for comparison in results.comparisons for entry in comparison.entries)
     template = resources.files("pc_rllib.report").joinpath("report.html.j2").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
     html = page.render(
         name=results.settings["name"],
         sections=sections,
+        overview=_pictures(folder, {"demand": partial(against_demand, sweeps)} if sweeps else {}),
         pictures=_pictures(folder, shared),
         notes=tables.footnotes(results),
         unfinished=[row for row in results.rows if row["status"] != "completed"],

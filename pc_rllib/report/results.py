@@ -67,6 +67,8 @@ class Results:
             )
         if own := self.settings["control"].get("own_programs"):
             notes.append(f"The agents left these signals on their own programs: {', '.join(own)}.")
+        if (inner := self.settings.get("inner", {}).get("control", "own")) != "own":
+            notes.append(f"Under every controller, signals inside the region ran `{inner}` and not their own programs.")
         if self.settings["control"]["penalty"] == "none":
             notes.append("The penalty is switched off in this scenario, so `marl` is local control alone.")
         if unmatched := sorted({row["unmatched_signals"] for row in self.rows if row["unmatched_signals"]}):

@@ -13,6 +13,7 @@ from pc_rllib.control.controller import run_episode
 from pc_rllib.rl.connectors import EpsilonGreedy, OverloadPenalty, QValuesByAgent, StackObservations
 from pc_rllib.rl.envs.rllib_env import PerimeterEnv
 from pc_rllib.rl.envs.settings import EnvSettings
+from pc_rllib.rl.inner_layers import inner_layer
 from pc_rllib.rl.networks.module import QModule
 from pc_rllib.rl.networks.movement_module import MovementQModule
 from pc_rllib.rl.policy_file import ANY_SIGNAL, Policy
@@ -81,5 +82,5 @@ def evaluate_policy(
 ) -> EpisodeResult:
     """One episode on an evaluation runner in this process. Training and sweeps both come through here."""
     if not policy.agents(scenario):
-        return run_episode(scenario, Fixed, seed, gui)
+        return run_episode(scenario, Fixed, seed, gui, inner_layer(scenario))
     return evaluation_runner(scenario, policy, controller, gui).play(policy.weights, seed)[1]

@@ -153,7 +153,12 @@ def _without_credentials(recipe: Recipe) -> Recipe:
     return Recipe.model_validate(cleaned(recipe.model_dump()))
 
 
-def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = None, rules: int = 2) -> LoadedRecipe:
+def load_recipe(
+    name_or_path: str | Path,
+    overrides: Mapping[str, Any] | None = None,
+    rules: int = 2,
+    recorded: Mapping[str, Any] | None = None,
+) -> LoadedRecipe:
     """A built-in recipe or a YAML file, with the dotted keys of `overrides` set."""
     changes = {_recipe_key(key): value for key, value in (overrides or {}).items()}
     path = locate(name_or_path, "rllib_configs", "recipe")
@@ -169,7 +174,7 @@ def load_recipe(name_or_path: str | Path, overrides: Mapping[str, Any] | None = 
 
     def scenario_at(key: str, name: str, settings: Mapping[str, Any]) -> Scenario:
         try:
-            return load_scenario(name, settings, base(key), rules)
+            return load_scenario(name, settings, base(key), rules, recorded if key == "scenario" else None)
         except InputError as error:
             raise InputError(f"{source}: {key}: {error}") from None
 

@@ -16,7 +16,7 @@ from pc_rllib.scenario.generated import grid
 from pc_rllib.scenario.generated.grid_demand import route_lines
 from pc_rllib.scenario.settings import Control, Gains, Scenario
 from pc_rllib.scenario.signals import roads
-from pc_rllib.scenario.signals.cordon_reader import forget_unlit_signals, read_cordon, read_network
+from pc_rllib.scenario.signals.cordon_reader import forget_unlit_signals, read_cordon, read_inner, read_network
 from pc_rllib.scenario.signals.programs import Logic, read_programs
 from pc_rllib.scenario.sumo_files import CONFIGURATION, SumoFiles, configuration_file
 
@@ -35,6 +35,7 @@ class PreparedScenario:
     map: dict[str, Any]
     logics: dict[str, Logic] = field(default_factory=dict)  # of the cordon signals
     start: Start = field(default_factory=Start)
+    inner: "PreparedScenario | None" = None  # the same, with the second layer's signals in place of the cordon's
 
     @property
     def critical_ttt(self) -> float:
@@ -133,26 +134,49 @@ def _files_and_region(scenario: Scenario) -> tuple[SumoFiles, frozenset[str]]:
     return generate_town(scenario.town.seed, scenario.town.demand_s)
 
 
-def prepare(scenario: Scenario) -> PreparedScenario:
-    """Grid, town and city differ only in where the files and the protected links come from."""
-    source = scenario.sumocfg or scenario.name
-    files, protected = _files_and_region(scenario)
+@dataclass(frozen=True)
+class Loaded:
+    """A scenario's network and traffic, before any region."""
+
+    files: SumoFiles
+    net: Net
+    logics: dict[str, Logic]
+    start: Start
+
+
+def load_files(files: SumoFiles, city: str | None, rules: int = 2) -> Loaded:
+    """`city` names a user's configuration, which SUMO is asked about."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files.write(folder)
-        start = load_city(folder, source) if scenario.sumocfg else Start()
+        start = load_city(folder, city) if city else Start()
         net = read_network(folder / files.options["net-file"])
         loaded = [folder / file for option in ("net-file", "additional-files") for file in files.named_by(option)]
         logics = read_programs(loaded, start.programs)
-    if scenario.rules > 1:
+    if rules > 1:
         forget_unlit_signals(net, logics)
+    return Loaded(files, net, logics, start)
+
+
+def with_cordon(scenario: Scenario, loaded: Loaded, protected: frozenset[str]) -> PreparedScenario:
+    def around(cordon: Cordon, drawing: dict[str, Any]) -> PreparedScenario:
+        own_logics = {signal.id: loaded.logics[signal.id] for signal in cordon.signals}
+        return PreparedScenario(scenario, loaded.files, cordon, drawing, own_logics, loaded.start)
+
+    cordon = read_cordon(loaded.net, loaded.logics, protected, scenario)
+    inner = None if scenario.inner.control == "own" else read_inner(loaded.net, loaded.logics, cordon, scenario)
+    return replace(around(cordon, _map(loaded.net, cordon)), inner=inner and around(inner, {}))
+
+
+def prepare(scenario: Scenario) -> PreparedScenario:
+    """Grid, town and city differ only in where the files and the protected links come from."""
+    files, protected = _files_and_region(scenario)
+    loaded = load_files(files, scenario.sumocfg, scenario.rules)
     try:
         if scenario.region is not None:
             from pc_rllib.scenario.city.region import protected_links  # shapely is slow to import
 
-            protected = protected_links(net, scenario.region)
-        cordon = read_cordon(net, logics, protected, scenario)
+            protected = protected_links(loaded.net, scenario.region)
+        return with_cordon(scenario, loaded, protected)
     except InputError as error:
         raise InputError(f"{scenario.source}: {error}") from None
-    own_logics = {signal.id: logics[signal.id] for signal in cordon.signals}
-    return PreparedScenario(scenario, files, cordon, _map(net, cordon), own_logics, start)

@@ -171,6 +171,15 @@ class Control(Settings):
         raise ValueError(f"should be greater than 0, or `auto`, not {repr(value)[:60]}")
 
 
+class Inner(Settings):
+    """The second layer: the signals inside the region, under whichever controller has the cordon."""
+
+    control: Literal["own", "actuated", "max-pressure", "general"] = "own"
+    signals: tuple[str, ...] | None = Field(default=None, min_length=1)  # by default all of them
+    switch_margin: float = Field(default=15, ge=0, le=1e4)
+    actuated: Actuation = Actuation()
+
+
 class Scenario(Settings):
     version: Literal[1] = 1
     rules: Literal[1, 2] = 2  # 1 reads signals and meters gates as release 0.1 did, for what that release stored
@@ -184,6 +193,7 @@ class Scenario(Settings):
     signals: Timing = Timing()
     simulation: SimulationSettings = SimulationSettings()
     control: Control = Control()
+    inner: Inner = Inner()
     _source: str = ""
 
     @property
@@ -250,11 +260,16 @@ def file_paths(scenario: Scenario) -> dict[str, Path]:
 
 
 def load_scenario(
-    name_or_path: str | Path, overrides: Mapping[str, Any] | None = None, base: Path = Path(), rules: int = 2
+    name_or_path: str | Path,
+    overrides: Mapping[str, Any] | None = None,
+    base: Path = Path(),
+    rules: int = 2,
+    recorded: Mapping[str, Any] | None = None,
 ) -> Scenario:
     """A built-in scenario or a YAML file, with the dotted keys of `overrides` set.
 
-    With `rules` 1, what neither sets has the value that release 0.1 gave it.
+    With `rules` 1, what neither sets has the value that release 0.1 gave it. A built-in scenario is tuned anew
+    from time to time, so for a run that has `recorded` it, its controllers keep their recorded settings.
     """
     overrides = overrides or {}
     path = locate(name_or_path, "sumo_assets", "scenario", base)
@@ -262,6 +277,8 @@ def load_scenario(
     if rules == 1:
         given = flatten(content)
         content = with_overrides(content, {key: value for key, value in FIRST_DEFAULTS.items() if key not in given})
+    if recorded and name_or_path == path.stem == recorded.get("name"):
+        content = with_overrides(content, {"control": recorded.get("control", {})})
     source = source_name(name_or_path, path)
     scenario = validate(Scenario, with_overrides(content, overrides), source, overrides)
     paths = {}

@@ -78,10 +78,10 @@ class Sensors:
                 for kerb in crossing.kerbs:
                     self._kerbs.setdefault(kerb, {})[crossing.id] = own
         gate_indices = [[cordon.index_slices[g.signal].start + index for index in g.indices] for g in cordon.gates]
-        self._gate_indices = np.concatenate(gate_indices)
-        self._gate_starts = np.cumsum([0] + [len(indices) for indices in gate_indices[:-1]])
+        self._gate_indices = np.array([*itertools.chain(*gate_indices)], dtype=int)
+        self._gate_starts = np.cumsum([0, *map(len, gate_indices)])[:-1]
         gate_lanes = {lane.id for gate in cordon.gates for lane in cordon.legs[gate.leg].approach.lanes}
-        self._gate_lanes = np.array([lane_numbers[lane] for lane in sorted(gate_lanes)])
+        self._gate_lanes = np.array([lane_numbers[lane] for lane in sorted(gate_lanes)], dtype=int)
 
         self._halted = np.zeros(len(self._lanes))
         self._stopped_s = np.zeros(len(self._lanes))

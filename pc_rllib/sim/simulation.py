@@ -14,6 +14,7 @@ from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.sim import heartbeat
 from pc_rllib.sim.connection import Connection
 from pc_rllib.sim.gridlock import GridlockWatch
+from pc_rllib.sim.inner_layer import DrivenInner, InnerLayer
 from pc_rllib.sim.measures import EpisodeResult, Measures, ProtectedNetwork
 from pc_rllib.sim.sensors import Sensors
 from pc_rllib.sim.signals import Signals
@@ -54,6 +55,7 @@ class Simulation:
         gui: bool = False,
         beside: bool = False,
         programs: Mapping[str, str] | None = None,
+        inner: InnerLayer | None = None,
         sumo_options: Mapping[str, str] | None = None,
     ) -> None:
         """`programs` are actuated ones, by signal, to run in place of the signals' own. `beside` forces TraCI."""
@@ -61,8 +63,10 @@ class Simulation:
         self._settings = settings = scenario.settings
         self._scratch = tempfile.TemporaryDirectory(prefix="pc-rllib-episode-")
         scratch = Path(self._scratch.name)
-        self._replaced = list(programs or ())
-        options = _options(scenario, seed, scratch, programs or {}) | dict(sumo_options or {})
+        assert (inner is None) == (scenario.inner is None), "see rl.inner_layers"
+        programs = {**(programs or {}), **(inner.programs if inner else {})}
+        self._replaced = list(programs)
+        options = _options(scenario, seed, scratch, programs) | dict(sumo_options or {})
         self._trip_info = Path(options["tripinfo-output"]) if can_lose_vehicles_on_the_road(scenario) else None
         arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
         self._connection = Connection(arguments, scratch, "traci" if beside else settings.simulation.backend, gui)
@@ -82,6 +86,11 @@ class Simulation:
             cordon, step_s = scenario.cordon, settings.signals.step_s
             self._signals = Signals(sumo, cordon, settings.signals)
             self._sensors = Sensors(sumo, cordon, detection or Detection())
+            self._inner = None
+            if inner and inner.phases and scenario.inner:
+                self._inner = DrivenInner(sumo, scenario.inner.cordon, settings.signals, inner)
+            self._layers = [(self._signals, self._sensors)]
+            self._layers += [(self._inner.signals, self._inner.sensors)] if self._inner else []
             window_s = settings.control.ttt_window_s
             self._protected = ProtectedNetwork(sumo, cordon, window_s, step_s, scenario.files.has_stops)
             self._measures = Measures(sumo, cordon, self._protected, self._trips, step_s, detailed)
@@ -120,6 +129,8 @@ class Simulation:
         self._steps += 1
         until_s = min(self._steps * self._settings.signals.step_s, self._end_s)
         with self._connection.reporting_errors():
+            if self._inner:
+                self._inner.decide(self._time_s)
             while self._time_s < until_s:
                 self._tick()
             self._protected.sample()
@@ -131,14 +142,16 @@ class Simulation:
         return self.snapshot
 
     def _tick(self) -> None:
-        self._signals.set_lights(self._time_s)
+        for signals, _ in self._layers:
+            signals.set_lights(self._time_s)
         cpu_before_s = time.process_time()
         self.sumo.simulationStep(self._begin_s + min(math.floor(self._time_s) + self._tick_s, self._end_s))
         self._sumo_cpu_s += time.process_time() - cpu_before_s
         now_s = round(self.sumo.simulation.getTime() - self._begin_s, 3)
         elapsed_s, self._time_s = now_s - self._time_s, now_s
         self._trips.tick(self._begin_s + now_s)
-        self._sensors.tick(elapsed_s, self._signals)
+        for signals, sensors in self._layers:
+            sensors.tick(elapsed_s, signals)
         self._measures.tick(elapsed_s)
 
     @property
@@ -173,7 +186,7 @@ class Simulation:
             {
                 "status": self.status,
                 "detail": self._detail,
-                "longest_red_s": float(self._sensors.leg_longest_red_s.max()),
+                "longest_red_s": max(float(sensors.leg_longest_red_s.max()) for _, sensors in self._layers),
                 "max_red_s": self._settings.signals.max_red_s,
                 "sumo_cpu_seconds": self._sumo_cpu_s,  # for the benchmark; not stored
                 "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),

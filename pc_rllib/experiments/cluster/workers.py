@@ -16,6 +16,7 @@ from pc_rllib.control.registry import LEARNED, cards, controller_class
 from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.cluster.pool import ElasticPool, Failure, Patience
 from pc_rllib.experiments.episodes import Episode
+from pc_rllib.rl.inner_layers import inner_layer
 from pc_rllib.rl.policy_file import Policy
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Scenario
@@ -43,7 +44,7 @@ def _run(
     if kind is not None:
         code, files = worker.fetch(kind)
         with with_files(cloudpickle.loads(code), files) as own:
-            return run_episode(scenario, own, episode.seed, gui)
+            return run_episode(scenario, own, episode.seed, gui, inner_layer(scenario))
     from pc_rllib.rl.agents_config import evaluate_policy  # baselines do without torch
 
     return evaluate_policy(scenario, worker.fetch(policy), episode.controller, episode.seed, gui)

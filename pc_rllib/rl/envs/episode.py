@@ -11,6 +11,7 @@ from pc_rllib.control.reward import PARTS, Reward
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.seeds import FIRST_TRAINING_SEED, MAX_SEED
 from pc_rllib.rl.envs.settings import EnvSettings
+from pc_rllib.rl.inner_layers import inner_layer
 from pc_rllib.sim.connection import is_libsumo_taken
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.sim.simulation import Simulation
@@ -45,6 +46,7 @@ class AgentEpisode:
             detailed=settings.detailed,
             detection=settings.detection,
             gui=settings.gui,
+            inner=inner_layer(scenario),
             beside=is_libsumo_taken(),
         )
         no_reward = np.zeros((len(scenario.cordon.signals), len(PARTS)))

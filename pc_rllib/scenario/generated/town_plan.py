@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 Vector = NDArray[np.float64]
 Cell = tuple[int, int]
 
+_TASTES = ([4, 4, 1.6, 0.4], [2, 3, 4, 1.5])  # for one to four lanes: an old town's, and one built for cars
+
 
 @dataclass(frozen=True)
 class Junction:
@@ -56,7 +58,7 @@ def _lattice(random: np.random.Generator) -> tuple[Plan, list[Cell]]:
         signal = _name(cell) if random.random() < (0.88 if is_border else 0.6) else None
         position = np.array([xs[cell[1]], ys[cell[0]]]) + random.uniform(-1, 1, 2) * min(0.13 * block_m, 18)
         plan.junctions[_name(cell)] = Junction(position, True, signal)
-    widths = random.dirichlet([4, 4, 1.6, 0.4])  # the town's taste for one to four lanes
+    widths = random.dirichlet(_TASTES[random.random() < 0.25])
     lines = [[(row, column) for column in range(columns)] for row in range(rows)]
     lines += [[(row, column) for row in range(rows)] for column in range(columns)]
     for number, line in enumerate(lines):
@@ -95,7 +97,7 @@ def _break_and_cut_across(plan: Plan, cells: list[Cell], random: np.random.Gener
 
 
 def _stagger(plan: Plan, random: np.random.Generator) -> None:
-    """Two junctions a few car lengths apart under one signal, each with half of the streets."""
+    """Two junctions from a few car lengths to a short block apart under one signal, each with half of the streets."""
     share = random.choice([0, 0.15, 0.4])
     for name, junction in list(plan.junctions.items()):
         own = [street for street in plan.streets if name in (street.start, street.end)]
@@ -108,7 +110,7 @@ def _stagger(plan: Plan, random: np.random.Generator) -> None:
         if length_m < 130 or own[main].is_one_way:
             continue
         twin = f"{name}b"
-        position = junction.position + away[own[main]] / length_m * random.uniform(22, 48)
+        position = junction.position + away[own[main]] / length_m * random.uniform(22, min(length_m - 85, 90))
         plan.junctions[twin] = replace(junction, position=position)
         for street in (own[main], own[(main + random.choice([1, 3])) % 4]):
             moved = replace(street, start=twin) if street.start == name else replace(street, end=twin)

@@ -138,17 +138,13 @@ def _check_choices(scenario: Scenario, gate_signals: list[str]) -> None:
                 raise InputError(f"cordon.{key}: {name!r} is no cordon signal; {suggest(name, gate_signals)}")
 
 
-def read_cordon(net: Net, logics: Mapping[str, Logic], protected: frozenset[str], scenario: Scenario) -> Cordon:
-    """The cordon signals are those that control a movement into the protected links."""
-    links = _connections(net)
-    inflows = [link for link in links if not link.getFrom().isSpecial() and flow_of(link, protected) == "inflow"]
-    gate_signals = sorted({link.getTLSID() for link in inflows if _can_meter(link, logics, scenario)})
-    _check_choices(scenario, gate_signals)
-    controlled: dict[str, list[Connection]] = {name: [] for name in gate_signals if name not in scenario.cordon.exclude}
-    for link in links:
+def _signals(
+    net: Net, names: list[str], logics: Mapping[str, Logic], protected: frozenset[str], scenario: Scenario
+) -> list[Signal]:
+    controlled: dict[str, list[Connection]] = {name: [] for name in names}
+    for link in _connections(net):
         if link.getTLSID() in controlled and link.getTLLinkIndex() >= 0:
             controlled[link.getTLSID()].append(link)
-
     signals = []
     for name, connections in controlled.items():
         signal = _signal(net, name, connections, logics[name], protected, scenario)
@@ -159,6 +155,30 @@ def read_cordon(net: Net, logics: Mapping[str, Logic], protected: frozenset[str]
             for leg in signal.legs
         )
         signals.append(configured(replace(signal, legs=legs)))
+    return signals
+
+
+def read_inner(net: Net, logics: Mapping[str, Logic], cordon: Cordon, scenario: Scenario) -> Cordon:
+    """The other signals that protected links lead to, as a cordon with no gates."""
+    protected, taken = frozenset(cordon.protected_lanes), {*(s.id for s in cordon.signals), *scenario.cordon.exclude}
+    inside = (link for link in _connections(net) if link.getFrom().getID() in protected)
+    names = sorted({link.getTLSID() for link in inside if _can_meter(link, logics, scenario)} - taken)
+    if not names:
+        raise InputError("inner.control: there is no signal inside the cordon to control")
+    for name in set(scenario.inner.signals or ()) - set(names):
+        raise InputError(f"inner.signals: {name!r} is no signal inside the cordon; {suggest(name, names)}")
+    chosen = [name for name in names if name in (scenario.inner.signals or names)]
+    return replace(cordon, signals=tuple(_signals(net, chosen, logics, protected, scenario)))
+
+
+def read_cordon(net: Net, logics: Mapping[str, Logic], protected: frozenset[str], scenario: Scenario) -> Cordon:
+    """The cordon signals are those that control a movement into the protected links."""
+    links = _connections(net)
+    inflows = [link for link in links if not link.getFrom().isSpecial() and flow_of(link, protected) == "inflow"]
+    gate_signals = sorted({link.getTLSID() for link in inflows if _can_meter(link, logics, scenario)})
+    _check_choices(scenario, gate_signals)
+    controlled = [name for name in gate_signals if name not in scenario.cordon.exclude]
+    signals = _signals(net, controlled, logics, protected, scenario)
     if not any(move.flow == "inflow" for signal in signals for move in signal.movements):
         raise InputError(_why_no_gate(inflows, logics, excluded=bool(gate_signals) and not controlled))
     return Cordon(
