@@ -9,15 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pc_rllib.control.registry import LEARNED, parse_controllers, parse_tuned
-from pc_rllib.errors import InputError, RunError
+from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster.connection import Resources, cluster
 from pc_rllib.experiments.episodes import Episode, plan_episodes
 from pc_rllib.inputs.locations import input_folder, output_folder
 from pc_rllib.inputs.seeds import MAX_SEED, parse_seeds
-from pc_rllib.inputs.settings import validate
-from pc_rllib.rl.recipe import SHIPPED, load_recipe
-from pc_rllib.scenario.settings import Scenario, load_scenario
-from pc_rllib.storage import Folder, LocalFolder, is_uri
+from pc_rllib.rl.recipe import load_recipe
+from pc_rllib.scenario.settings import SHIPPED, Scenario, load_scenario
+from pc_rllib.storage import Folder
 
 if TYPE_CHECKING:
     from pc_rllib.experiments.calibration.run import Calibration
@@ -33,7 +32,7 @@ def _check_range(flag: str, value: int, lowest: int, highest: int) -> None:
         raise InputError(f"{flag}: must be from {lowest} to {highest}, not {value}")
 
 
-def _policy(location: Location) -> "Policy":
+def named_policy(location: Location) -> "Policy":
     from pc_rllib.rl.policy_file import load_policy
 
     # A user's own folder may have been called `general` before there was such a policy.
@@ -115,7 +114,7 @@ def evaluate(
     if gui:
         check_display()
     learned = any(name in LEARNED for name in names)
-    loaded, prepared = None if policy is None else _policy(policy), prepare(settings)
+    loaded, prepared = None if policy is None else named_policy(policy), prepare(settings)
     if learned and loaded is None:
         loaded = _default_policy(prepared, allow_unmatched, folder, "evaluation")
     variants = Variants(prepared, loaded if learned else None, allow_unmatched)
@@ -157,7 +156,7 @@ def calibrate(
     from pc_rllib.experiments.sweep import Variants
     from pc_rllib.scenario.prepared import prepare
 
-    loaded, prepared = _policy(policy) if "marl" in tuned and policy is not None else None, prepare(settings)
+    loaded, prepared = named_policy(policy) if "marl" in tuned and policy is not None else None, prepare(settings)
     if "marl" in tuned and loaded is None:
         loaded = _default_policy(prepared, allow_unmatched, folder, "calibration")
     variants = Variants(prepared, loaded, allow_unmatched)
@@ -178,44 +177,6 @@ def calibrate(
                 figure = network_figures.fitted_mfd(calibration.mfd, settings.control.ttt_window_s)
                 folder.write("figures/mfd.png", style.rendered(figure, "png"))
     return calibration
-
-
-def write_cordon(
-    sumocfg: Location,
-    out: Location,
-    *,
-    box: str | Sequence[float] | None = None,
-    polygon: Location | None = None,
-    edges: Location | None = None,
-) -> str:
-    """Write the scenario file `out` for a region of a city, and its map. Returns what was found, as text."""
-    if is_uri(out) or not Path(out).name:
-        raise InputError(f"--out: {out} must be the path of a file on this machine")
-    path = Path(out)
-    picture = path.with_name(f"{path.stem}.map.png")
-    for target in (path, picture):
-        if target.exists():
-            raise InputError(f"{target}: already exists; remove it, or choose another --out")
-    files = {key: str(Path(file).resolve()) for key, file in (("polygon", polygon), ("edges", edges)) if file}
-    region = files | {"box": box.split(",") if isinstance(box, str) else box}
-    content = {"name": path.stem, "sumocfg": str(Path(sumocfg).resolve()), "region": region}
-    settings = validate(Scenario, content, str(sumocfg)).read_from(str(sumocfg))
-    from pc_rllib.scenario.city.importing import commented_file, cordon_summary
-    from pc_rllib.scenario.city.survey import survey
-    from pc_rllib.scenario.prepared import prepare
-
-    prepared = prepare(settings)
-    summary = cordon_summary(prepared, survey(prepared))
-    from pc_rllib.report import cordon_map, style
-
-    folder = LocalFolder(path.parent)
-    try:
-        with style.styled():
-            folder.write(picture.name, style.rendered(cordon_map.draw_map(prepared.map), "png"))
-        folder.write(path.name, commented_file(prepared, path.parent).encode())
-    except RunError as error:
-        raise InputError(str(error)) from None
-    return f"{summary}\nScenario: {path}\nMap: {picture}"
 
 
 def write_report(out: Location) -> "Results":

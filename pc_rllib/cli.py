@@ -27,9 +27,11 @@ def _resources(arguments: argparse.Namespace) -> Any:
 
 
 def _show(results: "Results") -> None:
-    from pc_rllib.report.tables import text_table
+    from pc_rllib.report.tables import printable, text_table
 
     print(text_table(results))
+    if results.verdict:
+        print("", *map(printable, results.verdict["text"]), "", sep="\n")
     print(f"Report: {results.report}")
 
 
@@ -97,8 +99,24 @@ def _cordon(arguments: argparse.Namespace) -> None:
             box=arguments.box,
             polygon=arguments.polygon,
             edges=arguments.edges,
+            auto=arguments.auto,
         )
     )
+
+
+def _study(arguments: argparse.Namespace) -> None:
+    results = pc_rllib.study(
+        arguments.city,
+        arguments.out,
+        minutes=arguments.minutes,
+        box=arguments.box,
+        polygon=arguments.polygon,
+        edges=arguments.edges,
+        policy=arguments.policy,
+        overrides=_overrides(arguments),
+        resources=_resources(arguments),
+    )
+    _show_sweep(results)
 
 
 def _report(arguments: argparse.Namespace) -> None:
@@ -112,6 +130,14 @@ def _export(arguments: argparse.Namespace) -> None:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _add_region(command: argparse.ArgumentParser, required: bool) -> Callable[..., Any]:
+    add = command.add_mutually_exclusive_group(required=required).add_argument
+    add("--box", metavar="X0,Y0,X1,Y1", help="in the network's coordinates")
+    add("--polygon", metavar="FILE", help="a SUMO poly file, or GeoJSON in longitude and latitude")
+    add("--edges", metavar="FILE", help="a netedit selection, or one edge id a line")
+    return add
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -214,10 +240,14 @@ def _parser() -> argparse.ArgumentParser:
     cordon = command(_cordon, "make a scenario file from a SUMO configuration and a region")
     cordon.add_argument("sumocfg", metavar="CITY.sumocfg")
     cordon.add_argument("--out", required=True, metavar="SCENARIO.yaml", help="its map is written beside it")
-    add = cordon.add_mutually_exclusive_group(required=True).add_argument
-    add("--box", metavar="X0,Y0,X1,Y1", help="in the network's coordinates")
-    add("--polygon", metavar="FILE", help="a SUMO poly file, or GeoJSON in longitude and latitude")
-    add("--edges", metavar="FILE", help="a netedit selection, or one edge id a line")
+    _add_region(cordon, required=True)("--auto", action="store_true", help="run the city, and propose the region")
+
+    study = command(_study, "find out whether control would help a city, and which", out, changes, ray)
+    add = study.add_argument
+    add("city", metavar="CITY.sumocfg", help="or a scenario file, which brings its region")
+    add("--minutes", type=float, default=30, metavar="N", help="the time to spend (default: 30)")
+    add("--policy", metavar="DIR", help="a policy or training folder (default: general)")
+    _add_region(study, required=False)
 
     command(_report, "write the report again from stored results").add_argument("folder", metavar="DIR")
 

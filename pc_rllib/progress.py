@@ -1,4 +1,4 @@
-"""Progress as plain lines on standard error, which read the same in a terminal and in a job's log."""
+"""Progress on standard error: plain lines, and on a terminal a bar below them."""
 
 import contextlib
 import functools
@@ -10,7 +10,10 @@ from pathlib import Path
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    if "tqdm" in sys.modules and sys.stderr.isatty():
+        sys.modules["tqdm"].tqdm.write(message, file=sys.stderr)
+    else:
+        print(message, file=sys.stderr, flush=True)
 
 
 @functools.cache
@@ -38,13 +41,27 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
-class Progress:
+class Progress(contextlib.ExitStack):
     def __init__(self, total: int, done: int = 0) -> None:
+        super().__init__()
         self._total, self._done, self._done_at_start = total, done, done
         self._start = time.monotonic()
+        self._bar = None
+        if sys.stderr.isatty():
+            from tqdm import tqdm
+
+            shape = "{percentage:3.0f}% |{bar}| {n}/{total} episodes{desc}"
+            self._bar = self.enter_context(
+                tqdm(total=total, initial=done, bar_format=shape, leave=False, mininterval=0)
+            )
 
     def advance(self, message: str, count: int = 1) -> None:
         self._done += count
         each_s = (time.monotonic() - self._start) / max(self._done - self._done_at_start, 1)
         left = f", about {duration(each_s * (self._total - self._done))} left" if self._done < self._total else ""
-        say(f"[{self._done}/{self._total}{left}] {message}")
+        if self._bar is None:
+            say(f"[{self._done}/{self._total}{left}] {message}")
+        else:
+            self._bar.set_description_str(left, refresh=False)
+            self._bar.update(count)
+            say(message)

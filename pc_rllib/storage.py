@@ -21,6 +21,10 @@ _LOCK = ".lock"
 _DRAFT = ".draft-"
 
 
+def json_bytes(content: Any) -> bytes:
+    return (json.dumps(content, indent=1, ensure_ascii=False) + "\n").encode()
+
+
 class Folder(ABC):
     @abstractmethod
     def __truediv__(self, name: str) -> "Folder": ...
@@ -58,7 +62,7 @@ class Folder(ABC):
             raise RunError(f"{self / name}: cannot be written: {cause}. What was stored before is intact") from None
 
     def write_json(self, name: str, content: Any) -> None:
-        self.write(name, (json.dumps(content, indent=1, ensure_ascii=False) + "\n").encode())
+        self.write(name, json_bytes(content))
 
     def read_json(self, name: str, format_version: int) -> dict[str, Any] | None:
         """A JSON object that carries its format's version, or None if there is no such file."""

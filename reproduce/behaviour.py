@@ -8,7 +8,7 @@ import torch
 from ray.rllib.algorithms.dqn.dqn_learner import QF_PREDS
 from ray.rllib.core.columns import Columns
 
-from pc_rllib.control.penalty import overload
+from pc_rllib.control.penalty import Penalty
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.inputs.settings import parse_assignments
 from pc_rllib.rl.agents_config import evaluation_runner
@@ -18,25 +18,28 @@ from pc_rllib.scenario.settings import load_scenario
 
 
 def describe_behaviour(scenario: PreparedScenario, policy: Policy, seed: int) -> Iterator[str]:
-    runner, ks = evaluation_runner(scenario, policy, "marl"), scenario.settings.control.ks
+    runner, control = evaluation_runner(scenario, policy, "marl"), scenario.settings.control
     episode, result = runner.play(policy.weights, seed)
     row, ttt = result.row, result.series["network"]["ttt"]
     overloaded = ttt > scenario.critical_ttt
     yield f"{row['status']}, EN-TTT {row['en_ttt']:,.0f} veh·s, longest red {row['longest_red_s']:.0f} s"
     yield f"overloaded in {overloaded.mean():.0%} of the steps; highest TTT {ttt.max():,.0f} veh·s"
     for name in policy.weights if overloaded.any() else ():
-        observations, penalties, phases = [], [], []
+        scores, penalties, phases = [], [], []
         for agent, own in episode.agent_episodes.items():
-            infos = own.get_infos()
-            for observation, info, after in zip(own.get_observations(), infos, infos[1:], strict=False):
-                p = overload(info["ttt"], scenario.critical_ttt, ks)
-                if episode.module_for(agent) == name and p > 0:
+            if episode.module_for(agent) != name:
+                continue
+            infos, penalty = own.get_infos(), Penalty(scenario.critical_ttt, control.ks, 1, control.auto_strength)
+            batch = {Columns.OBS: torch.from_numpy(np.array(own.get_observations()))}
+            own_scores = runner.module[name].forward_inference(batch)[QF_PREDS].numpy()
+            for q, info, after in zip(own_scores, infos, infos[1:], strict=False):
+                taken_off = q - penalty(agent, q, info["penalty_weights"], info["time_s"], info["ttt"])
+                if info["ttt"] > scenario.critical_ttt:
                     phases.append(after["phase"])
                     if not after["overridden"]:
-                        observations.append(observation)
-                        penalties.append(p * info["penalty_weights"])
-        batch = {Columns.OBS: torch.from_numpy(np.array(observations))}
-        q_values = runner.module[name].forward_inference(batch)[QF_PREDS].numpy()
+                        scores.append(q)
+                        penalties.append(taken_off)
+        q_values = np.array(scores)
         chosen = q_values.argmax(axis=1)
         shares = np.bincount(phases, minlength=q_values.shape[1]) / len(phases)
         yield (

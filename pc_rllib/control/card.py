@@ -35,8 +35,13 @@ class Card:
     axes: "Callable[[PreparedScenario], list[Axis]] | None" = None
     tuned_as: str | None = None  # the controller whose calibration it shares
     builds_on: str | None = None  # the controller that is tuned first, and whose settings it keeps
+    unmetered: str = "fixed"  # for one that meters: the same local timing with no metering
     is_baseline: bool = True  # it uses no policy and no penalty
 
     @property
     def meters(self) -> bool:
         return "critical_ttt" in self.reads
+
+    @property
+    def local_twin(self) -> str:
+        return self.unmetered if self.meters else self.name

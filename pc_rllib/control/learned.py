@@ -24,6 +24,7 @@ CARDS = (
         "#d55e00",
         reads=_PENALTY,
         axes=_strength_axes,
+        unmetered="marl-local",
         is_baseline=False,
     ),
     Card(
@@ -32,6 +33,7 @@ CARDS = (
         "#e69f00",
         reads=(*_PENALTY, "async_refresh_s"),
         tuned_as="marl",
+        unmetered="marl-local",
         is_baseline=False,
     ),
     Card("marl-local", "The same agents with no penalty.", "#cc79a7", reads=("own_programs",), is_baseline=False),

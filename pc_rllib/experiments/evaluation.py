@@ -38,7 +38,7 @@ def check_display() -> None:
 def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) -> dict[str, Any]:
     """The folder's `run.json` with these episodes added, unless they would not be comparable with its own."""
     run = read_run(out)
-    refuse_other_kinds(out, run, ["calibration"])
+    refuse_other_kinds(out, run, ["calibration", *["study"] * ("choice" not in run.get("study", {}))])
     policy = variants.policy
     if "training" in run and "evaluation" not in run:
         own = (out / name for name in ("policy", "policy-last") if name in out.names())
@@ -78,21 +78,26 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
     return run | {"evaluation": stored | fixed_facts | later_facts | planned}
 
 
+def record_evaluation(out: Folder, variants: Variants, episodes: Sequence[Episode]) -> None:
+    run = updated_run(out, variants, episodes)
+    write_run(out, run)
+    if "study" not in run:  # whose map has the congestion too
+        out.write_json(MAP_FILE, {"format_version": MAP_FORMAT_VERSION} | variants.base.map)
+    if variants.policy is not None and "training" not in run:
+        save_curve(out, variants.policy.description.training.get("curve", []))
+
+
 def run_evaluation(
     out: Folder, variants: Variants, episodes: Sequence[Episode], resources: Resources, gui: bool
 ) -> list[Row]:
     """Returns those of the episodes that failed. The caller holds the folder's lock."""
     from pc_rllib.experiments.records.tensorboard_log import log_sweep
 
-    run = updated_run(out, variants, episodes)
+    record_evaluation(out, variants, episodes)
     for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):
         warn(f"some of these seeds are kept for {purpose}, so results on them may flatter a controller")
     if variants.base.settings.control.critical_ttt is None:
         say(f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it")
-    write_run(out, run)
-    out.write_json(MAP_FILE, {"format_version": MAP_FORMAT_VERSION} | variants.base.map)
-    if variants.policy is not None and "training" not in run:
-        save_curve(out, variants.policy.description.training.get("curve", []))
     with Sweep(Store(out), variants, resources, gui) as sweep:
         rows = sweep.run(episodes, is_all=True)
     log_sweep(out, sweep.rows.values())

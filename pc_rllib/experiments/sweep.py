@@ -18,6 +18,7 @@ from pc_rllib.scenario.settings import Scenario
 from pc_rllib.sim.measures import EpisodeResult
 
 if TYPE_CHECKING:
+    from pc_rllib.experiments.cluster.pool import Failure
     from pc_rllib.experiments.cluster.workers import SweepWorkers
 
 
@@ -86,6 +87,16 @@ class Sweep(contextlib.ExitStack):
         say(f"Running on {count} worker{'s' * (count > 1)}")
         return self.enter_context(SweepWorkers(count, self._resources, self._variants.policy, self._gui))
 
+    def _keep(self, episode: Episode, outcome: "EpisodeResult | Failure") -> Row:
+        name = self._variants.base.settings.name
+        if not isinstance(outcome, EpisodeResult):
+            if outcome.is_bad_input:
+                raise InputError(f"scenario {name}: SUMO stops on it ({episode.label}): {outcome.cause}")
+            outcome = EpisodeResult({"status": "failed", "detail": outcome.cause}, {})
+        outcome.row["unmatched_signals"] = ",".join(self._variants.unmatched(episode))
+        row = self.rows[episode.key] = self._store.save(name, episode, outcome)
+        return row
+
     def run(self, episodes: Sequence[Episode], is_all: bool = False) -> list[Row]:
         """The episodes' rows. `is_all` says that none will follow, so that no worker starts in vain."""
         missing = [e for e in episodes if e.key not in self.rows or not self._store.is_whole(self.rows[e.key])]
@@ -93,15 +104,9 @@ class Sweep(contextlib.ExitStack):
             say(f"{len(episodes) - len(missing)} of {len(episodes)} episodes are already stored")
         if missing:
             self._workers = self._workers or self._start_workers(len(missing) if is_all else None)
-            progress = Progress(len(episodes), len(episodes) - len(missing))
-            for episode, outcome in self._workers.run([(e, self._variants.scenario(e)) for e in missing]):
-                name = self._variants.base.settings.name
-                if not isinstance(outcome, EpisodeResult):
-                    if outcome.is_bad_input:
-                        raise InputError(f"scenario {name}: SUMO stops on it ({episode.label}): {outcome.cause}")
-                    outcome = EpisodeResult({"status": "failed", "detail": outcome.cause}, {})
-                outcome.row["unmatched_signals"] = ",".join(self._variants.unmatched(episode))
-                row = self.rows[episode.key] = self._store.save(name, episode, outcome)
-                figure = f"EN-TTT {row['en_ttt']:,.0f} veh·s" if row["status"] == "completed" else row["detail"]
-                progress.advance(f"{episode.label}: {row['status']}{f', {figure}' if figure else ''}")
+            with Progress(len(episodes), len(episodes) - len(missing)) as progress:
+                for episode, outcome in self._workers.run([(e, self._variants.scenario(e)) for e in missing]):
+                    row = self._keep(episode, outcome)
+                    figure = f"EN-TTT {row['en_ttt']:,.0f} veh·s" if row["status"] == "completed" else row["detail"]
+                    progress.advance(f"{episode.label}: {row['status']}{f', {figure}' if figure else ''}")
         return [self.rows[episode.key] for episode in episodes]

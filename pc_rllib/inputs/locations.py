@@ -67,7 +67,10 @@ def fetch_beside(path: Path, base: Path) -> None:
     """If `base` is where a file was fetched to, bring the folder of `path` too, since SUMO's files name each other."""
     if (remote := _fetched_from.get(base)) is None or path.exists() or not path.resolve().is_relative_to(base):
         return
-    parent = path.resolve().parent
+    parent = path.resolve().parent if path.suffix else path.resolve()
+    if parent == base and path.suffix != ".sumocfg" and (content := remote.read(path.name)) is not None:
+        path.write_bytes(content)
+        return
     for part in parent.relative_to(base).parts:
         remote = remote / part
     sizes = remote.file_sizes()

@@ -10,14 +10,17 @@ import jinja2
 from matplotlib.figure import Figure
 
 from pc_rllib.control.registry import cards
+from pc_rllib.experiments.calibration.mfd import Mfd
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.report import gate_figures, network_figures, tables
 from pc_rllib.report.cordon_map import draw_map
 from pc_rllib.report.demand_figure import against_demand, demand_sweeps
+from pc_rllib.report.moving_map import moving_map
 from pc_rllib.report.results import REPORT_FILE, Results, read_results
 from pc_rllib.report.statistics import MEASURES, Comparison
 from pc_rllib.report.style import colour, rendered, styled
 from pc_rllib.report.traces import MOST_SEEDS, read_traces
+from pc_rllib.report.verdict import VERDICT_FILE
 from pc_rllib.storage import Folder
 
 _MOST_DRAWN_CASES = 6
@@ -63,6 +66,10 @@ _CAPTIONS = {
     "map": (
         "The cordon",
         "Gates are the links by which traffic enters the protected network under a signal.",
+    ),
+    "fitted_mfd": (
+        "The region's MFD",
+        "Under the city's own programs, while the region was filling. Past its top, more load moves no more traffic.",
     ),
     "rewards": (
         "Training",
@@ -123,14 +130,27 @@ def write_page(folder: Folder) -> Results:
     shared: dict[str, Callable[[], Figure]] = {}
     if results.map:
         shared["map"] = partial(draw_map, results.map)
+    if "mfd" in (study := results.run.get("study", {})):
+        window_s = results.settings["control"]["ttt_window_s"]
+        shared["fitted_mfd"] = partial(network_figures.fitted_mfd, Mfd(**study["mfd"]), window_s)
     if results.curve:
         shared["rewards"] = partial(network_figures.rewards, results.curve)
     sweeps = dict(list(demand_sweeps(results.comparisons).items())[:_MOST_DRAWN_CASES])
     controllers = dict.fromkeys(entry.controller for comparison in results.comparisons for entry in comparison.entries)
-    template = resources.files("pc_rllib.report").joinpath("report.html.j2").read_text(encoding="utf-8")
+    template, script = (
+        resources.files("pc_rllib.report").joinpath(name).read_text(encoding="utf-8")
+        for name in ("report.html.j2", "moving_map.js")
+    )
+    answer, moving = results.verdict, None
+    if results.map and results.comparisons:
+        moving = moving_map(results.store, results.comparisons[0], results.map, answer["candidate"] if answer else None)
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
     html = page.render(
         name=results.settings["name"],
+        answer=answer,
+        findings=study.get("findings", ()),
+        moving=moving,
+        script=script,
         sections=sections,
         overview=_pictures(folder, {"demand": partial(against_demand, sweeps)} if sweeps else {}),
         pictures=_pictures(folder, shared),
@@ -149,5 +169,7 @@ def write_page(folder: Folder) -> Results:
         results.store.write_table(results.rows)
         for name, write in (("csv", tables.csv_table), ("md", tables.markdown), ("tex", tables.latex)):
             folder.write(f"tables/comparison.{name}", write(results).encode())
+    if answer:
+        folder.write_json(VERDICT_FILE, answer)
     folder.write(REPORT_FILE, html.encode())
     return results

@@ -12,6 +12,7 @@ from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.training.run import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
 from pc_rllib.progress import warn
 from pc_rllib.report.statistics import Comparison, compare
+from pc_rllib.report.verdict import study_verdict
 from pc_rllib.storage import Folder
 
 REPORT_FILE = "report.html"
@@ -19,7 +20,7 @@ REPORT_FILE = "report.html"
 
 @dataclass(frozen=True)
 class Results:
-    """`rows`, `report` and `failed` are the public part."""
+    """`rows`, `report`, `failed` and `verdict` are the public part."""
 
     rows: list[Row]  # as in episodes.parquet
     report: str  # where report.html is
@@ -44,6 +45,12 @@ class Results:
     @cached_property
     def comparisons(self) -> list[Comparison]:
         return compare(self.rows)
+
+    @cached_property
+    def verdict(self) -> dict[str, Any] | None:
+        """Of a study: what `verdict.json` holds."""
+        choice = self.run.get("study", {}).get("choice")
+        return study_verdict(self.store, self.comparisons, choice) if choice else None
 
     @property
     def notes(self) -> list[str]:
@@ -99,6 +106,7 @@ def read_results(folder: Folder) -> Results:
     run, store = read_run(folder), Store(folder)
     if "evaluation" not in run and "training" not in run:
         cause = "holds a calibration, which has no report" if "calibration" in run else f"has no {RUN_FILE}"
+        cause = "holds a study that has not ended" if "study" in run else cause
         raise InputError(f"{folder}: {cause}; give the --out folder of evaluate, demo or train")
     rows = list(store.rows().values())
     curve = _optional(store, CURVE_FILE, CURVE_FORMAT_VERSION, "curve") or {"curve": []}

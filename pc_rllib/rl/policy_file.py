@@ -16,11 +16,12 @@ from pc_rllib.control.observation import layout
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import Settings, asset_folder, validate
 from pc_rllib.rl.networks.layers import movement_layers, plain_layers
-from pc_rllib.rl.recipe import SHIPPED, Network
+from pc_rllib.rl.recipe import Network
 from pc_rllib.scenario.cordon import Signal
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import SHIPPED
 from pc_rllib.scenario.signals.configuration import describe
-from pc_rllib.storage import Folder, open_folder
+from pc_rllib.storage import Folder, json_bytes, open_folder
 
 FORMAT_VERSION = 1
 _DESCRIPTION = "policy.json"
@@ -83,9 +84,12 @@ class Policy:
     def sharing(self) -> Literal["configuration", "all"]:
         return "all" if ANY_SIGNAL in self.weights else "configuration"
 
+    def files(self) -> dict[str, bytes]:
+        return {_WEIGHTS: self._weight_bytes, _DESCRIPTION: json_bytes(self.description.model_dump(mode="json"))}
+
     def save(self, folder: Folder) -> None:
-        folder.write(_WEIGHTS, self._weight_bytes)
-        folder.write_json(_DESCRIPTION, self.description.model_dump(mode="json"))
+        for name, content in self.files().items():
+            folder.write(name, content)
 
     def agents(self, scenario: PreparedScenario) -> tuple[str, ...]:
         """The signals that it drives."""

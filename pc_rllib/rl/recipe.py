@@ -13,10 +13,8 @@ from pc_rllib.errors import InputError
 from pc_rllib.inputs.locations import lasting_if_missing
 from pc_rllib.inputs.settings import Settings, flatten, locate, source_name, user_path, validate, with_overrides
 from pc_rllib.inputs.yaml_file import read_mapping
-from pc_rllib.scenario.settings import Scenario, Share, load_scenario
+from pc_rllib.scenario.settings import SHIPPED, Scenario, Share, load_scenario
 from pc_rllib.storage import is_uri, public_name
-
-SHIPPED = {"shipped": "policy", "general": "general-policy"}  # the built-in policies, and their folders
 
 
 class Epsilon(Settings):

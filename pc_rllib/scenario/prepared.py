@@ -1,7 +1,9 @@
 """A scenario made ready to run: its settings, its SUMO files and its cordon."""
 
+import contextlib
 import statistics
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,19 +14,17 @@ from pc_rllib.errors import InputError
 from pc_rllib.scenario.city.copying import copy_city
 from pc_rllib.scenario.city.loading import Start, load_city
 from pc_rllib.scenario.cordon import Cordon
+from pc_rllib.scenario.drawing import map_of
+from pc_rllib.scenario.episode_files import episode_options, export_episode
 from pc_rllib.scenario.generated import grid
-from pc_rllib.scenario.generated.grid_demand import route_lines
 from pc_rllib.scenario.settings import Control, Gains, Scenario
-from pc_rllib.scenario.signals import roads
 from pc_rllib.scenario.signals.cordon_reader import forget_unlit_signals, read_cordon, read_inner, read_network
 from pc_rllib.scenario.signals.programs import Logic, read_programs
-from pc_rllib.scenario.sumo_files import CONFIGURATION, SumoFiles, configuration_file
+from pc_rllib.scenario.sumo_files import SumoFiles
 
-_ROUTES = "demand.rou.xml"
 # The published critical load over the published grid's lanes: a first guess until a calibration.
 _CRITICAL_VEHICLES_PER_LANE_KM = 18
 _BANG_BANG_OVER_CRITICAL = 20 / 17
-_TELEPORT_TIMES = ("time-to-teleport", "time-to-teleport.highways", "time-to-teleport.bidi")
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,7 @@ class PreparedScenario:
         return self.settings.control.cycle_s or step_s * max(round(middle_s / step_s), 1)
 
     def check_has_traffic(self) -> None:
-        if not self.start.has_traffic:
-            raise InputError(f"{self.settings.sumocfg}: route-files: there is no traffic, so no controller can act")
+        self.start.check_has_traffic(self.settings.sumocfg)
 
     def set_point(self, gains: Gains) -> float:
         """The TTT that a PI controller holds."""
@@ -68,55 +67,10 @@ class PreparedScenario:
         return replace(self, settings=self.settings.model_copy(update={"control": control}))
 
     def episode_options(self, seed: int, folder: Path) -> dict[str, str]:
-        """What one episode adds to the SUMO options. A grid's demand is written into `folder`."""
-        options = {"seed": str(seed)}
-        if self.settings.grid is not None:
-            with (folder / _ROUTES).open("w") as routes:
-                routes.writelines(route_lines(self.settings.grid, self.settings.demand, seed))
-            options["route-files"] = _ROUTES
-            return options
-        own, simulation = self.files.options, self.settings.simulation
-        options["device.ssm.file"] = "NUL"  # by default each equipped vehicle writes a file in the working folder
-        if self.settings.demand.scale != 1:
-            options["scale"] = str(float(own.get("scale", 1)) * self.settings.demand.scale)
-        if simulation.drain:
-            options |= {"max-depart-delay": "-1", "time-to-teleport.remove": "false"}
-            options |= {name: "teleport" for name in own if name.endswith("collision.action") and own[name] == "remove"}
-        if not simulation.teleports:
-            options |= dict.fromkeys(_TELEPORT_TIMES, "-1")
-        return options
+        return episode_options(self.settings, self.files, seed, folder)
 
     def export(self, seed: int, folder: Path) -> Path:
-        """Write one episode as ordinary SUMO files, and return the configuration's path."""
-        self.files.write(folder)
-        options = self.files.options | self.episode_options(seed, folder)
-        (folder / CONFIGURATION).write_bytes(configuration_file(options))
-        return folder / CONFIGURATION
-
-
-def _map(net: Net, cordon: Cordon) -> dict[str, Any]:
-    """What a drawing of the cordon needs, as JSON values."""
-    kinds = (
-        dict.fromkeys(cordon.protected_lanes, "protected")
-        | dict.fromkeys(cordon.unmetered_entries, "unmetered")
-        | {link: "gate" for gate in cordon.gates for link in cordon.legs[gate.leg].approach.links}
-    )
-    return {
-        "links": [
-            {
-                "id": edge.getID(),
-                "kind": kinds.get(edge.getID(), "outside"),
-                "shape": [[round(x, 1), round(y, 1)] for x, y in edge.getShape()],
-            }
-            for edge in net.getEdges()
-            if roads.is_road(edge)
-        ],
-        "signals": [
-            {"id": signal.id, "configuration": signal.configuration, "position": list(signal.position)}
-            for signal in cordon.signals
-        ],
-        "gates": [{"id": gate.id, "signal": cordon.signals[gate.signal].id} for gate in cordon.gates],
-    }
+        return export_episode(self.settings, self.files, seed, folder)
 
 
 def _files_and_region(scenario: Scenario) -> tuple[SumoFiles, frozenset[str]]:
@@ -144,8 +98,9 @@ class Loaded:
     start: Start
 
 
-def load_files(files: SumoFiles, city: str | None, rules: int = 2) -> Loaded:
-    """`city` names a user's configuration, which SUMO is asked about."""
+def load_network(scenario: Scenario) -> tuple[Loaded, frozenset[str]]:
+    """With the protected links of a generated one."""
+    (files, protected), city = _files_and_region(scenario), scenario.sumocfg
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files.write(folder)
@@ -153,9 +108,26 @@ def load_files(files: SumoFiles, city: str | None, rules: int = 2) -> Loaded:
         net = read_network(folder / files.options["net-file"])
         loaded = [folder / file for option in ("net-file", "additional-files") for file in files.named_by(option)]
         logics = read_programs(loaded, start.programs)
-    if rules > 1:
+    if scenario.rules > 1:
         forget_unlit_signals(net, logics)
-    return Loaded(files, net, logics, start)
+    return Loaded(files, net, logics, start), protected
+
+
+@contextlib.contextmanager
+def _blaming(scenario: Scenario) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{scenario.source}: {error}") from None
+
+
+def region_links(scenario: Scenario, loaded: Loaded, generated: frozenset[str]) -> frozenset[str]:
+    if scenario.region is None:
+        return generated
+    from pc_rllib.scenario.city.region import protected_links  # shapely is slow to import
+
+    with _blaming(scenario):
+        return protected_links(loaded.net, scenario.region)
 
 
 def with_cordon(scenario: Scenario, loaded: Loaded, protected: frozenset[str]) -> PreparedScenario:
@@ -163,20 +135,13 @@ def with_cordon(scenario: Scenario, loaded: Loaded, protected: frozenset[str]) -
         own_logics = {signal.id: loaded.logics[signal.id] for signal in cordon.signals}
         return PreparedScenario(scenario, loaded.files, cordon, drawing, own_logics, loaded.start)
 
-    cordon = read_cordon(loaded.net, loaded.logics, protected, scenario)
-    inner = None if scenario.inner.control == "own" else read_inner(loaded.net, loaded.logics, cordon, scenario)
-    return replace(around(cordon, _map(loaded.net, cordon)), inner=inner and around(inner, {}))
+    with _blaming(scenario):
+        cordon = read_cordon(loaded.net, loaded.logics, protected, scenario)
+        inner = None if scenario.inner.control == "own" else read_inner(loaded.net, loaded.logics, cordon, scenario)
+    return replace(around(cordon, map_of(loaded.net, cordon)), inner=around(inner, {}) if inner else None)
 
 
 def prepare(scenario: Scenario) -> PreparedScenario:
     """Grid, town and city differ only in where the files and the protected links come from."""
-    files, protected = _files_and_region(scenario)
-    loaded = load_files(files, scenario.sumocfg, scenario.rules)
-    try:
-        if scenario.region is not None:
-            from pc_rllib.scenario.city.region import protected_links  # shapely is slow to import
-
-            protected = protected_links(loaded.net, scenario.region)
-        return with_cordon(scenario, loaded, protected)
-    except InputError as error:
-        raise InputError(f"{scenario.source}: {error}") from None
+    loaded, generated = load_network(scenario)
+    return with_cordon(scenario, loaded, region_links(scenario, loaded, generated))

@@ -194,6 +194,7 @@ class Scenario(Settings):
     simulation: SimulationSettings = SimulationSettings()
     control: Control = Control()
     inner: Inner = Inner()
+    policy: str | None = None  # for the agents when the command names none: a shipped one's name, or a folder
     _source: str = ""
 
     @property
@@ -249,13 +250,14 @@ class Scenario(Settings):
 
 # Where the defaults of release 0.1 differ from today's.
 FIRST_DEFAULTS = {"rules": 1, "control.cycle_s": 70}
-_PATH_KEYS = ("sumocfg", "region.polygon", "region.edges")
+_PATH_KEYS = ("sumocfg", "region.polygon", "region.edges", "policy")
+SHIPPED = {"shipped": "policy", "general": "general-policy"}  # the built-in policies, and their folders
 
 
 def file_paths(scenario: Scenario) -> dict[str, Path]:
     """The user's files that the scenario names, by dotted key."""
-    region = scenario.region
-    values = (scenario.sumocfg, region and region.polygon, region and region.edges)
+    region, policy = scenario.region, None if scenario.policy in SHIPPED else scenario.policy
+    values = (scenario.sumocfg, region and region.polygon, region and region.edges, policy)
     return {key: Path(value) for key, value in zip(_PATH_KEYS, values, strict=True) if isinstance(value, str)}
 
 

@@ -18,13 +18,14 @@ Columns = dict[str, NDArray[Any]]
 _DETAIL_INTERVAL_S = 60  # of the gate and link series
 # From this many vehicles on, one second of each step gives CO2 to a fraction of a percent.
 _SAMPLE_CO2_FROM_VEHICLES = 500
+_AROUND_EVERY_STEPS = 4
 _FEW_VEHICLES = 30  # too few for one speed a step to average out
 
 
 @dataclass(frozen=True)
 class EpisodeResult:
     row: dict[str, Any]
-    series: dict[str, Columns]  # by `network`, `gates`, `links` and `signals`
+    series: dict[str, Columns]  # by `network`, `gates`, `links`, `around` and `signals`
 
 
 class ProtectedNetwork:
@@ -67,7 +68,14 @@ class Measures:
     """`detailed` adds CO2 and the series, which training does not need."""
 
     def __init__(
-        self, sumo: Any, cordon: Cordon, protected: ProtectedNetwork, trips: Trips, step_s: int, detailed: bool
+        self,
+        sumo: Any,
+        cordon: Cordon,
+        protected: ProtectedNetwork,
+        trips: Trips,
+        step_s: int,
+        detailed: bool,
+        around: list[str],
     ) -> None:
         self._sumo = sumo
         self._trips = trips
@@ -89,6 +97,8 @@ class Measures:
         self._gate_sums = np.zeros((4, len(cordon.gates)))
         self._leg_stopped_s = np.zeros(len(cordon.legs))
         self._link_sums = np.zeros(len(cordon.protected_lanes))
+        self._around, self._around_samples = around, list[Floats]()
+        self._around_means: list[Floats] = []
         self._intervals: list[tuple[float, Floats, Floats]] = []
 
     def tick(self, elapsed_s: float) -> None:
@@ -133,7 +143,12 @@ class Measures:
             | {"running": self._trips.running, "backlog": self._trips.waiting, "arrived": self._trips.ended}
             | totals
         )
-        if self._time_s >= (len(self._intervals) + 1) * _DETAIL_INTERVAL_S:
+        is_interval_over = self._time_s >= (len(self._intervals) + 1) * _DETAIL_INTERVAL_S
+        if is_interval_over or len(self._network_rows) % _AROUND_EVERY_STEPS == 0:
+            self._around_samples.append(read(self._sumo.edge.getLastStepVehicleNumber, self._around))
+        if is_interval_over:
+            self._around_means.append(np.mean(self._around_samples, axis=0))
+            self._around_samples = []
             self._intervals.append((self._time_s, self._gate_sums.copy(), self._link_sums.copy()))
 
     def _series(self) -> dict[str, Columns]:
@@ -153,11 +168,18 @@ class Measures:
             } | {name: column.ravel() for name, column in values.items()}
 
         gate_values = dict(zip(("stopped_s", "inflow", "green_s", "arrivals"), gate_sums.swapaxes(0, 1), strict=True))
+        around = np.reshape(self._around_means, (len(self._around_means), len(self._around)))
+        interval, link = np.nonzero(around)  # most roads are empty most of the time
         rows, signals = self._network_rows, self._cordon.signals
         return {
             "network": {key: np.array([row[key] for row in rows], dtype=float) for key in rows[0]},
             "gates": table("gate", [gate.id for gate in self._cordon.gates], gate_values),
             "links": table("link", list(self._cordon.protected_lanes), {"vehicles": link_sums / lengths_s[:, None]}),
+            "around": {
+                "time_s": ends_s[interval],
+                "link": np.array(self._around, dtype=str)[link],
+                "vehicles": around[interval, link].astype(np.float32),
+            },
             "signals": {
                 "time_s": np.full(len(signals), self._time_s),
                 "signal": np.array([signal.id for signal in signals]),

@@ -103,6 +103,16 @@ class Signals:
             if indices := indices - {index for move, is_closed in inflows if not is_closed for index in move.indices}:
                 self._closed[number] = indices
 
+    def closed_gates(self) -> list[bool]:
+        """Those that are being metered, and not merely waiting for their turn."""
+        closed = []
+        for gate in self._cordon.gates:
+            phase = self._cordon.signals[gate.signal].phases[self.action[gate.signal]]
+            parent = phase.parent if gate.signal in self._driven else None
+            is_held = parent is not None and any(parent[index] in OPEN for index in gate.indices)
+            closed.append(is_held or not self._closed.get(gate.signal, set()).isdisjoint(gate.indices))
+        return closed
+
     def set_lights(self, now_s: float) -> None:
         for number, timing in self._driven.items():
             self._show(number, timing.state_at(now_s))

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
 
+from pc_rllib.scenario.drawing import links_in_view
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.signals.actuation import PROGRAM_ID
 from pc_rllib.scenario.sumo_files import CONFIGURATION
@@ -16,6 +17,7 @@ from pc_rllib.sim.connection import Connection
 from pc_rllib.sim.gridlock import GridlockWatch
 from pc_rllib.sim.inner_layer import DrivenInner, InnerLayer
 from pc_rllib.sim.measures import EpisodeResult, Measures, ProtectedNetwork
+from pc_rllib.sim.overlay import Overlay
 from pc_rllib.sim.sensors import Sensors
 from pc_rllib.sim.signals import Signals
 from pc_rllib.sim.snapshot import Detection, Flags, Snapshot
@@ -93,7 +95,11 @@ class Simulation:
             self._layers += [(self._inner.signals, self._inner.sensors)] if self._inner else []
             window_s = settings.control.ttt_window_s
             self._protected = ProtectedNetwork(sumo, cordon, window_s, step_s, scenario.files.has_stops)
-            self._measures = Measures(sumo, cordon, self._protected, self._trips, step_s, detailed)
+            around = (
+                [link["id"] for link in links_in_view(scenario.map) if link["kind"] != "protected"] if detailed else []
+            )
+            self._measures = Measures(sumo, cordon, self._protected, self._trips, step_s, detailed, around)
+            self._overlay = Overlay(sumo, scenario) if gui else None
             self._gridlock = GridlockWatch(sumo, settings.simulation.gridlock_s)
             self.snapshot = self._sensors.snapshot(0.0, 0.0, self._signals)
         except BaseException:
@@ -137,6 +143,8 @@ class Simulation:
             self.snapshot = self._sensors.snapshot(self._time_s, self._protected.ttt, self._signals)
             self._measures.step(self.snapshot, self._sensors.cordon_queue)
             self._keep_programs()
+            if self._overlay:
+                self._overlay.show(self._signals.closed_gates())
             self._check_for_end()
         heartbeat.beat(self._time_s)
         return self.snapshot

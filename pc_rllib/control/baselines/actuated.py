@@ -56,5 +56,6 @@ CARDS = (
         reads=(*PI_SETTINGS, "actuated", "actuated_gating"),
         axes=_gating_axes,
         builds_on="actuated",
+        unmetered="actuated",
     ),
 )

@@ -79,6 +79,7 @@ CARDS = (
         PenalisedMaxPressure,
         reads=(*FEEDBACK, "max_pressure", "penalty"),
         axes=lambda scenario: [Axis("control.max_pressure.ks", scenario.settings.control.max_pressure.ks, GAIN_FACTOR)],
+        unmetered="max-pressure",
         is_baseline=False,
     ),
 )

@@ -8,6 +8,7 @@ import numpy as np
 from pc_rllib.sim.measures import Columns
 from pc_rllib.sim.snapshot import Flags, Floats
 
+DEMAND_FACTORS = (1, 1.4, 2, 3)  # tried in turn, until the network saturates
 _SMOOTHING_S = 70  # about a signal cycle
 _TOP_SHARE = 0.95  # of the greatest throughput
 _FULL_SHARE = 0.8  # of the highest load

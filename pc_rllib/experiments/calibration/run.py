@@ -8,7 +8,7 @@ from pc_rllib.control.card import Axis
 from pc_rllib.control.registry import cards
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.calibration.harm import Changes, HarmSearch, trials_for
-from pc_rllib.experiments.calibration.mfd import Mfd, fit_mfd
+from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd, fit_mfd
 from pc_rllib.experiments.calibration.search import Search, three_digits
 from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.episodes import Episode, describe
@@ -32,7 +32,6 @@ from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
 _RESULT_FILE = "calibration.json"
-_DEMAND_FACTORS = (1, 1.4, 2, 3)
 # Rough: a mesoscopic run's vehicle-seconds fall short of a congested microscopic run's.
 _SURVEYED_VEHICLE_SECONDS_PER_CPU_S = 40_000
 
@@ -58,7 +57,7 @@ class Calibration:
 def _measure_mfd(sweep: Sweep, store: Store, scenario: PreparedScenario, seeds: range) -> tuple[Mfd, dict[str, float]]:
     """The MFD, and the change of demand that it took to saturate the network."""
     settings, episodes = scenario.settings, []
-    for factor in _DEMAND_FACTORS:
+    for factor in DEMAND_FACTORS:
         raised = {"demand.scale": min(round(settings.demand.scale * factor, 6), 20)} if factor != 1 else {}
         say(f"Measuring the MFD under fixed{f', with {describe(raised.items())}' if raised else ''}")
         for row in sweep.run([Episode("fixed", seed, tuple(raised.items())) for seed in seeds]):
@@ -175,7 +174,7 @@ def _trials(search: Search) -> list[dict[str, Any]]:
 def checked_record(out: Folder, variants: Variants) -> dict[str, Any]:
     """The calibration's part of `run.json`, unless the folder holds another run or the user's own edits."""
     run = read_run(out)
-    refuse_other_kinds(out, run, ("training", "evaluation"))
+    refuse_other_kinds(out, run, ("training", "study", "evaluation"))
     record = scenario_record(variants.base) | {"policy": variants.policy and variants.policy.fingerprint}
     if "calibration" in run:
         # The first policy that is tuned for binds the folder.

@@ -231,3 +231,9 @@ def cluster(resources: Resources, gpus: float = 0) -> Iterator[Workers]:
             yield Workers(wanted, processes)
         except ray.exceptions.RayError as error:
             raise RunError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from None
+
+
+def likely_workers(resources: Resources) -> int:
+    """Before Ray starts. Only the cluster itself can say for certain."""
+    here = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(resources.workers or here, MAX_WORKERS if resources.cluster_address else here)

@@ -15,7 +15,7 @@ from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
-KINDS = ("training", "evaluation", "calibration")
+KINDS = ("training", "evaluation", "calibration", "study")
 _OUTPUTS = (
     *("episodes.parquet", "rows", "series", "report.html", "figures", "tables", "map.json"),
     *(
@@ -104,6 +104,7 @@ def refuse_changes(
     """Paths may differ, as between two jobs: the files are compared by content."""
     free = (
         "scenario.sumocfg",
+        "scenario.policy",
         "scenario.region.polygon",
         "scenario.region.edges",
         "scenario.simulation.backend",

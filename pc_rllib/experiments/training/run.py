@@ -1,5 +1,6 @@
 """A training run: the algorithm's loop, with its checkpoints, policies and curves."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -83,12 +84,13 @@ def _train(
     config.episodes_per_round = workers.wanted
     config.patience = Patience(resources.hang_timeout_s, resources.cluster_timeout_s)
     algorithm = config.build_algo()
-    try:
+    with contextlib.ExitStack() as stack:
+        stack.callback(algorithm.stop)
         best_weights = checkpoint.best_weights if checkpoint else {}
         if checkpoint:
             algorithm.load_training_state(checkpoint.arrays, checkpoint.progress)
         tensorboard_log.forget_training_after(out, algorithm.progress.episodes)
-        progress = Progress(plan.recipe.episodes, algorithm.progress.episodes)
+        progress = stack.enter_context(Progress(plan.recipe.episodes, algorithm.progress.episodes))
         while (before := algorithm.progress.episodes) < plan.recipe.episodes:
             algorithm.train()
             curve = algorithm.progress.curve
@@ -103,8 +105,6 @@ def _train(
                 save_checkpoint(out, checkpoint)
                 publish(checkpoint)
             _report(curve[before:], progress)
-    finally:
-        algorithm.stop()
 
 
 def _record(plan: TrainingPlan, seed: int) -> dict[str, Any]:
@@ -117,7 +117,7 @@ def check_training_folder(plan: TrainingPlan, out: Folder, seed: int, resume: bo
     """The folder's `run.json`, unless the folder holds another run."""
     run = read_run(out)
     if "training" not in run:
-        refuse_other_kinds(out, run, ("evaluation", "calibration"))
+        refuse_other_kinds(out, run, ("study", "evaluation", "calibration"))
         return run
     free = (
         "recipe.episodes",

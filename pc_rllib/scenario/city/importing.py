@@ -11,6 +11,9 @@ from pc_rllib.scenario.settings import file_paths
 from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.scenario.writing import portable_path, yaml_value
 
+# Where a new city's settings differ from the defaults, which stored files rely on.
+NEW_CITY = {"control": {"ks": "auto", "max_pressure": {"switch_margin": 15}, "greedy": {"switch_margin": 4}}}
+
 
 def cordon_summary(scenario: PreparedScenario, traffic: Survey) -> str:
     cordon, total = scenario.cordon, traffic.entering.total()
@@ -53,6 +56,9 @@ def commented_file(scenario: PreparedScenario, folder: Path) -> str:
     paths = {key: portable_path(path, folder) for key, path in file_paths(settings).items()}
     sumocfg = paths.pop("sumocfg")
     key, shape = next(iter(paths.items()), ("region.box", settings.region.box))
+    control, critical = settings.control, "From the run that found the region."
+    if control.critical_ttt is None:
+        critical = f"Guessed at {scenario.critical_ttt:.0f} until `pc-rllib calibrate` measures it."
     return f"""\
 # Made by `pc-rllib cordon`. Paths are relative to this file.
 version: 1
@@ -73,9 +79,10 @@ signals:
 simulation:
   drain: false      # true: add no demand after the city's end, discard nobody, and run until the network is empty
 control:
-  # Vehicle-seconds in 20 s. Guessed at {scenario.critical_ttt:.0f} until `pc-rllib calibrate` measures it.
-  critical_ttt: null
+  # Vehicle-seconds in 20 s. {critical}
+  critical_ttt: {yaml_value(control.critical_ttt)}
+  ks: {control.ks}          # the penalty finds its own strength; a number is the published rule
   # With no margin these two change phase too often. `pc-rllib calibrate` tunes them further.
-  max_pressure: {{switch_margin: 15}}
-  greedy: {{switch_margin: 4}}
+  max_pressure: {{switch_margin: {control.max_pressure.switch_margin:g}}}
+  greedy: {{switch_margin: {control.greedy.switch_margin:g}}}
 """

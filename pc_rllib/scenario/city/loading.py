@@ -6,6 +6,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+from pc_rllib.errors import InputError
 from pc_rllib.scenario.sumo_files import CONFIGURATION
 from pc_rllib.scenario.sumo_tools import run_command
 
@@ -30,6 +31,10 @@ class Start:
     end_s: float = math.inf
     has_traffic: bool = True
     programs: dict[str, tuple[str, int]] | None = None  # each signal's program and phase
+
+    def check_has_traffic(self, sumocfg: str | None) -> None:
+        if not self.has_traffic:
+            raise InputError(f"{sumocfg}: route-files: there is no traffic, so no controller can act")
 
 
 def load_city(folder: Path, source: str) -> Start:

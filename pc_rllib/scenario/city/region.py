@@ -95,6 +95,10 @@ def _without_stubs(links: set[Edge]) -> set[Edge]:
     return kept
 
 
+def links_among(net: Net, junctions: set[Node]) -> set[Edge]:
+    return _without_stubs(_between(net, junctions))
+
+
 def _inside(area: shapely.Geometry, net: Net, key: str) -> set[Edge]:
     nodes = net.getNodes()
     covered = shapely.intersects_xy(area, np.array([node.getCoord() for node in nodes]))
@@ -102,7 +106,7 @@ def _inside(area: shapely.Geometry, net: Net, key: str) -> set[Edge]:
         extent = ",".join(f"{value:.0f}" for value in net.getBoundary())
         cause = "holds no junction" if area.intersects(shapely.box(*net.getBoundary())) else "lies outside the network"
         raise InputError(f"region.{key}: {cause}; the network spans {extent}")
-    return _without_stubs(_between(net, {node for node, is_in in zip(nodes, covered, strict=True) if is_in}))
+    return links_among(net, {node for node, is_in in zip(nodes, covered, strict=True) if is_in})
 
 
 def _edge(net: Net, name: str, source: str) -> Edge:

@@ -4,13 +4,18 @@ import itertools
 import tempfile
 import xml.etree.ElementTree as ET
 from collections import Counter
+from collections.abc import Container
 from dataclasses import dataclass
 from pathlib import Path
 
 from sumolib.miscutils import parseTime
 
 from pc_rllib.errors import InputError
+from pc_rllib.scenario.city.loading import Start
+from pc_rllib.scenario.episode_files import export_episode
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import Scenario
+from pc_rllib.scenario.sumo_files import SumoFiles
 from pc_rllib.scenario.sumo_tools import run_tool
 
 
@@ -21,12 +26,22 @@ class Survey:
 
 
 def survey(scenario: PreparedScenario) -> Survey:
-    settings = scenario.settings
-    end_s = min(scenario.start.begin_s + settings.simulation.time_limit_s, scenario.start.end_s)
-    protected, entering, vehicle_seconds = scenario.cordon.protected_lanes, Counter[str](), 0.0
+    return survey_files(scenario.settings, scenario.files, scenario.start, scenario.cordon.protected_lanes)
+
+
+def survey_files(settings: Scenario, files: SumoFiles, start: Start, protected: Container[str] = ()) -> Survey:
+    end_s = min(start.begin_s + settings.simulation.time_limit_s, start.end_s)
+    entering, vehicle_seconds = Counter[str](), 0.0
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        arguments = ["-c", scenario.export(1, folder).name, "--end", str(end_s), "--time-to-teleport", "300"]
+        arguments = [
+            "-c",
+            export_episode(settings, files, 1, folder).name,
+            "--end",
+            str(end_s),
+            "--time-to-teleport",
+            "300",
+        ]
         arguments += ["--vehroute-output", "survey.out", "--vehroute-output.last-route"]
         arguments += [
             "--vehroute-output.write-unfinished",
