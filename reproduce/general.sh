@@ -11,6 +11,9 @@ workers=${WORKERS:+--workers $WORKERS}
 drain=(--set simulation.drain=true)
 declare -A configurations=([bologna]=run.sumocfg [hamburg]=run_simulation.sumocfg)
 declare -A boxes=([bologna]=925,825,1945,1785 [hamburg]=1095,1075,2905,2715)
+# From `pc-rllib calibrate CITY.yaml --set simulation.drain=true --budget 0 --tuning-seeds 1`.
+declare -A critical=([bologna]=4610 [hamburg]=17200)
+tuned=(--keep-critical-ttt --controllers actuated,actuated-gating,greedy,max-pressure-cyclic $workers)
 
 cordon() {
   [ -e "$runs/$1.yaml" ] ||
@@ -56,21 +59,21 @@ for step in "$@"; do
     done
     ;;
   tune)
-    tuned=(--keep-critical-ttt --controllers actuated,actuated-gating,greedy,max-pressure-cyclic $workers)
     for city in $names; do
-      printf 'sumocfg: "%s"\nregion: {box: [%s]}\n' "${CITIES:?}/$city/${configurations[$city]}" "${boxes[$city]}" \
-        >"$runs/$city-untuned.yaml"
-      pc-rllib calibrate "$runs/$city-untuned.yaml" "${drain[@]}" --budget 0 --tuning-seeds 1 --out "$runs/$city-mfd"
-      pc-rllib calibrate "$runs/$city-mfd/scenario.yaml" "${tuned[@]}" --budget 5 --tuning-seeds 1 --out "$runs/$city-tuning"
+      cordon "$city"
+      pc-rllib calibrate "$runs/$city.yaml" "${drain[@]}" "${tuned[@]}" --set "control.critical_ttt=${critical[$city]}" \
+        --budget 4 --tuning-seeds 1 --out "$runs/$city-tuning"
       python -m reproduce keep "$runs/$city-tuning" "tuning/$city"
     done
+    ;;
+  tune-small)
     pc-rllib calibrate small "${tuned[@]}" --out "$runs/small-tuning" \
       --set 'control={actuated: {gap_factor: 1}, actuated_gating: {kp: 2, ki: 0.5, set_point: null}}' \
       --set 'control.greedy={reach_m: 50, switch_margin: 0}' --set control.max_pressure_cyclic.max_shift_s=5
     python -m reproduce keep "$runs/small-tuning" tuning/small
     ;;
   *)
-    echo "$step: is none of train, cities, saturated, towns, grids, tune" >&2
+    echo "$step: is none of train, cities, saturated, towns, grids, tune, tune-small" >&2
     exit 2
     ;;
   esac

@@ -36,6 +36,8 @@ class _HeldProgram:
         listed = [replace(phase, following=tuple(n for n in phase.following if n >= 0)) for phase in listed]
         # A phase that only the start passes through goes last.
         cycle = running_order(listed, logic.currentPhaseIndex)
+        if [phase.state for phase in signal.program] == [phase.state for phase in listed]:
+            cycle = list(range(len(listed)))  # the first rules count every phase, whether it comes or not
         self._order = list(dict.fromkeys([*cycle, *range(len(listed))]))
         program = tuple(listed[number] for number in self._order)
         indices = {index for gate in cordon.gates if gate.signal == number for index in gate.indices}

@@ -91,7 +91,12 @@ class Pi(Controller):
         return self._allowances.closed_movements(snapshot, self._shares / self._saturation, self._unrestricted)
 
     def act(self, simulation: Simulation) -> None:
-        simulation.close_movements(self.closed_movements(simulation.snapshot))
+        closed = self.closed_movements(simulation.snapshot)
+        if self.scenario.settings.rules > 1:
+            simulation.close_movements(closed)
+        else:
+            by_leg = np.bincount(self.cordon.movement_legs, closed)
+            simulation.close_gates(by_leg[[gate.leg for gate in self.cordon.gates]] > 0)
 
 
 class PiQueue(Pi):
