@@ -1,4 +1,5 @@
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -62,6 +63,22 @@ def test_relief_and_crowding_equal_hand_calculated_values(tiny):
     )
     parts = Reward(cordon, settings).parts(state, np.zeros(8))[signal_number(cordon, "r1c2")]
     assert parts[7:10] == pytest.approx([2 * 3 * 0.6 / 8, 4 * 4 * 0.8 / 8, -8 * (4 * 0.3**2 + 3 * 0.9**2) / 8])
+
+
+def test_the_general_policys_reward_equals_hand_calculated_values(tiny):
+    cordon, entering = tiny.cordon, (GATE, "r1c2-r2c2")
+    settings = RewardSettings(time_loss=2, fullness=4, spill_relief=8, blocking=16)
+    gate_room, room_ahead = 2 * 189.6 / 7.5 + 1, 2 * 129.2 / 7.5 + 1
+    state = snapshot(
+        cordon,
+        leg_losing=by_leg(cordon, {GATE: 10, EAST: 2}),
+        leg_occupancy=by_leg(cordon, {GATE: 1 / 3}),
+        leg_halted=by_leg(cordon, {GATE: gate_room / 4}),
+        movement_passed=by_movement(cordon, {entering: 4}),
+        fronts=SimpleNamespace(halted_ahead=by_movement(cordon, {entering: room_ahead / 2})),
+    )
+    parts = Reward(cordon, settings).parts(state, np.zeros(8))[signal_number(cordon, "r1c2")]
+    assert parts[10:] == pytest.approx([-2 * 12 / 8, -4 * 2 * 0.25 / 8, 8 * 4 * 0.25 / 8, -16 * 4 * 0.25 / 8])
 
 
 def test_yellows_are_counted_over_the_last_ten_actions(tiny):

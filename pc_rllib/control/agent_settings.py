@@ -30,13 +30,15 @@ class RewardSettings(Settings):
     inside_relief: float = Field(default=0, ge=0, le=1000)
     outside_relief: float = Field(default=0, ge=0, le=1000)
     crowding: float = Field(default=0, ge=0, le=1000)
-    link_relief: float = Field(default=0, ge=0, le=1000)
-    queue_relief: float = Field(default=0, ge=0, le=1000)
+    time_loss: float = Field(default=0, ge=0, le=1000)
+    fullness: float = Field(default=0, ge=0, le=1000)
+    spill_relief: float = Field(default=0, ge=0, le=1000)
+    blocking: float = Field(default=0, ge=0, le=1000)
 
     @property
     def counts_passed(self) -> bool:
-        return bool(self.throughput or self.inside_relief or self.link_relief or self.reads_queues)
+        return bool(self.throughput or self.inside_relief or self.spill_relief or self.reads_queues)
 
     @property
     def reads_queues(self) -> bool:
-        return bool(self.pressure or self.outside_relief or self.crowding or self.queue_relief)
+        return bool(self.pressure or self.outside_relief or self.crowding or self.blocking)

@@ -35,7 +35,6 @@ LAYOUT = (*(f"phase.{name}" for name in PHASE_FEATURES), *MOVEMENT_FEATURES, *(f
 _HEADER = 2
 _LANES_SCALE = 12  # of the phase feature `lanes`
 _RECENT, _USUAL = 0.3, 0.03  # how much of each step goes into the two mean flows
-_SPACING_M = 7.5
 _FULL_OCCUPANCY = 2 / 3
 _MOST = 4  # of any feature
 
@@ -97,8 +96,8 @@ class MovementObserver:
         self._fixed = np.array([row for signal in signals for row in _fixed_values(signal)], dtype=float).T
         self._legs = np.array(cordon.movement_legs)
         self._widths = np.array([leg.approach.width for leg in cordon.legs], dtype=float)
-        self._receiver_room = np.array([move.receiver.lane_m / _SPACING_M + 1 for move in cordon.movements])
-        self._leg_room = np.array([leg.approach.lane_m / _SPACING_M + 1 for leg in cordon.legs])
+        self._receiver_room = np.array([move.receiver.room for move in cordon.movements])
+        self._leg_room = np.array([leg.approach.room for leg in cordon.legs])
         self._lights = [
             np.array([[light(move, phase.state) for move in signal.movements] for phase in signal.phases])
             for signal in signals

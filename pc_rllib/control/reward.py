@@ -10,7 +10,7 @@ from pc_rllib.sim.snapshot import Floats, Snapshot
 PARTS = (
     *("delay", "spillback", "switching"),
     *("queue", "throughput", "pressure", "long_wait", "inside_relief", "outside_relief", "crowding"),
-    *("link_relief", "queue_relief"),
+    *("time_loss", "fullness", "spill_relief", "blocking"),
 )
 
 _PATIENCE_S = 60
@@ -27,6 +27,8 @@ class Reward:
         self._movement_legs = np.array(cordon.movement_legs)
         inside = np.array([leg.approach.links[0] in cordon.protected_lanes for leg in cordon.legs])
         self._from_inside = inside[self._movement_legs]
+        self._leg_room = np.array([leg.approach.room for leg in cordon.legs])
+        self._receiver_room = np.array([movement.receiver.room for movement in cordon.movements])
         self._stopped_before_s = np.zeros(len(cordon.signals))
         self._yellows = np.zeros(len(cordon.signals))
         self._paid = [
@@ -88,12 +90,22 @@ class Reward:
     def _outside_relief(self, snapshot: Snapshot) -> Floats:
         return self._served(snapshot, self._own_queue(snapshot) * ~self._from_inside)
 
-    def _link_relief(self, snapshot: Snapshot) -> Floats:
-        return self._served(snapshot, snapshot.leg_occupancy[self._movement_legs] / _FULL_OCCUPANCY)
-
-    def _queue_relief(self, snapshot: Snapshot) -> Floats:
-        return self._served(snapshot, self._own_queue(snapshot))
-
     def _crowding(self, snapshot: Snapshot) -> Floats:
         """Squared, as a link does no harm until its queue nears the junction behind it."""
         return -self._served(snapshot, self._fullness_ahead(snapshot) ** 2)
+
+    def _time_loss(self, snapshot: Snapshot) -> Floats:
+        assert snapshot.leg_losing is not None
+        return -self._by_signal(snapshot.leg_losing) / self._lanes
+
+    def _fullness(self, snapshot: Snapshot) -> Floats:
+        return -self._by_signal(self._widths * (snapshot.leg_occupancy / _FULL_OCCUPANCY) ** 2) / self._lanes
+
+    def _spill_relief(self, snapshot: Snapshot) -> Floats:
+        """A leg that is backed up hides the rest of its queue, which no other part would count."""
+        return self._served(snapshot, np.minimum(snapshot.leg_halted / self._leg_room, 1)[self._movement_legs])
+
+    def _blocking(self, snapshot: Snapshot) -> Floats:
+        """As `crowding`, but by halted vehicles: a short link is often full of moving ones."""
+        assert snapshot.fronts is not None
+        return -self._served(snapshot, np.minimum(snapshot.fronts.halted_ahead / self._receiver_room, 1) ** 2)

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.report.statistics import Comparison, best
+from pc_rllib.scenario.cordon import JAM_SPACING_M
 from pc_rllib.scenario.drawing import links_in_view, view
 from pc_rllib.sim.snapshot import Floats
 
@@ -17,7 +18,6 @@ _MOST_FRAMES = 240
 _MOST_BYTES = 2_500_000
 _MOST_LINKS = 20_000
 _MOST_CONTROLLERS = 14
-_JAM_SPACING_M = 7.5
 
 
 def _episodes(comparison: Comparison) -> dict[str, Row]:
@@ -63,7 +63,7 @@ def _film(store: Store, row: Row, links: list[dict[str, Any]], gates: list[str],
         _sums(at_gates, "gate", gate_places, at_gates[column].to_numpy(), frame_s, frames) / lengths_s
         for column in ("stopped_s", "green_s")
     )
-    room = np.array([link["lane_m"] for link in links]) / _JAM_SPACING_M + 1
+    room = np.array([link["lane_m"] for link in links]) / JAM_SPACING_M + 1
     return {
         "frames": frames,
         "load": _packed(100 * seconds / lengths_s / room),

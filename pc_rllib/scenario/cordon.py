@@ -7,6 +7,7 @@ from typing import Literal
 # Characters of a SUMO signal state that let traffic through.
 GREEN = "Gg"
 OPEN = "GgsoO"
+JAM_SPACING_M = 7.5
 
 Role = Literal["inflow", "outflow", "lateral"]
 Flow = Literal["inflow", "outflow", "other"]
@@ -34,6 +35,11 @@ class Approach:
     @property
     def lane_m(self) -> float:
         return sum(lane.length_m for lane in self.lanes)
+
+    @property
+    def room(self) -> float:
+        """About how many cars can stand on it."""
+        return self.lane_m / JAM_SPACING_M + 1
 
 
 @dataclass(frozen=True)

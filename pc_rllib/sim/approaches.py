@@ -103,6 +103,15 @@ class LaneGroups:
     def total(self, by_lane: Floats) -> Floats:
         return np.add.reduceat(by_lane, self._starts)
 
+    def losing(self, sumo: Any) -> Floats:
+        """The vehicles, each counted by how far it is below the speed limit."""
+        lane = sumo.lane
+        counts, speeds, limits = (
+            read(getter, self.lane_ids)
+            for getter in (lane.getLastStepVehicleNumber, lane.getLastStepMeanSpeed, lane.getMaxSpeed)
+        )
+        return self.total(counts * np.maximum(1 - speeds / np.maximum(limits, 0.1), 0))
+
     def occupancy(self, sumo: Any) -> Floats:
         return self.total(read(sumo.lane.getLastStepOccupancy, self.lane_ids) * self._length_share)
 

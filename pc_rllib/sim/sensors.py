@@ -186,6 +186,7 @@ class Sensors:
             else None,
             queues=self._queues() if self._detection.queues else None,
             stop_lines=self._stop_lines.read(time_s - signals.changed_at_s) if self._stop_lines else None,
+            leg_losing=self._legs.losing(self._sumo) if self._detection.time_loss else None,
             fronts=self._read_fronts(time_s, signals) if self._fronts else None,
         )
         self.cordon_queue += float(self._stopped_s[self._gate_lanes].sum())

@@ -19,6 +19,7 @@ class Detection:
     downstream_queues: bool = False
     stop_lines: bool = False  # needs `queues`
     fronts: bool = False  # needs `queues`
+    time_loss: bool = False
     near_m: float = 0  # count each movement's vehicles within this distance of the stop line
 
 
@@ -91,3 +92,4 @@ class Snapshot:
     movement_green_s: Floats | None = None  # in the last step; a turn on red is not green
     movement_near: Floats | None = None  # only for controllers that ask
     fronts: Fronts | None = None  # only for agents that observe movements
+    leg_losing: Floats | None = None  # seconds lost each second against the speed limit; only for a reward

@@ -37,12 +37,16 @@ class EnvSettings:
     @property
     def detection(self) -> Detection:
         """No more than the observation, the reward, the penalty and the measures need."""
-        if self.by_movement:
-            return Detection(queues=True, fronts=True)
-        queues = self.observation.reads_queues or self.reward.reads_queues
+        fronts = self.by_movement or bool(self.reward.blocking)
+        queues = fronts or self.observation.reads_queues or self.reward.reads_queues
         by_movement = self.scenario.settings.control.penalty == "movement"
-        turns = queues or by_movement or self.reward.counts_passed or self.detailed
-        return Detection(turns=turns, queues=queues, stop_lines=self.observation.stop_lines)
+        return Detection(
+            turns=queues or by_movement or self.reward.counts_passed or self.detailed,
+            queues=queues,
+            stop_lines=self.observation.stop_lines and not self.by_movement,
+            fronts=fronts,
+            time_loss=bool(self.reward.time_loss),
+        )
 
     def spaces(self, signal: Signal) -> tuple[Box, Discrete]:
         if self.by_movement:
