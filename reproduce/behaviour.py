@@ -21,7 +21,7 @@ def describe_behaviour(scenario: PreparedScenario, policy: Policy, seed: int) ->
     runner, control = evaluation_runner(scenario, policy, "marl"), scenario.settings.control
     episode, result = runner.play(policy.weights, seed)
     row, ttt = result.row, result.series["network"]["ttt"]
-    overloaded = ttt > scenario.critical_ttt
+    overloaded = ttt > scenario.penalty_ttt
     yield f"{row['status']}, EN-TTT {row['en_ttt']:,.0f} veh·s, longest red {row['longest_red_s']:.0f} s"
     yield f"overloaded in {overloaded.mean():.0%} of the steps; highest TTT {ttt.max():,.0f} veh·s"
     for name in policy.weights if overloaded.any() else ():
@@ -29,12 +29,12 @@ def describe_behaviour(scenario: PreparedScenario, policy: Policy, seed: int) ->
         for agent, own in episode.agent_episodes.items():
             if episode.module_for(agent) != name:
                 continue
-            infos, penalty = own.get_infos(), Penalty(scenario.critical_ttt, control.ks, 1, control.auto_strength)
+            infos, penalty = own.get_infos(), Penalty(scenario.penalty_ttt, control.ks, 1, control.auto_strength)
             batch = {Columns.OBS: torch.from_numpy(np.array(own.get_observations()))}
             own_scores = runner.module[name].forward_inference(batch)[QF_PREDS].numpy()
             for q, info, after in zip(own_scores, infos, infos[1:], strict=False):
                 taken_off = q - penalty(agent, q, info["penalty_weights"], info["time_s"], info["ttt"])
-                if info["ttt"] > scenario.critical_ttt:
+                if info["ttt"] > scenario.penalty_ttt:
                     phases.append(after["phase"])
                     if not after["overridden"]:
                         scores.append(q)

@@ -137,7 +137,7 @@ def test_map_labels_do_not_overlap(tiny):
     crowded = [{"id": f"a long name {n}", "position": [350 + n, 350]} for n in range(8)]
     with style.styled():
         figure = draw_map(tiny.map | {"signals": tiny.map["signals"] + crowded})
-        style.rendered(figure, "png")
+        figure.draw_without_rendering()
     boxes = [label.get_window_extent() for label in figure.axes[0].texts]
     assert len(boxes) > 22
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))

@@ -37,7 +37,7 @@ class PolicyController(Controller):
         self._signals = {s.id: n for n, s in enumerate(self.cordon.signals) if s.id not in control.own_programs}
         self.configurations = {signal.id: signal.configuration for signal in self.cordon.signals}
         self._view = AgentView(scenario, list(self._signals.values()), self._settings)
-        self._penalty = Penalty(scenario.critical_ttt, control.ks, 1, control.auto_strength)
+        self._penalty = Penalty(scenario.penalty_ttt, control.ks, 1, control.auto_strength)
 
     @abstractmethod
     def decide(self, observations: dict[str, NDArray[np.float32]]) -> Mapping[str, ArrayLike]:

@@ -26,9 +26,7 @@ def _episodes(comparison: Comparison) -> dict[str, Row]:
     for controller in dict.fromkeys(entry.controller for entry in comparison.entries):
         own = [entry for entry in comparison.entries if entry.controller == controller]
         entries.append(best(own, "en_ttt") or own[0])
-    rows = [
-        (entry.label, row) for entry in entries[:_MOST_CONTROLLERS] for row in entry.rows if row["status"] != "failed"
-    ]
+    rows = [(entry.label, row) for entry in entries[:_MOST_CONTROLLERS] for row in entry.rows if row["end_time"]]
     seeds = [row["seed"] for _, row in rows]
     seed = max(sorted(set(seeds)), key=seeds.count, default=None)
     return {label: row for label, row in rows if row["seed"] == seed}

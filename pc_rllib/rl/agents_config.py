@@ -37,7 +37,7 @@ def with_agents(
     kind = MovementQModule if network.kind == "general" else QModule
     modules = {name: RLModuleSpec(kind, *pair, model_config=network.model_dump()) for name, pair in spaces.items()}
     by_movement = env.by_movement
-    settings, critical_ttt = env.scenario.settings, env.scenario.critical_ttt
+    settings, critical_ttt = env.scenario.settings, env.scenario.penalty_ttt
 
     def evaluation_connectors(*_: Any) -> list[ConnectorV2]:
         refresh_s = settings.control.async_refresh_s if controller == "marl-async" else settings.signals.step_s

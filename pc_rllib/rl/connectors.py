@@ -66,7 +66,7 @@ class QValuesByAgent(ConnectorV2):
 class OverloadPenalty(ConnectorV2):
     """Module to env: Q'(s, a) = Q(s, a) - w(a) p, with the TTT behind p refreshed every `refresh_s`.
 
-    It also serves a stock RLlib module that gives Q-values or logits, as the first module-to-env connector.
+    It also serves a stock RLlib module that gives Q-values or logits. Under overload, that takes its best action.
     """
 
     def __init__(
@@ -85,28 +85,24 @@ class OverloadPenalty(ConnectorV2):
         info = episode.agent_episodes[agent].get_infos(-1)
         return self._penalties[episode.id_](agent, scores, info["penalty_weights"], info["time_s"], info["ttt"])
 
-    def _on_stock_output(self, module: str, output: Batch, owners: list[tuple[MultiAgentEpisode, str]]) -> None:
-        column = next((key for key in (QF_PREDS, Columns.ACTION_DIST_INPUTS) if key in output), None)
+    def _on_stock_output(self, batch: Batch, episodes: dict[str, MultiAgentEpisode]) -> None:
+        """RLlib's default connectors have already split the output by agent, and chosen from it."""
+        column = next((key for key in (QF_PREDS, Columns.ACTION_DIST_INPUTS) if key in batch), None)
         if column is None:
-            raise RunError(f"module {module} gives no score for each action: return `{QF_PREDS}` or logits from it")
-        rows = zip(owners, output[column].detach().cpu().numpy(), strict=True)
-        scores = np.array([self._penalised(*owner, row) for owner, row in rows])
-        output[column] = output[column].new_tensor(scores)
-        if Columns.ACTIONS in output:
-            output[Columns.ACTIONS] = output[column].argmax(1)
+            raise RunError(f"the penalty needs a score for each action: let the module return `{QF_PREDS}` or logits")
+        for key, (scores,) in batch[column].items():
+            episode, agent, _ = key
+            if (penalised := self._penalised(episodes[episode], agent, scores)) is not scores:
+                batch[column][key], batch[Columns.ACTIONS][key] = [penalised], [penalised.argmax()]
 
-    def __call__(
-        self, *, batch: Batch, episodes: list[MultiAgentEpisode], shared_data: Any = None, **kwargs: Any
-    ) -> Batch:
+    def __call__(self, *, batch: Batch, episodes: list[MultiAgentEpisode], **kwargs: Any) -> Batch:
         by_id = {episode.id_: episode for episode in episodes}
         self._penalties = {key: self._penalties.get(key) or self._new_penalty() for key in by_id}
-        if QF_PREDS in batch:  # from `QValuesByAgent`
-            (episode,) = episodes
-            return {QF_PREDS: {agent: self._penalised(episode, agent, own) for agent, own in batch[QF_PREDS].items()}}
-        for module, output in batch.items():
-            owners = shared_data["memorized_map_structure"][module]
-            self._on_stock_output(module, output, [(by_id[key], agent) for key, agent in owners])
-        return batch
+        if Columns.ACTIONS in batch:
+            self._on_stock_output(batch, by_id)
+            return batch
+        (episode,) = episodes
+        return {QF_PREDS: {agent: self._penalised(episode, agent, own) for agent, own in batch[QF_PREDS].items()}}
 
 
 class EpsilonGreedy(ConnectorV2):

@@ -24,6 +24,7 @@ from pc_rllib.scenario.sumo_files import SumoFiles
 
 # The published critical load over the published grid's lanes: a first guess until a calibration.
 _CRITICAL_VEHICLES_PER_LANE_KM = 18
+_AUTO_OVER_GUESS = 2
 _BANG_BANG_OVER_CRITICAL = 20 / 17
 
 
@@ -43,6 +44,12 @@ class PreparedScenario:
         if control.critical_ttt is not None:
             return control.critical_ttt
         return _CRITICAL_VEHICLES_PER_LANE_KM * self.cordon.protected_lane_m / 1000 * control.ttt_window_s
+
+    @property
+    def penalty_ttt(self) -> float:
+        """Where the agents' penalty starts. Metering too early costs more than too late, so `auto` distrusts a guess."""
+        control = self.settings.control
+        return self.critical_ttt * (_AUTO_OVER_GUESS if control.ks == "auto" and control.critical_ttt is None else 1)
 
     @property
     def bang_bang_threshold(self) -> float:
