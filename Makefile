@@ -15,9 +15,9 @@ demo: install
 	$(BIN)/pc-rllib demo --out runs/demo
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
-# Faults on a two-node cluster, and the real cities.
+# Jobs and faults on real clusters, Tune, the real cities, and what needs chromium and Xvfb.
 test-slow: install
 	$(BIN)/python -m pytest -m slow
 

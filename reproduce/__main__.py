@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from pc_rllib.errors import InputError
-from reproduce.kept import DOCS, keep
-from reproduce.page import filled
+from reproduce.kept import keep
+from reproduce.page import PAGES, filled
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m reproduce", description=__doc__)
@@ -14,13 +14,13 @@ if __name__ == "__main__":
     keeping = commands.add_parser("keep", help="add the rows of RUN to docs/data/NAME")
     keeping.add_argument("run", type=Path, metavar="RUN")
     keeping.add_argument("name", metavar="NAME")
-    commands.add_parser("page", help="fill the tables of docs/results.md and the README")
+    commands.add_parser("page", help="fill the tables of the docs and the README")
     arguments = parser.parse_args()
     try:
         if arguments.command == "keep":
             keep(arguments.run, arguments.name)
         else:
-            for page in (DOCS / "results.md", DOCS.parent / "README.md"):
+            for page in PAGES:
                 page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8")
     except InputError as error:
         sys.exit(str(error))

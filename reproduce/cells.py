@@ -1,7 +1,9 @@
 """What the tables of the results page share."""
 
+import re
+
 from pc_rllib.experiments.records.store import Row
-from pc_rllib.report.statistics import Comparison, compare
+from pc_rllib.report.statistics import Comparison, Entry, Estimate, compare
 from reproduce.kept import kept_rows
 
 Cells = list[list[str]]  # the first row is the header
@@ -18,3 +20,26 @@ def en_ttt(row: Row | None) -> str:
     if row is None:
         return "-"
     return f"{row['en_ttt'] / 1e5:.1f}" if row["status"] == "completed" else str(row["status"]).replace("_", " ")
+
+
+def interval(value: Estimate, scale: float = 1, sign: str = "") -> str:
+    spread = "" if value.half_width is None else f" ± {value.half_width / scale:.1f}"
+    return f"{value.mean / scale:{sign}.1f}{spread}"
+
+
+def finished(entry: Entry) -> str:
+    return f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}"
+
+
+def bracketed(text: str, entry: Entry) -> str:
+    return f"\\[{text}\\]" if entry.unfinished else text
+
+
+def mean_cell(entry: Entry, column: str, scale: float) -> str:
+    mean = entry.completed_mean(column)
+    return bracketed(interval(mean, scale), entry) if mean else "-"
+
+
+def short_settings(variant: str) -> str:
+    """control.pi.kp=2; control.pi.ki=0.5 as kp 2, ki 0.5."""
+    return ", ".join(f"{key} {value}" for key, value in re.findall(r"(\w+)=([^;]+)", variant))

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 
 from pc_rllib.control.registry import baselines
 from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate, paired_difference
-from reproduce import published, trials
-from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison
+from reproduce import cities, published, trials
+from reproduce.cells import DEMANDS, Cells, bracketed, en_ttt, finished, interval, kept_comparison, mean_cell
+from reproduce.kept import DOCS
 
+PAGES = (DOCS / "results.md", DOCS / "general-policy.md", DOCS.parent / "README.md")
 _PLACE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -27,11 +29,6 @@ def _on_every_seed(name: str) -> Comparison:
     return Comparison("", tuple(entry for entry in entries if len(entry.rows) == most))
 
 
-def _interval(value: Estimate, scale: float = 1, sign: str = "") -> str:
-    spread = "" if value.half_width is None else f" ± {value.half_width / scale:.1f}"
-    return f"{value.mean / scale:{sign}.1f}{spread}"
-
-
 def _marl(entries: Iterable[Entry]) -> Entry:
     (marl,) = (entry for entry in entries if entry.label == "marl")
     return marl
@@ -40,19 +37,6 @@ def _marl(entries: Iterable[Entry]) -> Entry:
 def _gain(difference: Difference | None) -> Estimate | None:
     percent = difference.percent if difference else None
     return Estimate(-percent.mean, percent.half_width, percent.count) if percent else None
-
-
-def _finished(entry: Entry) -> str:
-    return f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}"
-
-
-def _bracketed(text: str, entry: Entry) -> str:
-    return f"\\[{text}\\]" if entry.unfinished else text
-
-
-def _mean(entry: Entry, column: str, scale: float) -> str:
-    mean = entry.completed_mean(column)
-    return _bracketed(_interval(mean, scale), entry) if mean else "-"
 
 
 def claims() -> Cells:
@@ -66,14 +50,14 @@ def claims() -> Cells:
             assert difference and gain
             mark = "unclear" if difference.is_partial else verdict(gain, claimed)
             against = f"`{difference.baseline.label}`"
-            cells.append([f"`{demand}`", measure.name, f"{claimed:.1f}", _interval(gain), against, mark])
+            cells.append([f"`{demand}`", measure.name, f"{claimed:.1f}", interval(gain), against, mark])
     return cells
 
 
 def _totals_cells(entry: Entry, theirs: Sequence[float] | None) -> list[str]:
     by_column, cells = dict(zip(published.COLUMNS, theirs or (), strict=False)), []
     for measure in MEASURES:
-        ours = _mean(entry, measure.column, 10.0**measure.exponent)
+        ours = mean_cell(entry, measure.column, 10.0**measure.exponent)
         cells.append(f"{ours} *({by_column[measure.column]:.1f})*" if theirs else f"{ours} *(gridlock)*")
     return cells
 
@@ -82,7 +66,7 @@ def totals(demand: str) -> Cells:
     cells = [["Controller", "Finished", *(f"{m.name} (1e{m.exponent} {m.unit})" for m in MEASURES)]]
     for entry in _on_every_seed(demand).entries:
         theirs = published.TOTALS[demand][entry.controller]
-        cells.append([f"`{entry.label}`", _finished(entry), *_totals_cells(entry, theirs)])
+        cells.append([f"`{entry.label}`", finished(entry), *_totals_cells(entry, theirs)])
     return cells
 
 
@@ -94,7 +78,7 @@ def differences(name: str) -> Cells:
     def cell(entry: Entry, column: str) -> str:
         difference = comparison.difference(entry, column)
         assert difference is None or (difference.percent and not difference.is_partial)
-        return _interval(difference.percent, sign="+") if difference and difference.percent else "baseline"
+        return interval(difference.percent, sign="+") if difference and difference.percent else "baseline"
 
     return [
         ["Controller", *(f"{measure.name} (%)" for measure in measures)],
@@ -113,7 +97,7 @@ def worth_of_the_penalty() -> Cells:
             for measure in measures:
                 difference = paired_difference(entries[label], entries["marl-local"], measure.column)
                 assert difference and difference.percent and not difference.is_partial
-                cells[-1].append(_interval(difference.percent, sign="+"))
+                cells[-1].append(interval(difference.percent, sign="+"))
     return cells
 
 
@@ -145,7 +129,7 @@ def headline() -> Cells:
             gain = None if entry is marl else _gain(paired_difference(marl, entry, "en_ttt"))
             name = f"`{entry.label}`" if entry in entries else entry.label.capitalize()
             cells.setdefault(name, []).extend(
-                [_finished(entry), _mean(entry, "en_ttt", 1e5), _bracketed(_interval(gain), entry) if gain else "-"]
+                [finished(entry), mean_cell(entry, "en_ttt", 1e5), bracketed(interval(gain), entry) if gain else "-"]
             )
     header = [title for demand in DEMANDS for title in (f"`{demand}`: finished", "EN-TTT", "Gain of `marl` (%)")]
     return [["Controller", *header], *([name, *own] for name, own in cells.items() if len(own) == len(header))]
@@ -163,6 +147,10 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "paper-recipe": trials.paper_recipe,
     "refining": trials.refining,
     "recipe": trials.recipe,
+    "cities": cities.cities,
+    "towns": cities.towns,
+    "general-headline": cities.general_headline,
+    "city-tuning": cities.city_tuning,
 }
 
 

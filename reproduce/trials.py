@@ -6,16 +6,11 @@ from pathlib import Path
 
 from pc_rllib.experiments.records.store import Row
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
-from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison
+from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison, short_settings
 from reproduce.kept import kept_rows
 
 TRAINING_SEEDS = (0, 1, 2)
 _ABLATIONS = Path(__file__).with_name("ablations.txt")
-
-
-def _short(variant: str) -> str:
-    """control.pi.kp=2; control.pi.ki=0.5 as kp 2, ki 0.5."""
-    return ", ".join(f"{key} {value}" for key, value in re.findall(r"(\w+)=([^;]+)", variant))
 
 
 def trials() -> Cells:
@@ -28,7 +23,7 @@ def trials() -> Cells:
         for demand in DEMANDS:
             for entry in kept_comparison(f"tuning/{demand}-{run}").entries:
                 (row,) = (row for row in entry.rows if row["seed"] == FIRST_TUNING_SEED)
-                settings = _short(entry.variant) or f"its best, with max_red_s {row['max_red_s']:g}"
+                settings = short_settings(entry.variant) or f"its best, with max_red_s {row['max_red_s']:g}"
                 found.setdefault((f"`{entry.controller}`{remark}", settings), {})[demand] = row
     names = list(dict.fromkeys(name for name, _ in found))
     return [

@@ -34,6 +34,7 @@ def log_of(job, succeeds=True):
     return log
 
 
+@pytest.mark.slow
 def test_a_submitted_job_trains_the_same_policy_as_an_embedded_run(nodes, smoke_run):
     log = log_of(nodes.submit("jobs/train.py", "smoke", "--out", "runs/smoke", "--workers", 2))
     assert "[4/4] reward" in log

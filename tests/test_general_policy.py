@@ -127,6 +127,7 @@ def test_training_draws_a_new_town_for_each_episode_and_gives_the_others_their_s
     assert len({plan.sources[0].drawn(seed, {}).files.fingerprint for seed in (1, 2, 1)}) == 2
 
 
+@pytest.mark.slow
 def test_a_run_on_many_networks_resumes_to_the_same_policy(ray_cluster, tmp_path):
     changes = {"episode_limit_s": 100, "learning": {"updates_per_episode": 3, "overlap": False}}
     changes |= {"other_scenarios": [{"scenario": "tiny"}], "learning.final_learning_rate": None}

@@ -7,15 +7,16 @@ from pc_rllib.experiments.records.store import MEASURES, Store
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.report.statistics import Estimate, best, compare
 from pc_rllib.rl.policy_file import load_policy
+from pc_rllib.rl.recipe import Recipe, load_recipe
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.storage import LocalFolder
 from reproduce.cells import DEMANDS
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
-from reproduce.page import best_of_each_seed, filled, verdict
-from support import ROOT, prepared
+from reproduce.page import PAGES, best_of_each_seed, filled, verdict
+from support import prepared
 
 
-@pytest.mark.parametrize("path", [DOCS / "results.md", ROOT / "README.md"])
+@pytest.mark.parametrize("path", PAGES)
 def test_the_tables_are_those_of_the_kept_rows(path):
     page = path.read_text(encoding="utf-8")
     assert filled(page) == page
@@ -28,6 +29,14 @@ def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
     assert record["policy"] == load_policy().fingerprint
     assert flatten(record["scenario"]).items() <= flatten(scenario["scenario"]).items()
     assert record["sumo_version"] == scenario["sumo_version"]
+
+
+def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_recipe_made():
+    policy = load_policy("general")
+    assert {kept_record(f"general/{path.name}")["policy"] for path in DOCS.glob("data/general/*-agents")} == {
+        policy.fingerprint
+    }
+    assert Recipe.model_validate(policy.description.recipe) == load_recipe("general").recipe
 
 
 @pytest.mark.parametrize("demand", DEMANDS)

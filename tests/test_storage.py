@@ -18,6 +18,7 @@ from pc_rllib.storage import LocalFolder, open_folder
 from support import grid_city, prepared
 
 
+@pytest.mark.slow
 def test_training_resuming_and_sweeping_work_on_s3(smoke_run, bucket):
     two = pc_rllib.Resources(workers=2)
     pc_rllib.train("smoke", bucket("a"), overrides={"episodes": 2}, resources=two)

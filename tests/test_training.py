@@ -136,6 +136,7 @@ def test_a_policy_that_does_not_fit_is_refused(smoke_run, tmp_path, refused):
     assert "weights.safetensors: is missing or damaged" in refused(*command)
 
 
+@pytest.mark.slow
 def test_the_tune_example_trains_several_seeds(ray_cluster, tmp_path):
     import ray
 

@@ -47,7 +47,7 @@ class PreparedScenario:
 
     @property
     def penalty_ttt(self) -> float:
-        """Where the agents' penalty starts. Metering too early costs more than too late, so `auto` distrusts a guess."""
+        """Where the agents' penalty starts. Metering too early is costly, so `auto` distrusts a guess."""
         control = self.settings.control
         return self.critical_ttt * (_AUTO_OVER_GUESS if control.ks == "auto" and control.critical_ttt is None else 1)
 

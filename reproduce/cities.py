@@ -1,0 +1,97 @@
+"""The tables of the general policy, and of the baselines on the two cities."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pc_rllib.control.registry import cards
+from pc_rllib.report.statistics import Comparison, Entry, compare, paired_difference
+from pc_rllib.report.tables import trip_cells
+from reproduce.cells import Cells, finished, interval, mean_cell, short_settings
+from reproduce.kept import kept_rows
+
+CITIES = ("bologna", "hamburg")
+_RIVALS = ("marl", "greedy", "max-pressure", "actuated")
+_HARM = 1.02
+
+
+def _comparisons(name: str) -> list[Comparison]:
+    return compare(kept_rows(f"general/{name}-agents") + kept_rows(f"general/{name}-baselines"))
+
+
+def _entries(comparison: Comparison) -> dict[str, Entry]:
+    return {entry.label: entry for entry in comparison.entries}
+
+
+def _change(entry: Entry, own: Entry) -> str:
+    difference = None if entry is own else paired_difference(entry, own, "en_ttt")
+    return interval(difference.percent, sign="+") if difference and difference.percent else "-"
+
+
+def _by_city(case: str) -> list[dict[str, Entry]]:
+    return [_entries(next(c for c in _comparisons(city) if c.case == case)) for city in CITIES]
+
+
+def cities(case: str = "") -> Cells:
+    """Every controller that ran on both."""
+    found = _by_city(case)
+    titles = ("EN-TTT", "Change (%)", "Trips completed", "Teleports")
+    cells = [["Controller", *(f"{city.title()}: {t}" if t == titles[0] else t for city in CITIES for t in titles)]]
+    for label in (label for label in found[0] if label in found[1]):
+        cells.append([f"`{label}`"])
+        for entries in found:
+            entry = entries[label]
+            cells[-1] += [mean_cell(entry, "en_ttt", 1e5), _change(entry, entries["fixed"]), *trip_cells(entry)[::2]]
+    return cells
+
+
+def _ratios(comparisons: Sequence[Comparison], label: str) -> list[float]:
+    """To the own programs, for each town in which both finished."""
+    pairs = (paired_difference(entries[label], entries["fixed"], "en_ttt") for entries in map(_entries, comparisons))
+    return [1 + pair.percent.mean / 100 for pair in pairs if pair and pair.percent]
+
+
+def _towns(scale: str) -> list[Comparison]:
+    return [c for c in _comparisons("towns") if f"demand.scale={scale}" in c.case.split("; ")]
+
+
+def towns() -> Cells:
+    cells = [["Demand", "Controller", "Finished", "Mean change (%)", "Best", "Worst", "Towns over 2% worse"]]
+    for scale in ("1", "1.4"):
+        for label in _RIVALS:
+            ratios, rows = np.array(_ratios(_towns(scale), label)), [_entries(c)[label].rows for c in _towns(scale)]
+            changes = [f"{100 * (value - 1):+.1f}" for value in (ratios.mean(), ratios.min(), ratios.max())]
+            whole = Entry(label, "", sum(rows, ()))
+            cells.append([scale, f"`{label}`", finished(whole), *changes, f"{(ratios > _HARM).sum()} of {len(ratios)}"])
+    return cells
+
+
+def general_headline() -> Cells:
+    found, header = (
+        _by_city(""),
+        [*map(str.title, CITIES), f"{len(_towns('1'))} towns", "The same, at 1.4 times the demand"],
+    )
+    return [
+        ["Controller", *header],
+        *(
+            [
+                f"`{label}`",
+                *(_change(entries[label], entries["fixed"]) for entries in found),
+                *(f"{100 * (np.mean(_ratios(_towns(scale), label)) - 1):+.1f}" for scale in ("1", "1.4")),
+            ]
+            for label in _RIVALS
+        ),
+    ]
+
+
+def city_tuning() -> Cells:
+    """The range of each controller's trials, and the best one."""
+    cells = [["City", "Controller", "Trials", "Lowest EN-TTT", "Highest", "The best settings"]]
+    for city in CITIES:
+        entries = [entry for comparison in compare(kept_rows(f"tuning/{city}")) for entry in comparison.entries]
+        for name in (name for name in cards() if any(entry.controller == name for entry in entries)):
+            trials = sorted((e for e in entries if e.controller == name), key=lambda entry: entry.rows[0]["en_ttt"])
+            settings = "; ".join(p for p in trials[0].variant.split("; ") if f".{name.replace('-', '_')}." in p)
+            totals = [mean_cell(entry, "en_ttt", 1e5) for entry in (trials[0], trials[-1])]
+            cells.append([city.title(), f"`{name}`", str(len(trials)), *totals, short_settings(settings)])
+    return cells
