@@ -42,6 +42,7 @@ class Request:
     budget: int
     seed_count: int
     keep_critical_ttt: bool
+    writes_scenario: bool = True  # a study writes its own
 
 
 @dataclass(frozen=True)
@@ -222,8 +223,6 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     lines = _findings(mfd, raised, searches, seeds) + (harm.findings() if harm else [])
     if searches and tuned != request.controllers:
         lines.append("Ks is not tuned, as no shipped policy has this step: train, and calibrate with --policy.")
-    text = text_for(out, scenario, scenario.settings.changed(found | {"rules": 2}), lines)
-    before = out.read(SCENARIO_FILE)
     result: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "settings": found,
@@ -232,6 +231,11 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     result["trials"] = {search.controller: _trials(search) for search in searches}
     if harm:
         result["trials"].setdefault("marl", []).extend(_described(harm.trials))
+    if not request.writes_scenario:
+        out.write_json(_RESULT_FILE, result)
+        return Calibration("", found, "\n".join(lines), mfd)
+    text = text_for(out, scenario, scenario.settings.changed(found | {"rules": 2}), lines)
+    before = out.read(SCENARIO_FILE)
     result["scenario_files"] = [text, *([before.decode()] if before else [])]  # what counts as unedited
     out.write_json(_RESULT_FILE, result)
     out.write(SCENARIO_FILE, text.encode())

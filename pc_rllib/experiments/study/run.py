@@ -50,6 +50,8 @@ class Study:
 
     def _checked_state(self) -> dict[str, Any]:
         run = read_run(self._out)
+        if name := run.get("study", {}).get("scenario", {}).get("name"):  # a job's folder has a new one each time
+            self._settings = self._settings.changed({"name": name})
         asked = {"scenario": self._settings.model_dump(mode="json"), "sumo_files": self._loaded.files.fingerprint}
         asked |= {"given_links": sorted(self._links or ()), "first_policy": self._policy.fingerprint}
         if "study" not in run:

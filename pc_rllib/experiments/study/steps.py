@@ -59,7 +59,9 @@ def fine_tuned(out: Folder, variants: Variants, episodes: int, resources: Resour
 
 
 def tuned(out: Folder, variants: Variants, plan: Plan, resources: Resources) -> dict[str, Any]:
-    request = Request(parse_tuned(plan.candidates), plan.trials, seed_count=1, keep_critical_ttt=True)
+    request = Request(
+        parse_tuned(plan.candidates), plan.trials, seed_count=1, keep_critical_ttt=True, writes_scenario=False
+    )
     return run_calibration(out, variants, request, resources).settings
 
 
