@@ -28,6 +28,12 @@ def _is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def log_of(job, succeeds=True):
+    log = job.communicate(timeout=900)[0]
+    assert (job.returncode == 0) == succeeds, log[-3000:]
+    return log
+
+
 def kill_family(process):
     """The process and all that it started, at once, as when a machine is pre-empted."""
     with contextlib.suppress(psutil.NoSuchProcess):
@@ -145,6 +151,10 @@ class Autoscaling(TwoNodes):
         self._environment["RAY_enable_autoscaler_v2"] = "0"
         # The provider assumes this port.
         self._start_head("--port=6379", "--num-cpus=0", f"--autoscaling-config={self.folder / 'nodes.json'}")
+
+    def submit(self, script, *words):
+        """With no upload: these nodes share one folder, and would unpack it over each other."""
+        return self.job("submit", "--", "env", f"PYTHONPATH={self.folder}:{ROOT}", "python", ROOT / script, *words)
 
     def worker_nodes(self):
         names = []

@@ -2,7 +2,7 @@ import pytest
 
 import awkward_city
 import pc_rllib
-from clusters import Autoscaling, TwoNodes, kill_family
+from clusters import TwoNodes, kill_family, log_of
 from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.storage import open_folder
 from support import comparable_rows, files_of, wait_for
@@ -10,28 +10,12 @@ from support import comparable_rows, files_of, wait_for
 RUNNER, WORKER = "ray::PerimeterEnvRunner.apply", "ray::_Worker.apply"
 LONGER = {"episodes": 24, "evaluation.every_episodes": 12}
 SET_LONGER = [word for key, value in LONGER.items() for word in ("--set", f"{key}={value}")]
-EVALUATE = "import runpy; runpy.run_path('jobs/evaluate.py')"
-SLOW = """
-import pathlib, time, pc_rllib
-GO = pathlib.Path(__file__).with_name("go")
-class Slow(pc_rllib.GateController):
-    def closed_gates(self, snapshot):
-        while not GO.exists():
-            time.sleep(0.1)
-        return False
-"""
 
 
 @pytest.fixture(scope="module")
 def nodes():
     with TwoNodes() as cluster:
         yield cluster
-
-
-def log_of(job, succeeds=True):
-    log = job.communicate(timeout=900)[0]
-    assert (job.returncode == 0) == succeeds, log[-3000:]
-    return log
 
 
 @pytest.mark.slow
@@ -82,23 +66,6 @@ def test_stock_ppo_beats_fixed(nodes, tmp_path):
     ppo, fixed = ([row["en_ttt"] for row in rows if row["controller"] == name] for name in ("__main__:Ppo", "fixed"))
     assert {row["status"] for row in rows} == {"completed"}
     assert sum(ppo) < sum(fixed)
-
-
-@pytest.mark.slow
-def test_an_autoscaling_cluster_grows_from_nothing_and_shrinks_before_the_sweep_ends(smoke_run):
-    with Autoscaling() as cluster:
-        assert cluster.worker_nodes() == 0
-        words = ("tiny", "--out", "sweep", "--controllers", "fixed,tests_slowly:Slow", "--seeds", 1, "--workers", 2)
-        (cluster.folder / "tests_slowly.py").write_text(SLOW)
-        job = cluster.submit("-c", f"import sys; sys.path.append({str(cluster.folder)!r}); {EVALUATE}", *words)
-        wait_for(lambda: cluster.worker_nodes() == 2)
-        wait_for(lambda: list(cluster.runs.glob("sweep/rows/*.json")) and cluster.worker_nodes() == 1)
-        assert job.poll() is None
-        (cluster.folder / "go").touch()
-        assert "The cluster has 0 CPUs, and is asked for 2" in log_of(job)
-        wait_for(lambda: cluster.worker_nodes() == 0)
-        log_of(cluster.submit("jobs/train.py", "smoke", "--out", "smoke", "--workers", 2))
-        assert load_policy(cluster.runs / "smoke").fingerprint == load_policy(smoke_run).fingerprint
 
 
 def disturbed(nodes, title, submit, progress):

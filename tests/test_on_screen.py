@@ -85,18 +85,20 @@ def virtual_screen():
 
 @pytest.mark.slow
 def test_sumo_gui_shows_the_region_and_the_closed_gates(tiny, tmp_path, monkeypatch):
-    def pixels(simulation, closed):
+    def columns(simulation, closed):
         simulation.close_gates(np.arange(12) < closed)
         simulation.advance()
         simulation.sumo.gui.screenshot("View #0", str(tmp_path / f"{closed}.png"))
         simulation.advance()
         picture = imread(tmp_path / f"{closed}.png")[..., :3] * 255
         colours = (overlay.REGION, overlay.OPEN, overlay.CLOSED)
-        return [(np.abs(picture - colour[:3]).max(axis=2) < 3).sum() for colour in colours]
+        return [np.flatnonzero((np.abs(picture - colour[:3]).max(axis=2) < 3).any(axis=0)) for colour in colours]
 
     with virtual_screen() as display:
         monkeypatch.setenv("DISPLAY", display)
         with Simulation(tiny, 1, gui=True) as simulation:
-            (region, all_open, none), (_, still_open, closed) = pixels(simulation, 0), pixels(simulation, 3)
-    assert region > all_open > 1000 > none
-    assert closed / (closed + still_open) == pytest.approx(3 / 12, abs=0.05)
+            (region, all_open, none), (_, still_open, closed) = columns(simulation, 0), columns(simulation, 3)
+    assert all_open.min() < region.min() < region.max() < all_open.max()
+    assert not len(none)
+    assert still_open.max() < closed.mean()  # the first three gates are the eastern ones
+    assert closed.max() == all_open.max()
