@@ -120,10 +120,13 @@ def test_what_is_not_honoured_is_refused_by_name(linear, section, settings):
         config.build_algo()
 
 
-def test_a_config_that_went_through_tune_as_a_dictionary_is_the_same(linear):
+def test_a_config_that_went_through_tune_or_a_checkpoint_is_the_same(linear):
     config = PerimeterDQNConfig().update_from_dict(linear.to_dict() | {"lr": 0.25})
     config.validate()
     assert config.plan_in_effect().recipe.learning.learning_rate == 0.25
+    restored = PerimeterDQNConfig.from_state(config.for_setup().get_state())
+    restored.validate()
+    assert restored.plan_in_effect().recipe == config.plan_in_effect().recipe
 
 
 def test_an_early_end_never_looks_better():

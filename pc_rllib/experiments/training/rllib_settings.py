@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+from ray.rllib.algorithms.dqn import DQNConfig
+
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import validate, with_overrides
 from pc_rllib.rl.envs.settings import EnvSettings
@@ -103,13 +105,17 @@ def _essence(value: Any) -> Any:
     return (value.__module__, value.__qualname__) if hasattr(value, "__qualname__") else value
 
 
+def _values(config: Any) -> dict[str, Any]:
+    return {key.lstrip("_"): value for key, value in vars(config).items()} | {"policies": sorted(config.policies)}
+
+
 def refuse_the_rest(config: Any, untouched: Any) -> None:
     """Whatever else differs from the config that the recipe makes. So a setting that RLlib adds is refused too."""
-    given, made = ({key.lstrip("_"): value for key, value in vars(own).items()} for own in (config, untouched))
-    for own, values in ((config, given), (untouched, made)):
-        values["policies"] = sorted(own.policies)
+    given, made = _values(config), _values(untouched)
+    DQNConfig.validate(untouched)  # it fills in some settings, which a restored config then has
+    filled_in = _values(untouched)
     for name in sorted(made.keys() - {*_RECIPE_KEYS, *_TRANSLATED, *_AS_USUAL}):
-        if _essence(given[name]) != _essence(made[name]):
+        if _essence(given[name]) not in (_essence(made[name]), _essence(filled_in[name])):
             remedy = _INSTEAD.get(name, "leave it as from_recipe sets it")
             raise InputError(f"{name}: PerimeterDQN cannot honour this RLlib setting: {remedy}")
     if config.num_learners > 1:
