@@ -139,5 +139,5 @@ def test_the_paper_recipe_is_the_published_schedule():
 def test_a_written_scenario_reads_back_the_same(tmp_path):
     changes = {"name": '1e3: "x" #\n', "control.pi.ki": 1e-5, "cordon.phases": {"007": [0, 3]}}
     scenario = load_scenario("tiny").changed(changes)
-    (tmp_path / "a.yaml").write_text(scenario_text(scenario, tmp_path, ["two\nlines"]))
+    (tmp_path / "a.yaml").write_text(scenario_text(scenario, {}, ["two\nlines"]))
     assert load_scenario(tmp_path / "a.yaml").model_dump() == scenario.model_dump()

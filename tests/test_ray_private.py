@@ -21,9 +21,8 @@ def test_the_overridden_methods_are_still_there_and_still_called():
         (ray_private.NoLogFolderOutsideTune, Trainable),
     ):
         for name, method in inspect.getmembers(ours, inspect.isfunction):
-            assert list(inspect.signature(getattr(theirs, name)).parameters) == list(
-                inspect.signature(method).parameters
-            )
+            known = [key for key in inspect.signature(getattr(theirs, name)).parameters if key != "_ray_trace_ctx"]
+            assert known == list(inspect.signature(method).parameters)
             assert f"self.{name}(" in inspect.getsource(theirs)
 
 

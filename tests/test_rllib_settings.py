@@ -136,12 +136,11 @@ def test_an_early_end_never_looks_better():
     assert (failed["unfinished"], failed["en_ttt"]) == (2, math.inf)
 
 
-class Counting(RLlibCallback):
-    def on_episode_end(self, *, episode, metrics_logger, **_):
-        metrics_logger.log_value("own_return", episode.get_return(), window=1)
-
-
 def test_the_usual_calls_give_the_usual_things(ray_cluster, linear, tmp_path):
+    class Counting(RLlibCallback):
+        def on_episode_end(self, *, episode, metrics_logger, **_):
+            metrics_logger.log_value("own_return", episode.get_return(), window=1)
+
     used = {"lr": 0.02, "gamma": 0.7, "n_step": 3, "dueling": True, "epsilon": [[0, 1.0], [40, 0.2]]}
     config = linear.copy(copy_frozen=False).training(**used).callbacks(Counting)
     algorithm = config.evaluation(evaluation_interval=2, evaluation_duration=2).build_algo()

@@ -9,6 +9,7 @@ import pytest
 
 import pc_rllib
 from pc_rllib import Resources
+from pc_rllib.experiments.cluster.connection import cluster
 from pc_rllib.experiments.episodes import plan_episodes
 from pc_rllib.storage import LocalFolder
 from support import ROOT, comparable_rows, files_of, start_command, wait_for
@@ -112,9 +113,12 @@ def test_crashes_and_hangs_run_again_and_a_lasting_failure_is_recorded(ray_clust
     wait_for(lambda: not psutil.pid_exists(int(tries["FreezesOnce"][0])), 20)
 
 
-def test_a_request_that_the_cluster_can_never_meet_is_refused(ray_cluster, tmp_path, refused, monkeypatch):
-    monkeypatch.setattr("pc_rllib.experiments.cluster.connection._NODES_JOIN_S", 0)
-    assert "--workers: needs 5000 CPUs" in refused("train", "smoke", "--workers", 5000, "--out", tmp_path)
+def test_a_request_is_refused_only_above_a_known_ceiling(ray_cluster, tmp_path, refused, monkeypatch, capsys):
+    with cluster(pc_rllib.Resources(workers=5000)) as workers:
+        assert workers.processes == 5000
+    assert "is asked for 5000. Work starts with the first worker" in capsys.readouterr().err
+    monkeypatch.setattr("pc_rllib.rl.ray_private.autoscaler_ceiling", lambda: {"CPU": 4000})
+    assert "can never have more than 4000" in refused("train", "smoke", "--workers", 5000, "--out", tmp_path)
 
 
 def test_a_dead_address_is_refused(tmp_path):
