@@ -23,7 +23,8 @@ def binary(name: str) -> str:
 
 def sumo_environment() -> dict[str, str]:
     """What SUMO needs in its environment to find its own data."""
-    return {"SUMO_HOME": str(sumo_home()), "PROJ_DATA": str(sumo_home() / "data" / "proj")}
+    projections = str(sumo_home() / "data" / "proj")  # libsumo's older PROJ knows only the second name
+    return {"SUMO_HOME": str(sumo_home()), "PROJ_DATA": projections, "PROJ_LIB": projections}
 
 
 def substituted(value: str) -> str:
