@@ -135,15 +135,17 @@ def calibrate(
     policy: Location | None = None,
     allow_unmatched: bool = False,
     budget: int = 7,
-    tuning_seeds: int = 2,
+    tuning_seeds: int | None = None,
     controllers: str | Iterable[str] = "all",
     keep_critical_ttt: bool = False,
+    exhaustive: bool = False,
     overrides: Mapping[str, Any] | None = None,
     resources: Resources | None = None,
 ) -> "Calibration":
     """Measure the critical TTT, try `budget` settings of each controller, and write `out/scenario.yaml`."""
     _check_range("--budget", budget, 0, 200)
-    _check_range("--tuning-seeds", tuning_seeds, 1, 100)
+    if tuning_seeds is not None:
+        _check_range("--tuning-seeds", tuning_seeds, 1, 100)
     folder = output_folder(out)
     settings, tuned = _scenario_for(scenario, overrides, folder, "calibration"), parse_tuned(controllers)
     if keep_critical_ttt and settings.control.critical_ttt is None:
@@ -152,7 +154,7 @@ def calibrate(
         )
     if keep_critical_ttt and not (budget and tuned):
         raise InputError("--keep-critical-ttt: leaves nothing to do without a --budget and --controllers to tune")
-    from pc_rllib.experiments.calibration.run import Request, checked_record, run_calibration
+    from pc_rllib.experiments.calibration.run import Request, as_begun, checked_record, run_calibration
     from pc_rllib.experiments.sweep import Variants
     from pc_rllib.scenario.prepared import prepare
 
@@ -168,7 +170,8 @@ def calibrate(
         variants.policy = None  # the baselines can be calibrated before any training
     checked_record(folder, variants)  # before the lock leaves a file in somebody else's folder
     with folder.locked():
-        request = Request(tuned, budget, tuning_seeds, keep_critical_ttt)
+        tuning_seeds, exhaustive = as_begun(folder, tuning_seeds, exhaustive)
+        request = Request(tuned, budget, tuning_seeds, keep_critical_ttt, exhaustive)
         calibration = run_calibration(folder, variants, request, resources or Resources())
         if calibration.mfd is not None:
             from pc_rllib.report import network_figures, style

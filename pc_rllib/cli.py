@@ -85,6 +85,7 @@ def _calibrate(arguments: argparse.Namespace) -> None:
         tuning_seeds=arguments.tuning_seeds,
         controllers=arguments.controllers,
         keep_critical_ttt=arguments.keep_critical_ttt,
+        exhaustive=arguments.exhaustive,
         overrides=_overrides(arguments),
         resources=_resources(arguments),
     )
@@ -230,10 +231,10 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--tuning-seeds",
         type=int,
-        default=2,
         metavar="N",
-        help="seeds for the MFD and for each setting (default: 2)",
+        help="seeds for the MFD and for each promising setting (default: 1, or 2 with --exhaustive)",
     )
+    add("--exhaustive", action="store_true", help="drop no trial early")
     add("--controllers", default="all", metavar="A,B", help="those to tune: names, baselines, or all (the default)")
     add("--keep-critical-ttt", action="store_true", help="tune around the scenario's own, and measure no MFD")
 

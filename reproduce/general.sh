@@ -13,7 +13,7 @@ declare -A configurations=([bologna]=run.sumocfg [hamburg]=run_simulation.sumocf
 declare -A boxes=([bologna]=925,825,1945,1785 [hamburg]=1095,1075,2905,2715)
 # From `pc-rllib calibrate CITY.yaml --set simulation.drain=true --budget 0 --tuning-seeds 1`.
 declare -A critical=([bologna]=4610 [hamburg]=17200)
-tuned=(--keep-critical-ttt --controllers actuated,actuated-gating,greedy,max-pressure-cyclic $workers)
+tuned=(--exhaustive --keep-critical-ttt --controllers actuated,actuated-gating,greedy,max-pressure-cyclic $workers)
 
 cordon() {
   [ -e "$runs/$1.yaml" ] ||

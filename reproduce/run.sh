@@ -30,7 +30,7 @@ evaluate() { # the NAME to keep its rows under, then the scenario and flags
 
 tune() { # NAME, then flags of `calibrate`
   for demand in $demands; do
-    pc-rllib calibrate "$demand" --keep-critical-ttt --tuning-seeds 1 $workers --out "$runs/$demand-$1" "${@:2}"
+    pc-rllib calibrate "$demand" --exhaustive --keep-critical-ttt --tuning-seeds 1 $workers --out "$runs/$demand-$1" "${@:2}"
     python -m reproduce keep "$runs/$demand-$1" "tuning/$demand-$1"
   done
 }

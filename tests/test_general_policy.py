@@ -199,7 +199,7 @@ def test_harm_is_looked_for_where_the_delay_grew_and_kept_out_only_if_that_pays(
         def series(self, row, _):
             return pyarrow.table({"signal": list("abc"), "stopped_s": row["stopped_s"]})
 
-    def run(changes):
+    def run(changes, _):
         back = changes.get("control.own_programs", ())
         en_ttt = 100 - 5 * ("control.penalty" in changes) - 8 * ("b" in back) + 3 * ("c" in back)
         return [{"status": "completed", "en_ttt": en_ttt, "stopped_s": [5, 30, 12]}]

@@ -6,12 +6,13 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pc_rllib.control.registry import reads
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import parse_assignments
+from pc_rllib.scenario.pace import Pace
 
 MAX_EPISODES = 100_000
 MAX_VARIANTS = 1_000
@@ -29,6 +30,7 @@ class Episode:
     controller: str
     seed: int
     settings: tuple[tuple[str, Any], ...] = ()  # how it departs from the scenario, sorted by key
+    pace: Pace | None = field(default=None, compare=False)  # for a tuning trial
 
     @property
     def variant(self) -> str:

@@ -9,7 +9,7 @@ from pc_rllib.control.registry import LEARNED
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster.connection import Resources, cluster
 from pc_rllib.experiments.episodes import Episode, describe
-from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.experiments.records.store import DROPPED, Row, Store
 from pc_rllib.inputs.settings import suggest
 from pc_rllib.progress import Progress, say
 from pc_rllib.rl.policy_file import Policy
@@ -97,9 +97,13 @@ class Sweep(contextlib.ExitStack):
         row = self.rows[episode.key] = self._store.save(name, episode, outcome)
         return row
 
+    def _has(self, episode: Episode) -> bool:
+        row = self.rows.get(episode.key)
+        return row is not None and self._store.is_whole(row) and (row["status"] != DROPPED or episode.pace is not None)
+
     def run(self, episodes: Sequence[Episode], is_all: bool = False) -> list[Row]:
         """The episodes' rows. `is_all` says that none will follow, so that no worker starts in vain."""
-        missing = [e for e in episodes if e.key not in self.rows or not self._store.is_whole(self.rows[e.key])]
+        missing = [e for e in episodes if not self._has(e)]
         if len(missing) < len(episodes):
             say(f"{len(episodes) - len(missing)} of {len(episodes)} episodes are already stored")
         if missing:

@@ -17,6 +17,7 @@ from pc_rllib.scenario.cordon import Cordon
 from pc_rllib.scenario.drawing import map_of
 from pc_rllib.scenario.episode_files import episode_options, export_episode
 from pc_rllib.scenario.generated import grid
+from pc_rllib.scenario.pace import Pace
 from pc_rllib.scenario.settings import Control, Gains, Scenario
 from pc_rllib.scenario.signals.cordon_reader import forget_unlit_signals, read_cordon, read_inner, read_network
 from pc_rllib.scenario.signals.programs import Logic, read_programs
@@ -37,6 +38,7 @@ class PreparedScenario:
     logics: dict[str, Logic] = field(default_factory=dict)  # of the cordon signals
     start: Start = field(default_factory=Start)
     inner: "PreparedScenario | None" = None  # the same, with the second layer's signals in place of the cordon's
+    pace: Pace | None = None  # an episode that falls behind it is dropped
 
     @property
     def critical_ttt(self) -> float:

@@ -101,6 +101,10 @@ class Measures:
         self._around_means: list[Floats] = []
         self._intervals: list[tuple[float, Floats, Floats]] = []
 
+    @property
+    def en_ttt(self) -> float:
+        return self._totals["en_ttt"]
+
     def tick(self, elapsed_s: float) -> None:
         self._totals["en_ttt"] += (self._trips.running + self._trips.waiting) * elapsed_s
         self._totals["backlog_ttt"] += self._trips.waiting * elapsed_s

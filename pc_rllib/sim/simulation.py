@@ -63,6 +63,7 @@ class Simulation:
         """`programs` are actuated ones, by signal, to run in place of the signals' own. `beside` forces TraCI."""
         self._cpu_before_s = time.process_time()
         self._settings = settings = scenario.settings
+        self._pace = scenario.pace
         self._scratch = tempfile.TemporaryDirectory(prefix="pc-rllib-episode-")
         scratch = Path(self._scratch.name)
         assert (inner is None) == (scenario.inner is None), "see rl.inner_layers"
@@ -109,7 +110,7 @@ class Simulation:
         self._steps = 0
         self._last_moved_s = 0.0
         self._detail = ""
-        self.status: str | None = None  # once it has stopped: completed, gridlock or time_limit
+        self.status: str | None = None  # once it has stopped: completed, gridlock, time_limit or dropped
         self._sumo_cpu_s = 0.0  # spent inside libsumo's own steps
 
     def _keep_programs(self) -> None:
@@ -133,6 +134,7 @@ class Simulation:
     def advance(self) -> Snapshot:
         self._connection.check_is_ours()
         self._steps += 1
+        since_s = self._time_s
         until_s = min(self._steps * self._settings.signals.step_s, self._end_s)
         with self._connection.reporting_errors():
             if self._inner:
@@ -145,7 +147,7 @@ class Simulation:
             self._keep_programs()
             if self._overlay:
                 self._overlay.show(self._signals.closed_gates())
-            self._check_for_end()
+            self._check_for_end(since_s)
         heartbeat.beat(self._time_s)
         return self.snapshot
 
@@ -176,7 +178,8 @@ class Simulation:
             self._last_moved_s = self._time_s
         return self._time_s - self._last_moved_s >= self._settings.simulation.gridlock_s
 
-    def _check_for_end(self) -> None:
+    def _check_for_end(self, since_s: float) -> None:
+        vehicles = self._trips.running + self._trips.waiting
         if self.is_empty:
             self.status = "completed"
         elif self._is_parked_for_good():
@@ -187,6 +190,8 @@ class Simulation:
             self.status, self._detail = "completed", "reached the end that its SUMO configuration sets"
         elif self._time_s >= self._settings.simulation.time_limit_s:
             self.status = "time_limit"
+        elif self._pace and self._pace.is_behind(since_s, self._time_s, self._measures.en_ttt, vehicles):
+            self.status, self._detail = "dropped", f"no better than the best trial after {self._time_s:g} s"
 
     def result(self) -> EpisodeResult:
         """Ends the episode."""

@@ -31,11 +31,12 @@ def suspects(agents_s: dict[str, float], own_s: dict[str, float]) -> list[str]:
 class HarmSearch:
     """Each trial keeps what the best before it changed. Only EN-TTT decides: a signal's delay just picks the trial."""
 
-    def __init__(self, run: Callable[[Changes], list[Row]], store: Store, own_rows: list[Row]) -> None:
+    def __init__(self, run: Callable[[Changes, Sequence[Row]], list[Row]], store: Store, own_rows: list[Row]) -> None:
+        """`run` takes the changes, and the rows that they must beat."""
         self._run, self._store, self._own_rows = run, store, own_rows
-        self.trials: list[tuple[Changes, Service]] = []
+        self.trials: list[tuple[Changes, list[Row]]] = []
         self.best: Changes = {}
-        self._best_rows = run({})
+        self._best_rows = run({}, ())
 
     @property
     def service(self) -> Service:
@@ -47,8 +48,8 @@ class HarmSearch:
             self.best, self._best_rows = changes, rows
 
     def _try(self, changes: Changes) -> None:
-        rows = self._run(self.best | changes)
-        self.trials.append((self.best | changes, Service.of(rows)))
+        rows = self._run(self.best | changes, self._best_rows)
+        self.trials.append((self.best | changes, rows))
         self._keep_if_better(self.best | changes, rows)
 
     def search(self, trials: int, signals: Sequence[str], left_alone: Sequence[str]) -> None:

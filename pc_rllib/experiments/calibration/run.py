@@ -1,6 +1,7 @@
 """Calibration: measure the MFD under `fixed`, then tune each controller on EN-TTT."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ from pc_rllib.control.registry import cards
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.calibration.harm import Changes, HarmSearch, trials_for
 from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd, fit_mfd
-from pc_rllib.experiments.calibration.search import Search, three_digits
+from pc_rllib.experiments.calibration.search import Point, Search, three_digits
+from pc_rllib.experiments.calibration.trials import Trial, Trials
 from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.episodes import Episode, describe
 from pc_rllib.experiments.records.run_file import (
@@ -21,7 +23,7 @@ from pc_rllib.experiments.records.run_file import (
     write_run,
 )
 from pc_rllib.experiments.records.scenario_file import SCENARIO_FILE, text_for
-from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.experiments.records.store import DROPPED, Row, Store
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import duration, say
@@ -42,6 +44,7 @@ class Request:
     budget: int
     seed_count: int
     keep_critical_ttt: bool
+    exhaustive: bool = False  # every trial runs to its end, on every seed
     writes_scenario: bool = True  # a study writes its own
 
 
@@ -83,39 +86,33 @@ def _axes(controller: str, scenario: PreparedScenario, found: dict[str, float]) 
     return axes_of(scenario.with_control(scenario.settings.changed(found | loads).control))
 
 
-def _tune(sweep: Sweep, searches: list[Search], shared: dict[str, float], seeds: range) -> None:
+def _tune(trials: Trials, searches: list[Search], shared: dict[str, float]) -> None:
     """The searches advance together, which keeps the workers busy. One that builds on another waits for it."""
     by_name = {search.controller: search for search in searches}
+    bases = {name: by_name.get(cards()[name].builds_on or "") for name in by_name}
+
+    def trial(search: Search, point: Point) -> Trial:
+        base = bases[search.controller]
+        settings = shared | (base.settings(base.best) if base else {}) | search.settings(point)
+        return Trial(search.controller, settings, search.rows.get(search.best, ()))
+
     for is_later in (False, True):
-        bases = {name: by_name.get(cards()[name].builds_on or "") for name in by_name}
         wave = [search for search in searches if (bases[search.controller] is not None) == is_later]
-        while trials := [(search, point) for search in wave if (point := search.proposal())]:
-            say(f"Trying {len(trials)} settings")
-            episodes = []
-            for search, point in trials:
-                base = bases[search.controller]
-                settings = shared | (base.settings(base.best) if base else {}) | search.settings(point)
-                episodes += [Episode(search.controller, seed, tuple(sorted(settings.items()))) for seed in seeds]
-            rows = sweep.run(episodes)
-            for number, (search, point) in enumerate(trials):
-                search.record(point, rows[number * len(seeds) : (number + 1) * len(seeds)])
+        while proposals := [(search, point) for search in wave if (point := search.proposal())]:
+            say(f"Trying {len(proposals)} settings")
+            for (search, point), rows in zip(proposals, trials.run([trial(*pair) for pair in proposals]), strict=True):
+                search.record(point, rows)
 
 
 def _do_no_harm(
-    sweep: Sweep,
-    store: Store,
-    tuned: Changes,
-    raised: dict[str, float],
-    seeds: range,
-    trials: int,
-    scenario: PreparedScenario,
+    trials: Trials, store: Store, tuned: Changes, raised: dict[str, float], count: int, scenario: PreparedScenario
 ) -> HarmSearch:
-    def run(controller: str, settings: Changes) -> list[Row]:
-        return sweep.run([Episode(controller, seed, tuple(sorted(settings.items()))) for seed in seeds])
+    def run(changes: Changes, to_beat: Sequence[Row]) -> list[Row]:
+        return trials.run([Trial("marl", tuned | raised | changes, to_beat)])[0]
 
     say("Checking that the agents do no harm")
-    search = HarmSearch(lambda changes: run("marl", tuned | raised | changes), store, run("fixed", raised))
-    search.search(trials, [signal.id for signal in scenario.cordon.signals], scenario.settings.control.own_programs)
+    search = HarmSearch(run, store, trials.run([Trial("fixed", raised)])[0])
+    search.search(count, [signal.id for signal in scenario.cordon.signals], scenario.settings.control.own_programs)
     return search
 
 
@@ -148,7 +145,9 @@ def _findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search],
         outcome = f"{best.unfinished} unfinished even so" if best.unfinished else f"EN-TTT {best.en_ttt:,.0f} veh·s"
         chosen = describe(search.settings(search.best).items())
         lines.append(f"{search.controller}: {chosen} is the best of {len(search.scores)} ({outcome}).")
-    if short := [search.controller for search in searches if not all(t["comparable"] for t in _trials(search))]:
+    if open_ends := [key for search in searches for key in search.open_ends]:
+        lines.append(f"Nothing was tried beyond the best {', '.join(open_ends)}. A larger --budget goes on from here.")
+    if short := [s.controller for s in searches if any(t.get("comparable") is False for t in _trials(s))]:
         lines.append(
             f"Some trials of {', '.join(short)} were not comparable, as they served fewer trips or needed many"
             " teleports, and rank last.\nsimulation.drain: true serves every trip, and simulation.teleports: false"
@@ -157,19 +156,26 @@ def _findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search],
     return lines
 
 
-def _described(trials: list[tuple[Changes, Service]]) -> list[dict[str, Any]]:
-    field = [service for _, service in trials]
+def _described(trials: list[tuple[Changes, list[Row]]]) -> list[dict[str, Any]]:
+    field = [Service.of(rows) for _, rows in trials]
     return [
         settings
         | asdict(service)
         | {"en_ttt": service.en_ttt if math.isfinite(service.en_ttt) else None}
-        | {"comparable": not rank(service, field)[1]}
-        for settings, service in trials
+        | ({"dropped": True} if rows[0]["status"] == DROPPED else {"comparable": not rank(service, field)[1]})
+        for (settings, rows), service in zip(trials, field, strict=True)
     ]
 
 
 def _trials(search: Search) -> list[dict[str, Any]]:
-    return _described([(search.settings(point), service) for point, service in search.scores.items()])
+    return _described([(search.settings(point), rows) for point, rows in search.rows.items()])
+
+
+def as_begun(out: Folder, seed_count: int | None, exhaustive: bool) -> tuple[int, bool]:
+    """A calibration goes on with its own seeds, and one from before trials were dropped stays exhaustive."""
+    stored = read_run(out).get("calibration")
+    exhaustive = exhaustive or bool(stored and stored.get("exhaustive", True))
+    return seed_count or len((stored or {}).get("seeds") or ()) or 1 + exhaustive, exhaustive
 
 
 def checked_record(out: Folder, variants: Variants) -> dict[str, Any]:
@@ -199,9 +205,11 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     cpu_s = count * (survey(scenario).vehicle_seconds / _SURVEYED_VEHICLE_SECONDS_PER_CPU_S + 1)
     say(
         f"Expected cost: {count} episodes, roughly {duration(cpu_s)} of CPU shared by the workers"
+        + ("" if request.exhaustive or not tuned else ", less what is dropped early")
         + ("" if request.keep_critical_ttt else "; more if the demand must be raised")
     )
-    write_run(out, read_run(out) | {"calibration": record | {"seeds": list(seeds), "budget": budget}})
+    record |= {"seeds": list(seeds), "budget": budget, "exhaustive": request.exhaustive}
+    write_run(out, read_run(out) | {"calibration": record})
     mfd, harm, raised, found = None, None, dict[str, float](), dict[str, Any]()
     with Sweep(store, variants, resources) as sweep:
         if not request.keep_critical_ttt:
@@ -213,10 +221,11 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
         harm_trials = trials_for(budget) if "marl" in tuned and scenario.settings.rules > 1 else 0
         searches = [Search(n, _axes(n, scenario, found), budget - harm_trials * (n == "marl")) for n in useful]
         demand = {} if is_calm else raised
-        _tune(sweep, searches, found | demand, seeds)
+        trials = Trials(sweep, store, seeds, request.exhaustive)
+        _tune(trials, searches, found | demand)
         if harm_trials:
             agents = found | {k: v for s in searches if s.controller == "marl" for k, v in s.settings(s.best).items()}
-            harm = _do_no_harm(sweep, store, agents, demand, seeds, harm_trials, scenario)
+            harm = _do_no_harm(trials, store, agents, demand, harm_trials, scenario)
     for search in searches:
         found |= search.settings(search.best)
     found |= harm.best if harm else {}

@@ -26,6 +26,7 @@ class Search:
         self.controller = controller
         self.keys = tuple(axis.key for axis in axes)
         self.scores: dict[Point, Service] = {}
+        self.rows: dict[Point, list[Row]] = {}
         self._axes = axes
         self._start = tuple(three_digits(axis.start) for axis in axes)
         self._factors = [axis.factor for axis in axes]  # below 1 for an axis that is going down
@@ -36,6 +37,16 @@ class Search:
     def best(self) -> Point:
         field = list(self.scores.values())
         return min(self.scores, key=lambda point: rank(self.scores[point], field), default=self._start)
+
+    @property
+    def open_ends(self) -> list[str]:
+        """The settings whose best value has moved, with nothing tried beyond it."""
+        return [
+            axis.key
+            for place, (axis, best, start) in enumerate(zip(self._axes, self.best, self._start, strict=True))
+            if best not in (start, axis.lowest, axis.highest)
+            and not any((point[place] - best) * (best - start) > 0 for point in self.scores)
+        ]
 
     def settings(self, point: Point) -> dict[str, float]:
         return dict(zip(self.keys, point, strict=True))
@@ -66,6 +77,6 @@ class Search:
         )
 
     def record(self, point: Point, rows: list[Row]) -> None:
-        self.scores[point] = Service.of(rows)
+        self.scores[point], self.rows[point] = Service.of(rows), rows
         if point != self.best:
             self._factors[self._axis] **= -1

@@ -40,7 +40,7 @@ class _Worker:
 def _run(
     shared: Any, settings: Scenario, policy: Any, kind: Any, episode: Episode, gui: bool, worker: _Worker
 ) -> EpisodeResult:
-    scenario = replace(worker.fetch(shared), settings=settings)
+    scenario = replace(worker.fetch(shared), settings=settings, pace=episode.pace)
     if kind is not None:
         code, files = worker.fetch(kind)
         with with_files(cloudpickle.loads(code), files) as own:

@@ -18,6 +18,7 @@ TABLE = "episodes.parquet"
 MEASURES = ("pn_ttt", "pn_ttd", "en_ttt", "backlog_ttt", "cordon_queue", "co2")
 SERIES = ("network", "gates", "links")
 STATUSES = ("completed", "gridlock", "time_limit", "failed")
+DROPPED = "dropped"  # only ever a tuning trial's
 
 Row = dict[str, Any]
 
@@ -63,7 +64,7 @@ def _is_sound(row: Row) -> bool:
             "case",
             *(() if row["status"] == "failed" else MEASURES),
         )
-        return row["status"] in STATUSES and all(row[column] is not None for column in needed)
+        return row["status"] in (*STATUSES, DROPPED) and all(row[column] is not None for column in needed)
     except (KeyError, OverflowError, pa.ArrowException):
         return False
 
