@@ -12,6 +12,7 @@ from pc_rllib.experiments.calibration.search import Search
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.run_file import scenario_record, write_run
 from pc_rllib.experiments.records.store import MEASURES, Store
+from pc_rllib.report.demand_figure import against_demand, demand_sweeps
 from pc_rllib.report.statistics import compare, estimate
 from pc_rllib.report.tables import text_table, verdict
 from pc_rllib.sim.measures import EpisodeResult
@@ -137,3 +138,21 @@ def test_the_search_takes_its_axes_in_turn_and_turns_back_after_a_gridlock():
         kp, set_point = point
         search.record(point, [{"status": "gridlock" if set_point > 100 else "completed", "en_ttt": 1 / kp}])
     assert list(search.scores) == [(2, 100), (6, 100), (6, 200), (18, 100), (18, 50)]
+
+
+def test_the_demand_figure_draws_means_in_order_of_demand_and_marks_a_lock():
+    episodes = [
+        (1.1, 1, "gridlock", 9e5),
+        (1.1, 2, "completed", 4e5),
+        (0.6, 1, "completed", 1e5),
+        (0.6, 2, "completed", 2e5),
+    ]
+    rows = [
+        {"controller": "fixed", "case": f"demand.scale={scale}", "variant": f"demand.scale={scale}"}
+        | {"seed": seed, "status": status, "en_ttt": en_ttt}
+        for scale, seed, status, en_ttt in episodes
+    ]
+    means, locks = against_demand(demand_sweeps(compare(rows))).axes[0].lines
+    np.testing.assert_equal(means.get_xydata(), [[0.6, 1.5], [1.1, np.nan]])  # a lock leaves no mean
+    assert list(locks.get_xdata()) == [1.1]
+    assert not demand_sweeps(compare(rows[:2]))

@@ -7,6 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import pc_rllib
+from pc_rllib.control.baselines.simple import BangBang
+from pc_rllib.control.controller import run_episode
 from pc_rllib.rl.policy_file import load_policy
 from support import ROOT, files_of, prepared
 
@@ -44,6 +46,17 @@ def test_an_evaluation_takes_more_seeds_and_new_controllers(released, ray_cluste
     assert len(results.rows) == 6
     with pytest.raises(pc_rllib.InputError, match=r"simulation\.drain is False there and True here"):
         pc_rllib.evaluate("small", out, controllers="pi", overrides=SHORT | {"simulation.drain": True})
+
+
+def test_a_folder_keeps_the_settings_that_a_built_in_scenario_had_then(released, ray_cluster):
+    out = released / "evaluation"
+    run = json.loads((out / "run.json").read_text())
+    run["evaluation"]["scenario"]["control"]["bang_bang"]["threshold"] = 300  # as if `small` had been tuned since
+    (out / "run.json").write_text(json.dumps(run))
+    rows = pc_rllib.evaluate("small", out, controllers="bang-bang", seeds=[1], overrides=SHORT).rows
+    (row,) = (row for row in rows if row["controller"] == "bang-bang")
+    then = prepared("small", SHORT | {"rules": 1, "control.bang_bang.threshold": 300})
+    assert row["en_ttt"] == run_episode(then, BangBang, 1).row["en_ttt"] > 1.5 * min(row["en_ttt"] for row in rows)
 
 
 def test_a_citys_evaluation_goes_on_by_the_rules_that_it_began_with(released, ray_cluster):
