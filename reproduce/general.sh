@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the steps behind docs/general-policy.md and the cities in docs/results.md, and keeps their rows in docs/data.
+# Runs the steps behind docs/general-policy.md, and keeps their rows in docs/data.
 # CITIES is the folder of DLR-TS/sumo-scenarios. Any step can be stopped and run again. Usage: reproduce/general.sh STEP...
 set -euo pipefail
 cd "$(dirname "$0")/.."

@@ -5,7 +5,7 @@ from typing import Any
 
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.records.run_file import FORMAT_VERSION, RUN_FILE, read_run, refuse_changes
-from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.experiments.records.store import Row, Store, key_of
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.storage import LocalFolder
 
@@ -23,10 +23,10 @@ def kept_rows(name: str) -> list[Row]:
     return list(Store(LocalFolder(_DATA / name)).rows().values())
 
 
-def keep(folder: Path, name: str, data: Path = _DATA) -> None:
+def keep(folder: Path, name: str, data: Path = _DATA, label: str = "") -> None:
     """An evaluation adds to the rows kept under its name, so more seeds need not repeat the earlier ones.
 
-    A calibration replaces them.
+    A calibration replaces them. With a `label`, runs of different policies share the name, each as its own variant.
     """
     source, target = LocalFolder(folder), LocalFolder(data / name)
     run, rows = read_run(source), Store(source).rows()
@@ -34,6 +34,9 @@ def keep(folder: Path, name: str, data: Path = _DATA) -> None:
         raise InputError(f"{source}: holds no episodes")
     kind = "evaluation" if "evaluation" in run else "calibration"
     facts = {key: run[kind][key] for key in _FACTS if run[kind].get(key)}
+    if label:
+        facts.pop("policy", None)
+        rows = {key_of(row): row for row in (row | {"variant": label} for row in rows.values())}
     if sumocfg := facts["scenario"].get("sumocfg"):  # where it lay is of no use to anyone else
         facts["scenario"] = facts["scenario"] | {"sumocfg": "/".join(Path(sumocfg).parts[-2:])}
     if earlier := read_run(target).get("evaluation"):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pc_rllib.control.registry import baselines
 from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate, paired_difference
 from reproduce import cities, published, trials
-from reproduce.cells import DEMANDS, Cells, bracketed, en_ttt, finished, interval, kept_comparison, mean_cell
+from reproduce.cells import DEMANDS, Cells, bracketed, finished, interval, kept_comparison, mean_cell
 from reproduce.kept import DOCS
 
 PAGES = (DOCS / "results.md", DOCS / "general-policy.md", DOCS.parent / "README.md")
@@ -101,17 +101,6 @@ def worth_of_the_penalty() -> Cells:
     return cells
 
 
-def by_seed(name: str) -> Cells:
-    """EN-TTT of every episode of a run."""
-    entries = kept_comparison(name).entries
-    seeds = sorted({row["seed"] for entry in entries for row in entry.rows})
-    cells = [["Controller", *map(str, seeds)]]
-    for entry in entries:
-        rows = {row["seed"]: row for row in entry.rows}
-        cells.append([f"`{entry.label}`", *(en_ttt(rows.get(seed)) for seed in seeds)])
-    return cells
-
-
 def best_of_each_seed(entries: Iterable[Entry]) -> Entry:
     """A baseline that nobody could run: whichever turned out to have the lowest EN-TTT on each seed."""
     rows = [row for entry in entries if entry.controller in baselines() for row in entry.rows]
@@ -140,12 +129,9 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "claims": claims,
     "totals": totals,
     "differences": differences,
-    "seeds": by_seed,
     "worth": worth_of_the_penalty,
-    "trials": trials.trials,
     "penalty": trials.penalty,
     "paper-recipe": trials.paper_recipe,
-    "refining": trials.refining,
     "recipe": trials.recipe,
     "cities": cities.cities,
     "towns": cities.towns,

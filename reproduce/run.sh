@@ -23,8 +23,12 @@ train() { # NAME, then the recipe and its flags
   pc-rllib train "${@:2}" --out "$runs/$1" $([ -e "$runs/$1/run.json" ] && echo --resume)
 }
 
-evaluate() { # the NAME to keep its rows under, then the scenario and flags
+try() { # NAME, then the scenario and flags
   pc-rllib evaluate "${@:2}" $workers --out "$runs/$1"
+}
+
+evaluate() { # the same, and keeps its rows
+  try "$@"
   python -m reproduce keep "$runs/$1" "$1"
 }
 
@@ -41,7 +45,11 @@ for step in "$@"; do
     for seed in 0 1 2; do train fast$seed fast --seed $seed --workers 2; done
     ;;
   choose)
-    for seed in 0 1 2; do tune fast$seed "${starts[@]}" --controllers marl --policy "$runs/fast$seed" --budget 1; done
+    for seed in 0 1 2; do
+      for demand in $demands; do
+        try "choosing/$demand-fast$seed" "$demand" "${starts[@]}" --controllers marl --policy "$runs/fast$seed" --seeds 900001
+      done
+    done
     ;;
   tune)
     # Seed 1 is the one that `choose` favours, and is shipped.
@@ -50,7 +58,7 @@ for step in "$@"; do
     ;;
   red-limit)
     for demand in $demands; do
-      evaluate "tuning/$demand-red-limit" "$demand" --set signals.max_red_s=120 --seeds 900001 \
+      try "tuning/$demand-red-limit" "$demand" --set signals.max_red_s=120 --seeds 900001 \
         --controllers max-pressure,bang-bang,pi,pi-queue
     done
     ;;
@@ -78,17 +86,10 @@ for step in "$@"; do
       evaluate "${tuned[@]}" --controllers marl-local --seeds "${SEEDS:-15000}"
     done
     ;;
-  refine)
-    train refined reproduce/refine.yaml --workers 1
-    for demand in $demands; do
-      evaluate "tuning/$demand-before-refining" "$demand" --controllers marl --seeds 900002,900003
-      evaluate "tuning/$demand-refined" "$demand" --controllers marl --seeds 900002,900003 --policy "$runs/refined"
-    done
-    ;;
   penalty)
     tune pressure-penalty --controllers max-pressure-penalty --set control.max_pressure.ks=300 --budget 3
     for demand in $demands; do
-      evaluate "tuning/$demand-by-movement" "$demand" --controllers marl --sweep control.penalty=movement --seeds 900001-900003
+      try "tuning/$demand-by-movement" "$demand" --controllers marl --sweep control.penalty=leg,movement --seeds 900001-900003
       evaluate "ablations/$demand" "$demand" --controllers marl --sweep control.penalty=movement --seeds 15000,20000
       evaluate "ablations/$demand" "$demand" --controllers max-pressure-penalty --seeds 15000,20000 \
         --sweep control.max_pressure.ks=100 # the best trial on both demands
@@ -98,14 +99,15 @@ for step in "$@"; do
     for demand in $demands; do evaluate "$demand" "$demand" --controllers "$controllers" --seeds "$seeds"; done
     ;;
   small)
-    evaluate small small --controllers all --seeds 1-5
+    evaluate small small --controllers "${CONTROLLERS:-all,baselines}" --seeds 1-5
     ;;
   ablate)
     for name in $ablations; do
       read -ra line < <(grep -E "^$name( |$)" reproduce/ablations.txt)
       train "$name" fast --set episodes=18 --workers 1 "${line[@]:1}"
       for demand in $demands; do
-        evaluate "ablations/$demand-$name" "$demand" --policy "$runs/$name" --controllers marl --seeds 900001
+        try "ablations/$demand-$name" "$demand" --policy "$runs/$name" --controllers marl --seeds 900001
+        python -m reproduce keep "$runs/ablations/$demand-$name" "ablations/$demand-recipe" --label "$name"
       done
     done
     ;;
@@ -113,7 +115,7 @@ for step in "$@"; do
     python -m reproduce page
     ;;
   *)
-    echo "$step: is none of train, choose, tune, red-limit, paper-train, paper, paper-tune, paper-tuned, refine, penalty, evaluate, small, ablate, page" >&2
+    echo "$step: is none of train, choose, tune, red-limit, paper-train, paper, paper-tune, paper-tuned, penalty, evaluate, small, ablate, page" >&2
     exit 2
     ;;
   esac

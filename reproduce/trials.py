@@ -1,38 +1,13 @@
-"""The tables of tuning and ablations, whose cells are single episodes."""
+"""The tables of the ablations and the paper recipe, whose cells are single episodes."""
 
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from pc_rllib.experiments.records.store import Row
-from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
-from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison, short_settings
+from reproduce.cells import DEMANDS, Cells, en_ttt
 from reproduce.kept import kept_rows
 
-TRAINING_SEEDS = (0, 1, 2)
 _ABLATIONS = Path(__file__).with_name("ablations.txt")
-
-
-def trials() -> Cells:
-    """Every episode of the tuning on its first seed."""
-    runs = {"baselines": "", "red-limit": "", "pressure-penalty": ""}
-    runs |= {f"fast{n}": f", training seed {n}" for n in TRAINING_SEEDS} | {"by-movement": ", training seed 1"}
-    runs |= {"paper-recipe": ", `paper` recipe"}
-    found: dict[tuple[str, str], dict[str, Row]] = {}
-    for run, remark in runs.items():
-        for demand in DEMANDS:
-            for entry in kept_comparison(f"tuning/{demand}-{run}").entries:
-                (row,) = (row for row in entry.rows if row["seed"] == FIRST_TUNING_SEED)
-                settings = short_settings(entry.variant) or f"its best, with max_red_s {row['max_red_s']:g}"
-                found.setdefault((f"`{entry.controller}`{remark}", settings), {})[demand] = row
-    names = list(dict.fromkeys(name for name, _ in found))
-    return [
-        ["Controller", "Settings", *(f"`{demand}`" for demand in DEMANDS)],
-        *(
-            [*key, *(en_ttt(found[key].get(demand)) for demand in DEMANDS)]
-            for key in sorted(found, key=lambda key: names.index(key[0]))
-        ),
-    ]
 
 
 def _episodes(title: str, sources: Mapping[str, tuple[str, str]], seeds: Sequence[int]) -> Cells:
@@ -70,16 +45,10 @@ def paper_recipe() -> Cells:
     return _episodes("Controller", sources, (15000, 20000))
 
 
-def refining() -> Cells:
-    sources = {
-        "Shipped": ("tuning/{}-before-refining", "marl"),
-        "Trained further": ("tuning/{}-refined", "marl"),
-        "Shipped, with Eq. 9": ("tuning/{}-by-movement", "marl"),
-    }
-    return _episodes("Policy", sources, (900_002, 900_003))
-
-
 def recipe() -> Cells:
     names = re.findall(r"^[\w-]+", _ABLATIONS.read_text(encoding="utf-8"), re.MULTILINE)
-    sources = {f"`{name}`": (f"ablations/{{}}-{name}", "marl") for name in names}
-    return _episodes("Ablation", sources, (FIRST_TUNING_SEED,))
+    rows = [{row["variant"]: row for row in kept_rows(f"ablations/{demand}-recipe")} for demand in DEMANDS]
+    return [
+        ["Ablation", *(f"`{demand}`" for demand in DEMANDS)],
+        *([f"`{name}`", *(en_ttt(own.get(name)) for own in rows)] for name in names),
+    ]

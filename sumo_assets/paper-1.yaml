@@ -6,7 +6,7 @@ simulation: {time_limit_s: 21600}
 control:
   critical_ttt: 22900  # measured under `fixed`
   cycle_s: 70
-  # The rest is tuned: docs/results.md lists the trials. Ks suits the shipped policy.
+  # The rest is tuned: docs/data/tuning holds the trials. Ks suits the shipped policy.
   ks: 12000
   pi: {kp: 6, ki: 0.5, set_point: 39000}
   pi_queue: {kp: 6, ki: 0.5, set_point: 39000}

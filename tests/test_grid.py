@@ -58,6 +58,13 @@ def test_every_built_in_grid_has_the_same_two_configurations(name, edges):
     assert cordon.unmetered_entries == ()
 
 
+@pytest.mark.parametrize("name", ["paper-1", "paper-2"])
+def test_the_full_demand_changes_only_the_scale_and_the_tuned_settings(name):
+    full, reduced = prepared(f"{name}-full").settings, prepared(name, {"demand.scale": 1.0}).settings
+    assert full.model_dump(exclude={"name", "control"}) == reduced.model_dump(exclude={"name", "control"})
+    assert full.control.ks == "auto"
+
+
 @pytest.mark.parametrize("lanes", [1, 3])
 def test_configurations_do_not_depend_on_lanes_or_size(lanes):
     cordon = prepared("tiny", {"grid.lanes": lanes, "grid.columns": 4}).cordon

@@ -95,3 +95,6 @@ def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
     with pytest.raises(InputError, match="policy"):
         keep(run(3, "b"), "kept", tmp_path)
     assert [row["en_ttt"] for row in Store(LocalFolder(tmp_path / "kept")).rows().values()] == [1, 2]
+    for policy in "ab":
+        keep(run(4, policy), "labelled", tmp_path, label=policy)
+    assert [row["variant"] for row in Store(LocalFolder(tmp_path / "labelled")).rows().values()] == ["a", "b"]

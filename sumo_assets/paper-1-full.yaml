@@ -1,0 +1,14 @@
+# paper-1 at the whole of the published demand. `fixed` may lock here.
+version: 1
+grid: {rows: 5, columns: 5, link_length_m: 300, gate_length_m: 1000}
+demand: {pattern: 1, period_s: 1200, straight_share: 0.6, scale: 1.0}
+simulation: {time_limit_s: 21600}
+control:
+  critical_ttt: 22900  # measured on paper-1
+  cycle_s: 70
+  ks: auto
+  # As tuned on paper-1.
+  pi: {kp: 6, ki: 0.5, set_point: 39000}
+  pi_queue: {kp: 6, ki: 0.5, set_point: 39000}
+  bang_bang: {threshold: 39000}
+  max_pressure: {switch_margin: 40}
