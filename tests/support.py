@@ -114,3 +114,21 @@ def start_command(*words, **environment):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a shell's background job ignores it
         env=inherited | environment,
     )
+
+
+def corner_city(folder, period_s=4):
+    """A grid of 5 x 5 whose traffic all goes round its north-western block, but for a trickle far away."""
+    paths = ["north1 r1c1-r1c2 r1c2-r2c2 r2c2-r2c1 west2-out", "west2 r2c1-r2c2 r2c2-r1c2 r1c2-r1c1 north1-out"]
+    paths += ["north2 r1c2-r1c1 r1c1-r2c1 west2-out", "west1 r1c1-r2c1 r2c1-r2c2 r2c2-r1c2 north2-out"]
+    flows = [(path, period_s) for path in paths] + [("east5 r5c5-r5c4 south4-out", 60)]
+    routes = "".join(
+        f'<flow id="{n}" end="400" period="{period}" departLane="best"><route edges="{path}"/></flow>'
+        for n, (path, period) in enumerate(flows)
+    )
+    folder.mkdir()
+    (folder / "net.xml").write_bytes(
+        prepared("tiny", {"grid": {"rows": 5, "columns": 5}}).files.contents["grid.net.xml"]
+    )
+    (folder / "rou.xml").write_text(f"<routes>{routes}</routes>")
+    (folder / "a.sumocfg").write_text('<configuration><n value="net.xml"/><r value="rou.xml"/></configuration>')
+    return folder / "a.sumocfg"

@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 
 import awkward_city
@@ -5,7 +7,7 @@ import pc_rllib
 from clusters import TwoNodes, kill_family, log_of
 from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.storage import open_folder
-from support import comparable_rows, files_of, wait_for
+from support import comparable_rows, corner_city, files_of, wait_for
 
 RUNNER, WORKER = "ray::PerimeterEnvRunner.apply", "ray::_Worker.apply"
 LONGER = {"episodes": 24, "evaluation.every_episodes": 12}
@@ -57,6 +59,18 @@ def test_three_jobs_chain_with_no_shared_disk(nodes, bucket, on_s3):
         run["critical_ttt"] == stored(place("cal")).read_json("calibration.json", 1)["settings"]["control.critical_ttt"]
     )
     assert run["policy"] == load_policy(stored(place("training"))).fingerprint
+
+
+@pytest.mark.slow
+def test_a_study_runs_as_a_job_whose_scenario_the_next_job_takes(nodes, bucket, tmp_path):
+    city = corner_city(tmp_path / "city")
+    log = log_of(nodes.submit("jobs/study.py", city, "--minutes", 1, "--workers", 2, "--out", bucket("study")))
+    assert "Plan for" in log and "\r" not in log
+    shutil.rmtree(city.parent)
+    verdict = open_folder(bucket("study")).read_json("verdict.json", 1)
+    words = ("--controllers", verdict["controller"], "--seeds", 99, "--out", tmp_path / "sweep")
+    log_of(nodes.submit("jobs/evaluate.py", bucket("study/scenario.yaml"), *words))
+    assert [row["status"] for row in comparable_rows(tmp_path / "sweep")] == ["completed"]
 
 
 @pytest.mark.slow

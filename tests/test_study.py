@@ -12,35 +12,19 @@ from pc_rllib.control.controller import run_episode
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import MEASURES, Store
-from pc_rllib.experiments.study.plan import FINALISTS, make_plan
+from pc_rllib.experiments.study.plan import FINALISTS, Plan, make_plan
+from pc_rllib.inputs.settings import flatten
 from pc_rllib.report import style
 from pc_rllib.report.cordon_map import draw_map
 from pc_rllib.report.statistics import compare
 from pc_rllib.report.verdict import study_verdict
+from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.sim.watching import watch
 from pc_rllib.storage import LocalFolder
-from support import files_of, grid_city, prepared
+from support import corner_city, files_of, grid_city, prepared
 
 NORTH_WEST = {"r1c1", "r1c2", "r2c1", "r2c2"}
-
-
-def corner_city(folder, period_s=4):
-    """A grid of 5 x 5 whose traffic all goes round its north-western block, but for a trickle far away."""
-    paths = ["north1 r1c1-r1c2 r1c2-r2c2 r2c2-r2c1 west2-out", "west2 r2c1-r2c2 r2c2-r1c2 r1c2-r1c1 north1-out"]
-    paths += ["north2 r1c2-r1c1 r1c1-r2c1 west2-out", "west1 r1c1-r2c1 r2c1-r2c2 r2c2-r1c2 north2-out"]
-    flows = [(path, period_s) for path in paths] + [("east5 r5c5-r5c4 south4-out", 60)]
-    routes = "".join(
-        f'<flow id="{n}" end="400" period="{period}" departLane="best"><route edges="{path}"/></flow>'
-        for n, (path, period) in enumerate(flows)
-    )
-    folder.mkdir()
-    (folder / "net.xml").write_bytes(
-        prepared("tiny", {"grid": {"rows": 5, "columns": 5}}).files.contents["grid.net.xml"]
-    )
-    (folder / "rou.xml").write_text(f"<routes>{routes}</routes>")
-    (folder / "a.sumocfg").write_text('<configuration><n value="net.xml"/><r value="rou.xml"/></configuration>')
-    return folder / "a.sumocfg"
 
 
 def test_the_proposed_region_is_the_congested_block_and_is_wholly_metered(tmp_path):
@@ -164,3 +148,20 @@ def test_a_study_gives_a_scenario_that_repeats_its_rows_and_then_resumes(ray_clu
     assert files_of(out / "rows") == before
     (out / "scenario.yaml").write_text("edited")
     assert "has been edited" in refused("study", sumocfg, "--out", out)
+
+
+@pytest.mark.slow
+def test_a_larger_plan_fine_tunes_and_tunes_and_its_scenario_has_what_they_found(ray_cluster, tmp_path, monkeypatch):
+    plan = Plan(episodes=30, fine_tuning=2, trials=3, candidates=["fixed", "marl", "greedy"], final_seeds=1)
+    monkeypatch.setattr("pc_rllib.experiments.study.run.make_plan", lambda *_: plan)  # every step, but each short
+    out = tmp_path / "out"
+    pc_rllib.study(corner_city(tmp_path / "city"), out, minutes=1)
+    before, after = (
+        sum(row["en_ttt"] for row in Store(LocalFolder(out / "fine-tuning" / name)).rows().values())
+        for name in ("before", "after")
+    )
+    better = out / "fine-tuning" / "training" if after < before else "general"
+    assert load_policy(out / "policy").fingerprint == load_policy(better).fingerprint
+    calibration = json.loads((out / "calibration" / "calibration.json").read_text())
+    assert len(calibration["trials"]["greedy"]) == 3
+    assert calibration["settings"].items() <= flatten(prepared(out / "scenario.yaml").settings.model_dump()).items()
