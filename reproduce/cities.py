@@ -7,7 +7,7 @@ import numpy as np
 from pc_rllib.control.registry import cards
 from pc_rllib.report.statistics import Comparison, Entry, compare, paired_difference
 from pc_rllib.report.tables import trip_cells
-from reproduce.cells import Cells, finished, interval, mean_cell, short_settings
+from reproduce.cells import DEMANDS, Cells, bracketed, finished, interval, kept_comparison, mean_cell, short_settings
 from reproduce.kept import kept_rows
 
 CITIES = ("bologna", "hamburg")
@@ -64,6 +64,24 @@ def towns() -> Cells:
             whole = Entry(label, "", sum(rows, ()))
             cells.append([scale, f"`{label}`", finished(whole), *changes, f"{(ratios > _HARM).sum()} of {len(ratios)}"])
     return cells
+
+
+def grids() -> Cells:
+    """Against the grid policy and the own programs, on the seeds that the general policy ran."""
+    cells = [["Scenario", "Finished", "EN-TTT", "Against the grid policy (%)", "Against the own programs (%)"]]
+    for demand in DEMANDS:
+        (general,), others = kept_comparison(f"general/{demand}-agents").entries, _entries(kept_comparison(demand))
+        changes = [
+            bracketed(_change(general, others[label]), _on_seeds_of(general, others[label]))
+            for label in ("marl", "fixed")
+        ]
+        cells.append([f"`{demand}`", finished(general), mean_cell(general, "en_ttt", 1e5), *changes])
+    return cells
+
+
+def _on_seeds_of(entry: Entry, other: Entry) -> Entry:
+    seeds = {row["seed"] for row in entry.rows}
+    return Entry(other.controller, "", (*entry.rows, *(row for row in other.rows if row["seed"] in seeds)))
 
 
 def general_headline() -> Cells:

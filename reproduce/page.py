@@ -135,6 +135,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "recipe": trials.recipe,
     "cities": cities.cities,
     "towns": cities.towns,
+    "grids": cities.grids,
     "general-headline": cities.general_headline,
     "city-tuning": cities.city_tuning,
 }
