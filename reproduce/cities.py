@@ -56,11 +56,11 @@ def _towns(scale: str) -> list[Comparison]:
 
 
 def towns() -> Cells:
-    cells = [["Demand", "Controller", "Finished", "Mean change (%)", "Best", "Worst", "Towns over 2% worse"]]
+    cells = [["Demand", "Controller", "Finished", "Mean change (%)", "Median", "Best", "Worst", "Towns over 2% worse"]]
     for scale in ("1", "1.4"):
         for label in _RIVALS:
             ratios, rows = np.array(_ratios(_towns(scale), label)), [_entries(c)[label].rows for c in _towns(scale)]
-            changes = [f"{100 * (value - 1):+.1f}" for value in (ratios.mean(), ratios.min(), ratios.max())]
+            changes = [f"{100 * (of(ratios) - 1):+.1f}" for of in (np.mean, np.median, np.min, np.max)]
             whole = Entry(label, "", sum(rows, ()))
             cells.append([scale, f"`{label}`", finished(whole), *changes, f"{(ratios > _HARM).sum()} of {len(ratios)}"])
     return cells

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from pc_rllib.control.registry import LEARNED
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.evaluation import MAP_FILE, MAP_FORMAT_VERSION
 from pc_rllib.experiments.records.run_file import RUN_FILE, read_run
@@ -68,7 +69,8 @@ class Results:
         if limits := sorted({row["max_red_s"] for row in self.rows if row["max_red_s"]}):
             seconds = " or ".join(f"{limit:g}" for limit in limits)
             notes.append(f"The limit on red was on, at {seconds} s. It does not touch a signal's own program.")
-        if self.run.get("evaluation", {}).get("policy_source") == "the general policy":
+        has_agents = any(row["controller"] in LEARNED for row in self.rows)
+        if has_agents and self.run.get("evaluation", {}).get("policy_source") == "the general policy":
             notes.append(
                 "The agents ran the general policy, which is shipped for any junction and was not trained here."
             )

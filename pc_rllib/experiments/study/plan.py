@@ -42,9 +42,8 @@ class Plan:
         steps += [f"choose among {', '.join(self.candidates)}"] * bool(self.candidates)
         steps += [f"test {'the choice' if self.candidates else 'marl'} on fresh seeds for the rest of the time"]
         lines = (f"  {number}. {step.capitalize()}" for number, step in enumerate(steps, 1))
-        return "\n".join(
-            [f"Plan for {duration(seconds)} on {workers} workers, about {self.episodes} episodes:", *lines]
-        )
+        cores = f"{workers} worker{'s' * (workers > 1)}"
+        return "\n".join([f"Plan for {duration(seconds)} on {cores}, about {self.episodes} episodes:", *lines])
 
 
 def make_plan(seconds: float, workers: int, episode_s: float, is_calm: bool) -> Plan:
