@@ -85,21 +85,15 @@ def _on_seeds_of(entry: Entry, other: Entry) -> Entry:
 
 
 def general_headline() -> Cells:
-    found, header = (
-        _by_city(""),
-        [*map(str.title, CITIES), f"{len(_towns('1'))} towns", "The same, at 1.4 times the demand"],
-    )
-    return [
-        ["Controller", *header],
-        *(
-            [
-                f"`{label}`",
-                *(_change(entries[label], entries["fixed"]) for entries in found),
-                *(f"{100 * (np.mean(_ratios(_towns(scale), label)) - 1):+.1f}" for scale in ("1", "1.4")),
-            ]
-            for label in _RIVALS
-        ),
-    ]
+    cells = [["Demand", "Controller", *map(str.title, CITIES), f"Mean of {len(_towns('1'))} towns"]]
+    for scale, case in (("1", ""), ("1.4", "demand.scale=1.4")):
+        found = _by_city(case)
+        for label in _RIVALS:
+            in_cities = (_change(entries[label], entries["fixed"]) for entries in found)
+            cells.append(
+                [scale, f"`{label}`", *in_cities, f"{100 * (np.mean(_ratios(_towns(scale), label)) - 1):+.1f}"]
+            )
+    return cells
 
 
 def city_tuning() -> Cells:

@@ -195,3 +195,9 @@ def test_auto_chooses_alike_whatever_the_scale_of_the_scores_or_the_network(fact
         scores, weights, ttt = random.normal(size=4), random.random(4), random.uniform(50, 200)
         moved = second("a", scores * factor + shift, weights, 5 * step, ttt * size)
         assert moved == pytest.approx(first("a", scores, weights, 5 * step, ttt) * factor + shift)
+
+
+@pytest.mark.parametrize(("ks", "critical_ttt", "factor"), [("auto", None, 3), ("auto", 1500, 1), (200, None, 1)])
+def test_only_auto_on_a_guess_waits_for_more_than_the_critical_ttt(ks, critical_ttt, factor):
+    scenario = prepared("tiny", {"control.ks": ks, "control.critical_ttt": critical_ttt})
+    assert scenario.penalty_ttt == factor * scenario.critical_ttt

@@ -25,7 +25,7 @@ from pc_rllib.scenario.sumo_files import SumoFiles
 
 # The published critical load over the published grid's lanes: a first guess until a calibration.
 _CRITICAL_VEHICLES_PER_LANE_KM = 18
-_AUTO_OVER_GUESS = 2
+_AUTO_OVER_GUESS = 3  # a region can keep its whole throughput at well over twice the guess
 _BANG_BANG_OVER_CRITICAL = 20 / 17
 
 
