@@ -21,7 +21,7 @@ CLEAN = "name: café\ngrid: {rows: 3}\ndemand:\n  scale: 0.001\n"
         CLEAN.encode("utf-16"),
         CLEAN.encode("utf-16-be"),
         CLEAN.replace("\n", "\r\n").encode(),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),  # the bytes are in the id, which all workers must share
         CLEAN.replace("0.001", "1e-3").encode(),
     ],
 )
