@@ -15,14 +15,18 @@ from pc_rllib.rl import ray_private
 from support import ROOT
 
 
+def parameters(method):
+    """Without the one that Ray adds once a class has been an actor, as an earlier test may have made it."""
+    return [key for key in inspect.signature(method).parameters if key != "_ray_trace_ctx"]
+
+
 def test_the_overridden_methods_are_still_there_and_still_called():
     for ours, theirs in (
         (ray_private.LeanRunner, MultiAgentEnvRunner),
         (ray_private.NoLogFolderOutsideTune, Trainable),
     ):
         for name, method in inspect.getmembers(ours, inspect.isfunction):
-            known = [key for key in inspect.signature(getattr(theirs, name)).parameters if key != "_ray_trace_ctx"]
-            assert known == list(inspect.signature(method).parameters)
+            assert parameters(getattr(theirs, name)) == parameters(method)
             assert f"self.{name}(" in inspect.getsource(theirs)
 
 
