@@ -58,8 +58,9 @@ def _towns(scale: str) -> list[Comparison]:
 def towns() -> Cells:
     cells = [["Demand", "Controller", "Finished", "Mean change (%)", "Median", "Best", "Worst", "Towns over 2% worse"]]
     for scale in ("1", "1.4"):
+        comparisons = _towns(scale)
         for label in _RIVALS:
-            ratios, rows = np.array(_ratios(_towns(scale), label)), [_entries(c)[label].rows for c in _towns(scale)]
+            ratios, rows = np.array(_ratios(comparisons, label)), [_entries(c)[label].rows for c in comparisons]
             changes = [f"{100 * (of(ratios) - 1):+.1f}" for of in (np.mean, np.median, np.min, np.max)]
             whole = Entry(label, "", sum(rows, ()))
             cells.append([scale, f"`{label}`", finished(whole), *changes, f"{(ratios > _HARM).sum()} of {len(ratios)}"])
@@ -87,12 +88,10 @@ def _on_seeds_of(entry: Entry, other: Entry) -> Entry:
 def general_headline() -> Cells:
     cells = [["Demand", "Controller", *map(str.title, CITIES), f"Mean of {len(_towns('1'))} towns"]]
     for scale, case in (("1", ""), ("1.4", "demand.scale=1.4")):
-        found = _by_city(case)
+        found, in_towns = _by_city(case), _towns(scale)
         for label in _RIVALS:
             in_cities = (_change(entries[label], entries["fixed"]) for entries in found)
-            cells.append(
-                [scale, f"`{label}`", *in_cities, f"{100 * (np.mean(_ratios(_towns(scale), label)) - 1):+.1f}"]
-            )
+            cells.append([scale, f"`{label}`", *in_cities, f"{100 * (np.mean(_ratios(in_towns, label)) - 1):+.1f}"])
     return cells
 
 
