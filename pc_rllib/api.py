@@ -53,15 +53,15 @@ def _stored_rules(folder: Folder, kind: str) -> int:
     return stored_rules(folder, kind)
 
 
-def _recorded_scenario(folder: Folder, kind: str) -> dict[str, Any]:
+def _recorded(folder: Folder, kind: str) -> dict[str, Any]:
     from pc_rllib.experiments.records.run_file import read_run
 
-    return dict(read_run(folder).get(kind, {}).get("scenario", {}))
+    return dict(read_run(folder).get(kind, {}))
 
 
 def _scenario_for(scenario: Location, overrides: Mapping[str, Any] | None, folder: Folder, kind: str) -> Scenario:
     settings = load_scenario(scenario, overrides)  # first, since it is the quicker to refuse
-    recorded = _recorded_scenario(folder, kind)
+    recorded = _recorded(folder, kind).get("scenario")
     return (
         load_scenario(scenario, overrides, rules=_stored_rules(folder, kind), recorded=recorded)
         if recorded
@@ -81,7 +81,7 @@ def train(
     """Train by a built-in recipe or a YAML file. Returns where the policy is."""
     _check_range("--seed", seed, 0, MAX_SEED)
     loaded, folder = load_recipe(recipe, overrides), output_folder(out)
-    if recorded := _recorded_scenario(folder, "training"):
+    if recorded := _recorded(folder, "training"):
         loaded = load_recipe(recipe, overrides, _stored_rules(folder, "training"), recorded)
     from pc_rllib.experiments.training.run import run_training
     from pc_rllib.rl.learning.training_plan import plan_training
@@ -195,7 +195,7 @@ def demo(out: Location, *, resources: Resources | None = None) -> "Results":
     from pc_rllib.rl.learning.training_plan import plan_training
 
     resources, folder = resources or Resources(), output_folder(out)
-    loaded = load_recipe("demo", None, _stored_rules(folder, "training"), _recorded_scenario(folder, "training"))
+    loaded = load_recipe("demo", None, _stored_rules(folder, "training"), _recorded(folder, "training"))
     plan = plan_training(loaded)
     check_training_folder(plan, folder, seed=0, resume=True)
     with cluster(resources) as workers:

@@ -35,6 +35,10 @@ def standard_error_muted() -> Iterator[None]:
         os.close(original)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"

@@ -9,6 +9,7 @@ from reproduce.kept import kept_rows
 Cells = list[list[str]]  # the first row is the header
 
 DEMANDS = ("paper-1", "paper-2")
+FULL_DEMANDS = ("paper-1-full", "paper-2-full")
 
 
 def kept_comparison(name: str) -> Comparison:

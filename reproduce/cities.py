@@ -74,7 +74,7 @@ def grids() -> Cells:
         (general,), others = kept_comparison(f"general/{demand}-agents").entries, _entries(kept_comparison(demand))
         changes = [
             bracketed(_change(general, others[label]), _on_seeds_of(general, others[label]))
-            for label in ("marl", "fixed")
+            for label in (next(label for label in others if label.startswith("marl (ks=")), "fixed")
         ]
         cells.append([f"`{demand}`", finished(general), mean_cell(general, "en_ttt", 1e5), *changes])
     return cells

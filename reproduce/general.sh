@@ -55,7 +55,8 @@ for step in "$@"; do
     ;;
   grids)
     for demand in ${DEMANDS:-paper-1 paper-2}; do
-      seeds=${SEEDS:-15000,20000,25000} evaluate "$demand" marl "$demand" --policy general
+      seeds=${SEEDS:-15000,20000,25000} evaluate "$demand" marl "$demand" --policy general \
+        --set "control.ks=$([ "$demand" = paper-1 ] && echo 12000 || echo 36000)"
     done
     ;;
   tune)

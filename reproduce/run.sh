@@ -19,6 +19,11 @@ starts=(
   --set control.pi_queue.kp=2 --set control.pi_queue.ki=0.5 --set control.pi_queue.set_point=39000
 )
 
+# The shipped policy's recipe is `fast` with these.
+as_shipped=(--set observation.leg_queues=true --set observation.red_time=true --set reward.outside_relief=1.4)
+# The best numbers for Ks that `tune` found.
+declare -A ks=([paper-1]=12000 [paper-2]=36000)
+
 train() { # NAME, then the recipe and its flags
   pc-rllib train "${@:2}" --out "$runs/$1" $([ -e "$runs/$1/run.json" ] && echo --resume)
 }
@@ -42,7 +47,7 @@ tune() { # NAME, then flags of `calibrate`
 for step in "$@"; do
   case $step in
   train)
-    for seed in 0 1 2; do train fast$seed fast --seed $seed --workers 2; done
+    for seed in 0 1 2; do train fast$seed fast "${as_shipped[@]}" --seed $seed --workers 2; done
     ;;
   choose)
     for seed in 0 1 2; do
@@ -55,6 +60,17 @@ for step in "$@"; do
     # Seed 1 is the one that `choose` favours, and is shipped.
     tune fast1 "${starts[@]}" --controllers marl --policy "$runs/fast1" --budget 3
     tune baselines "${starts[@]}" --controllers bang-bang,max-pressure,pi,pi-queue --budget 3
+    ;;
+  tune-strong)
+    # The starts follow from the calibration of `small`, and from the other gating baselines.
+    strong=(--keep-critical-ttt --tuning-seeds 2 $workers)
+    pc-rllib calibrate paper-2 "${strong[@]}" --budget 7 --out "$runs/paper-2-strong" \
+      --controllers actuated,actuated-gating,greedy,max-pressure-cyclic \
+      --set 'control.actuated={min_green_factor: 1, max_green_factor: 1, gap_factor: 0.714}' \
+      --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}' \
+      --set 'control.greedy={reach_m: 128, switch_margin: 4}' \
+      --set 'control.max_pressure_cyclic={cycle_factor: 1, max_shift_s: 2}'
+    python -m reproduce keep "$runs/paper-2-strong" tuning/paper-2-strong
     ;;
   red-limit)
     for demand in $demands; do
@@ -89,14 +105,30 @@ for step in "$@"; do
   penalty)
     tune pressure-penalty --controllers max-pressure-penalty --set control.max_pressure.ks=300 --budget 3
     for demand in $demands; do
-      try "tuning/$demand-by-movement" "$demand" --controllers marl --sweep control.penalty=leg,movement --seeds 900001-900003
-      evaluate "ablations/$demand" "$demand" --controllers marl --sweep control.penalty=movement --seeds 15000,20000
-      evaluate "ablations/$demand" "$demand" --controllers max-pressure-penalty --seeds 15000,20000 \
+      numbered=("$demand" --set "control.ks=${ks[$demand]}")
+      try "tuning/$demand-by-movement" "${numbered[@]}" --controllers marl --sweep control.penalty=leg,movement --seeds 900001-900003
+      evaluate "ablations/$demand" "${numbered[@]}" --controllers marl --sweep control.penalty=movement --seeds 15000,20000
+      evaluate "ablations/$demand" "${numbered[@]}" --controllers max-pressure-penalty --seeds 15000,20000 \
         --sweep control.max_pressure.ks=100 # the best trial on both demands
     done
     ;;
   evaluate)
     for demand in $demands; do evaluate "$demand" "$demand" --controllers "$controllers" --seeds "$seeds"; done
+    ;;
+  numbered)
+    for demand in $demands; do
+      evaluate "$demand" "$demand" --controllers marl,marl-async --sweep "control.ks=${ks[$demand]}" --seeds "$seeds"
+    done
+    ;;
+  locking)
+    evaluate locking reproduce/locking.yaml --controllers marl,marl-local --seeds 1-4
+    ;;
+  pruned)
+    train pruned fast --seed 1 --workers 2
+    for demand in $demands; do
+      evaluate "ablations/$demand-pruned" "$demand" --policy "$runs/pruned" --controllers marl --seeds 900001 \
+        --sweep "control.ks=${ks[$demand]}"
+    done
     ;;
   small)
     evaluate small small --controllers "${CONTROLLERS:-all,baselines}" --seeds 1-5
@@ -104,9 +136,10 @@ for step in "$@"; do
   ablate)
     for name in $ablations; do
       read -ra line < <(grep -E "^$name( |$)" reproduce/ablations.txt)
-      train "$name" fast --set episodes=18 --workers 1 "${line[@]:1}"
+      train "$name" fast "${as_shipped[@]}" --set episodes=18 --workers 1 "${line[@]:1}"
       for demand in $demands; do
-        try "ablations/$demand-$name" "$demand" --policy "$runs/$name" --controllers marl --seeds 900001
+        try "ablations/$demand-$name" "$demand" --set "control.ks=${ks[$demand]}" --policy "$runs/$name" \
+          --controllers marl --seeds 900001
         python -m reproduce keep "$runs/ablations/$demand-$name" "ablations/$demand-recipe" --label "$name"
       done
     done
@@ -115,7 +148,7 @@ for step in "$@"; do
     python -m reproduce page
     ;;
   *)
-    echo "$step: is none of train, choose, tune, red-limit, paper-train, paper, paper-tune, paper-tuned, penalty, evaluate, small, ablate, page" >&2
+    echo "$step: is none of train, choose, tune, tune-strong, red-limit, paper-train, paper, paper-tune, paper-tuned, penalty, evaluate, numbered, locking, small, pruned, ablate, page" >&2
     exit 2
     ;;
   esac

@@ -11,11 +11,16 @@ _ABLATIONS = Path(__file__).with_name("ablations.txt")
 
 
 def _episodes(title: str, sources: Mapping[str, tuple[str, str]], seeds: Sequence[int]) -> Cells:
-    """A line for each source that has rows. A source is a kept run, with {} for the demand, and a controller."""
+    """A line for each source that has rows. A source is a kept run, with {} for the demand, and a controller.
+
+    "marl, Ks" stands for the rows in which a number for Ks was swept.
+    """
     cells = [[title, *(f"`{demand}`: {seed}" for demand in DEMANDS for seed in seeds)]]
     for label, (run, controller) in sources.items():
         rows = {
-            (row["scenario"], row["controller"], row["seed"]): row for d in DEMANDS for row in kept_rows(run.format(d))
+            (row["scenario"], row["controller"] + ", Ks" * row["variant"].startswith("control.ks="), row["seed"]): row
+            for d in DEMANDS
+            for row in kept_rows(run.format(d))
         }
         if rows:
             cells.append([label, *(en_ttt(rows.get((d, controller, seed))) for d in DEMANDS for seed in seeds)])
@@ -25,7 +30,7 @@ def _episodes(title: str, sources: Mapping[str, tuple[str, str]], seeds: Sequenc
 def penalty() -> Cells:
     sources = {
         "`marl-local`: no penalty": ("{}", "marl-local"),
-        "`marl`: by leg (Eq. 8)": ("{}", "marl"),
+        "`marl`: by leg (Eq. 8)": ("{}", "marl, Ks"),
         "`marl`: by movement (Eq. 9)": ("ablations/{}", "marl"),
         "`max-pressure`": ("{}", "max-pressure"),
         "`max-pressure-penalty`": ("ablations/{}", "max-pressure-penalty"),
@@ -48,7 +53,9 @@ def paper_recipe() -> Cells:
 def recipe() -> Cells:
     names = re.findall(r"^[\w-]+", _ABLATIONS.read_text(encoding="utf-8"), re.MULTILINE)
     rows = [{row["variant"]: row for row in kept_rows(f"ablations/{demand}-recipe")} for demand in DEMANDS]
+    for own, demand in zip(rows, DEMANDS, strict=True):
+        (own["pruned"],) = kept_rows(f"ablations/{demand}-pruned")
     return [
         ["Ablation", *(f"`{demand}`" for demand in DEMANDS)],
-        *([f"`{name}`", *(en_ttt(own.get(name)) for own in rows)] for name in names),
+        *([f"`{name}`", *(en_ttt(own.get(name)) for own in rows)] for name in (*names, "pruned")),
     ]

@@ -1,4 +1,4 @@
-# Made the shipped policy. The observation is local, so a smaller grid with the full-size links will do,
+# For grids. The observation is local, so a smaller grid with the full-size links will do,
 # and short, dense episodes meet the same queues as long ones. docs/training.md explains each departure.
 version: 1
 scenario: paper-2
@@ -19,7 +19,6 @@ learning:
   updates_per_episode: 400
   target_sync_updates: 150
   overlap: true
-observation: {leg_queues: true, downstream: true, red_time: true, stop_lines: true}
-reward:
-  {delay: 0, spillback: 0, switching: 0, throughput: 1.5, inside_relief: 3.5, outside_relief: 1.4, crowding: 3.5, long_wait: 0.3}
+observation: {downstream: true, stop_lines: true}
+reward: {delay: 0, spillback: 0, switching: 0, throughput: 1.5, inside_relief: 3.5, crowding: 3.5, long_wait: 0.3}
 evaluation: {every_episodes: 0}  # the learning rate ends near 0, so the last policy is the one to keep

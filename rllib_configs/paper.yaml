@@ -1,7 +1,7 @@
 # The published schedule (Yu et al., arXiv 2308.12985). docs/method.md lists our choices where the paper is silent.
 version: 1
 scenario: paper-2
-scenario_settings: {control: {ks: 750}}  # for the periodic evaluations; the scenario's own suits the shipped policy
+scenario_settings: {control: {ks: 750}}  # as published, for the periodic evaluations
 episodes: 70
 learning_signals: north
 epsilon: {start: 1.0, end: 0.02, episodes: 50}

@@ -6,8 +6,8 @@ simulation: {time_limit_s: 21600}
 control:
   critical_ttt: 21700  # measured under `fixed`
   cycle_s: 70
-  # The rest is tuned: docs/data/tuning holds the trials. Ks suits the shipped policy.
-  ks: 36000
+  ks: auto
+  # The rest is tuned: docs/data/tuning holds the trials.
   pi: {kp: 6, ki: 1.5, set_point: 39000}
   pi_queue: {kp: 2, ki: 0.5, set_point: 39000}
   bang_bang: {threshold: 39000}

@@ -3,10 +3,10 @@ version: 1
 grid: {rows: 3, columns: 3, link_length_m: 200, gate_length_m: 400}
 demand: {pattern: 1, period_s: 250, scale: 0.85}
 simulation: {time_limit_s: 7200}
-# The critical TTT and the baselines are calibrated on this grid. Ks is that of paper-1.
+# The critical TTT and the baselines are calibrated on this grid.
 control:
   critical_ttt: 5640
-  ks: 12000
+  ks: auto
   pi: {kp: 1.15, ki: 0.5}
   pi_queue: {kp: 3.46, ki: 0.5}
   bang_bang: {threshold: 9840}

@@ -111,6 +111,10 @@ def test_the_penalty_by_leg_equals_hand_calculated_values(tiny):
     ]
     # The corner's first phase lets the west gate in, and holds the leg that leaves northwards.
     assert weights(state)[signal_number(cordon, "r1c1")] == pytest.approx([0.2 + 0.04, 0.1 + 0.03, 0, 0])
+    # With `ks: auto`, each of its PC phases still answers for the way out that it holds.
+    paying = PenaltyWeights(cordon, "leg", pc_phases_pay=True)(state)
+    assert paying[signal_number(cordon, "r1c1")] == pytest.approx([0.2 + 0.04, 0.1 + 0.03, 0.04, 0.03])
+    assert paying[signal_number(cordon, "r1c2")].tolist() == weights(state)[signal_number(cordon, "r1c2")].tolist()
 
 
 def test_the_penalty_by_movement_equals_hand_calculated_values(tiny):
@@ -197,7 +201,13 @@ def test_auto_chooses_alike_whatever_the_scale_of_the_scores_or_the_network(fact
         assert moved == pytest.approx(first("a", scores, weights, 5 * step, ttt) * factor + shift)
 
 
-@pytest.mark.parametrize(("ks", "critical_ttt", "factor"), [("auto", None, 3), ("auto", 1500, 1), (200, None, 1)])
-def test_only_auto_on_a_guess_waits_for_more_than_the_critical_ttt(ks, critical_ttt, factor):
-    scenario = prepared("tiny", {"control.ks": ks, "control.critical_ttt": critical_ttt})
+@pytest.mark.parametrize(
+    ("name", "ks", "critical_ttt", "factor"),
+    [
+        *(("tiny", "auto", 1500, 1), ("tiny", "auto", None, 2), ("tiny", 200, None, 1)),
+        *(("town", "auto", 1500, 1.5), ("town", "auto", None, 3), ("town", 200, 1500, 1)),
+    ],
+)
+def test_auto_starts_later_on_a_guess_and_where_queues_block_other_roads(name, ks, critical_ttt, factor):
+    scenario = prepared(name, {"control.ks": ks, "control.critical_ttt": critical_ttt})
     assert scenario.penalty_ttt == factor * scenario.critical_ttt

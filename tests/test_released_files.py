@@ -9,7 +9,9 @@ import pytest
 import pc_rllib
 from pc_rllib.control.baselines.simple import BangBang
 from pc_rllib.control.controller import run_episode
+from pc_rllib.rl.learning.training_plan import plan_training
 from pc_rllib.rl.policy_file import load_policy
+from pc_rllib.rl.recipe import Recipe, load_recipe
 from support import ROOT, files_of, prepared
 
 BUSY = {"demand.scale": 1.5, "control.critical_ttt": 350, "control.ks": 5}
@@ -88,3 +90,13 @@ def test_a_calibration_is_found_complete_and_its_scenario_opens(released, capsys
     options = {"budget": 2, "tuning_seeds": 1, "keep_critical_ttt": True, "overrides": {"demand.period_s": 20}}
     assert pc_rllib.calibrate("tiny", out, controllers="pi", **options).settings == stored
     assert "Running on" not in capsys.readouterr().err
+
+
+def test_the_fast_recipe_keeps_the_inputs_of_a_run_or_a_policy_that_it_made():
+    shipped = load_policy().description
+    assert load_recipe("fast").recipe.observation != shipped.observation
+    resumed = load_recipe("fast", recorded={"recipe": shipped.recipe}).recipe
+    assert resumed == Recipe.model_validate(shipped.recipe)
+    assert plan_training(load_recipe("fast", {"start_from": "shipped"})).recipe.observation == shipped.observation
+    with pytest.raises(pc_rllib.InputError, match="needs the recipe's `observation`"):
+        plan_training(load_recipe("fast", {"start_from": "shipped", "observation.red_time": False}))

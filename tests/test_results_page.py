@@ -10,9 +10,10 @@ from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.rl.recipe import Recipe, load_recipe
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.storage import LocalFolder
-from reproduce.cells import DEMANDS
+from reproduce.cells import DEMANDS, FULL_DEMANDS
+from reproduce.grid import verdict
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
-from reproduce.page import PAGES, best_of_each_seed, filled, verdict
+from reproduce.page import PAGES, filled
 from support import prepared
 
 
@@ -23,7 +24,7 @@ def test_the_tables_are_those_of_the_kept_rows(path):
     assert filled(page.replace("| `", "| x`")) != page.replace("| `", "| x`")
 
 
-@pytest.mark.parametrize("demand", DEMANDS)
+@pytest.mark.parametrize("demand", (*DEMANDS, *FULL_DEMANDS))
 def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
     record, scenario = kept_record(demand), scenario_record(prepared(demand))
     assert record["policy"] == load_policy().fingerprint
@@ -69,19 +70,6 @@ def test_a_claim_of_thirty_percent(mean, half_width, expected):
     assert verdict(Estimate(mean, half_width, 3), 30) == expected
 
 
-def test_the_best_of_each_seed_is_a_baseline_that_finished():
-    episodes = [
-        *(("fixed", 1, "completed", 30), ("pi", 1, "completed", 20), ("marl", 1, "completed", 10)),
-        *(("fixed", 2, "completed", 40), ("pi", 2, "gridlock", 5)),
-        *(("fixed", 3, "gridlock", 7), ("pi", 3, "gridlock", 8)),
-    ]
-    columns = ("controller", "seed", "status", "en_ttt")
-    (comparison,) = compare(dict(zip(columns, episode, strict=True), case="", variant="") for episode in episodes)
-    entry = best_of_each_seed(comparison.entries)
-    assert entry.completed("en_ttt") == {1: 20, 2: 40}
-    assert entry.unfinished == {"gridlock": 1}
-
-
 def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
     def run(seed, policy):
         folder = LocalFolder(tmp_path / f"run{seed}")
@@ -98,3 +86,21 @@ def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
     for policy in "ab":
         keep(run(4, policy), "labelled", tmp_path, label=policy)
     assert [row["variant"] for row in Store(LocalFolder(tmp_path / "labelled")).rows().values()] == ["a", "b"]
+
+
+def test_a_retuned_setting_is_refused_only_while_kept_rows_depend_on_it(tmp_path):
+    def run(name, ks, *episodes):
+        folder, record = LocalFolder(tmp_path / name), scenario_record(prepared("tiny", {"control.ks": ks}))
+        write_run(folder, {"format_version": 1, "evaluation": record})
+        result = EpisodeResult({"status": "completed"} | dict.fromkeys(MEASURES, ks), {})
+        for episode in episodes:
+            Store(folder).save("tiny", episode, result)
+        return folder.path
+
+    keep(
+        run("a", 1, Episode("fixed", 1), Episode("marl", 1), Episode("marl", 1, (("control.ks", 9),))), "kept", tmp_path
+    )
+    with pytest.raises(InputError, match=r"control\.ks"):
+        keep(run("b", 2, Episode("marl", 2)), "kept", tmp_path)
+    keep(run("c", 2, Episode("marl", 1), Episode("marl", 2)), "kept", tmp_path)
+    assert [row["en_ttt"] for row in Store(LocalFolder(tmp_path / "kept")).rows().values()] == [1, 2, 2, 1]

@@ -61,7 +61,9 @@ def test_changed_settings_never_join_old_rows(sweep, smoke_run, refused):
         files_of(out),
         ("evaluate", "tiny", "--out", out, *SET_SHORT, "--set", "signals.max_red_s=60"),
     )
-    assert "control.ks is 200.0 there and 5.0 here" in refused(*command, "--policy", smoke_run, "--set", "control.ks=5")
+    assert "control.ks is 'auto' there and 5.0 here" in refused(
+        *command, "--policy", smoke_run, "--set", "control.ks=5"
+    )
     assert "holds another run: policy is" in refused(*command)
     assert "another run (evaluation)" in refused("train", "smoke", "--out", out)
     with LocalFolder(out).locked():
@@ -202,7 +204,7 @@ def test_baselines_can_be_tuned_first_and_a_policy_later_around_a_kept_critical_
     assert first.settings.keys() == {"control.pi.kp", "control.pi.ki", "control.pi.set_point"}
     second = pc_rllib.calibrate("tiny", tmp_path, controllers="pi,marl", policy=smoke_run, **options)
     assert "1 of 2 episodes are already stored" in capsys.readouterr().err
-    assert second.settings.keys() - first.settings.keys() == {"control.ks"}
+    assert second.settings.keys() - first.settings.keys() == {"control.ks", "control.auto_strength"}
     assert pc_rllib.api.load_scenario(second.scenario).control.critical_ttt == 1500
     assert [row["controller"] for row in comparable_rows(tmp_path)] == ["marl", "marl", "pi", "pi"]
     with pytest.raises(pc_rllib.InputError, match="holds another run: policy is"):

@@ -35,7 +35,8 @@ class AgentView:
             MovementObserver(cordon, timing) if by_movement else Observer(cordon, observation, timing.step_s)
         )
         self._yellows = YellowCounter(observation.yellow_window)
-        self._weights = PenaltyWeights(cordon, scenario.settings.control.penalty)
+        control = scenario.settings.control
+        self._weights = PenaltyWeights(cordon, control.penalty, pc_phases_pay=control.ks == "auto")
 
     def __call__(self, snapshot: Snapshot) -> Seen:
         """Once a step, as it remembers the steps before."""

@@ -73,9 +73,12 @@ def _movement_terms(signal: Signal, state: str) -> list[bool]:
 
 
 class PenaltyWeights:
-    """w(a): the summed occupancy of the terms above, and 0 for a PC phase."""
+    """w(a): the summed occupancy of the terms above. As published, it is 0 for a PC phase.
 
-    def __init__(self, cordon: Cordon, by: Literal["leg", "movement", "none"]) -> None:
+    With `pc_phases_pay` they have their terms too, or under overload a signal can rest in one that shuts a way out.
+    """
+
+    def __init__(self, cordon: Cordon, by: Literal["leg", "movement", "none"], pc_phases_pay: bool = False) -> None:
         self._by_leg = by != "movement"
         slices, terms = (cordon.leg_slices, _leg_terms) if self._by_leg else (cordon.movement_slices, _movement_terms)
         # One row for each phase of each signal, and one pair for each term, so that one sum serves the whole cordon.
@@ -86,7 +89,7 @@ class PenaltyWeights:
             (row, own.start + place)
             for row, (signal, phase, own) in enumerate(phases)
             for place, counts in enumerate(terms(signal, phase.state))
-            if counts and not phase.is_pc and by != "none"
+            if counts and (pc_phases_pay or not phase.is_pc) and by != "none"
         ]
         self._rows, self._terms = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         self._row_count = len(phases)

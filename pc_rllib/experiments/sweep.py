@@ -11,7 +11,7 @@ from pc_rllib.experiments.cluster.connection import Resources, cluster
 from pc_rllib.experiments.episodes import Episode, describe
 from pc_rllib.experiments.records.store import DROPPED, Row, Store
 from pc_rllib.inputs.settings import suggest
-from pc_rllib.progress import Progress, say
+from pc_rllib.progress import Progress, counted, say
 from pc_rllib.rl.policy_file import Policy
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import Scenario
@@ -84,7 +84,7 @@ class Sweep(contextlib.ExitStack):
         from pc_rllib.experiments.cluster.workers import SweepWorkers
 
         count = 1 if self._gui else min(processes, most or processes)
-        say(f"Running on {count} worker{'s' * (count > 1)}")
+        say(f"Running on {counted(count, 'worker')}")
         return self.enter_context(SweepWorkers(count, self._resources, self._variants.policy, self._gui))
 
     def _keep(self, episode: Episode, outcome: "EpisodeResult | Failure") -> Row:

@@ -128,6 +128,7 @@ class LoadedRecipe:
     evaluation_scenario: Scenario
     start_from: str | None
     other_scenarios: tuple[Scenario, ...] = ()
+    takes_inputs_of_start: bool = False  # a built-in recipe's own may have changed since it made that policy
 
 
 def _recipe_key(key: str) -> str:
@@ -157,11 +158,17 @@ def load_recipe(
     rules: int = 2,
     recorded: Mapping[str, Any] | None = None,
 ) -> LoadedRecipe:
-    """A built-in recipe or a YAML file, with the dotted keys of `overrides` set."""
+    """A built-in recipe or a YAML file, with the dotted keys of `overrides` set.
+
+    For a run whose training record is `recorded`, a built-in recipe keeps the inputs and the reward that it had then.
+    """
+    recorded = recorded or {}
     changes = {_recipe_key(key): value for key, value in (overrides or {}).items()}
     path = locate(name_or_path, "rllib_configs", "recipe")
     source = source_name(name_or_path, path)
-    content = read_mapping(path)
+    content, is_built_in = read_mapping(path), name_or_path == path.stem
+    if is_built_in:
+        content |= {key: own for key, own in recorded.get("recipe", {}).items() if key in ("observation", "reward")}
     if "scenario" in changes:
         for key in ("scenario_settings", "other_scenarios"):  # they were made for the recipe's own scenario
             content.pop(key, None)
@@ -172,7 +179,7 @@ def load_recipe(
 
     def scenario_at(key: str, name: str, settings: Mapping[str, Any]) -> Scenario:
         try:
-            return load_scenario(name, settings, base(key), rules, recorded if key == "scenario" else None)
+            return load_scenario(name, settings, base(key), rules, recorded.get(key))
         except InputError as error:
             raise InputError(f"{source}: {key}: {error}") from None
 
@@ -185,4 +192,5 @@ def load_recipe(
     start_from = recipe.start_from
     if start_from is not None and start_from not in SHIPPED and not is_uri(start_from):
         start_from = str(lasting_if_missing(user_path(start_from, base("start_from")), start_from))
-    return LoadedRecipe(_without_credentials(recipe), scenario, evaluation_scenario, start_from, others)
+    takes_inputs = is_built_in and not any(key.startswith("observation") for key in changes)
+    return LoadedRecipe(_without_credentials(recipe), scenario, evaluation_scenario, start_from, others, takes_inputs)

@@ -25,7 +25,9 @@ from pc_rllib.scenario.sumo_files import SumoFiles
 
 # The published critical load over the published grid's lanes: a first guess until a calibration.
 _CRITICAL_VEHICLES_PER_LANE_KM = 18
-_AUTO_OVER_GUESS = 3  # a region can keep its whole throughput at well over twice the guess
+# Factors on the load at which `ks: auto` starts. docs/method.md gives the reasons.
+_AUTO_OVER_GUESS = 2
+_AUTO_WHERE_QUEUES_BLOCK = 1.5
 _BANG_BANG_OVER_CRITICAL = 20 / 17
 
 
@@ -49,9 +51,12 @@ class PreparedScenario:
 
     @property
     def penalty_ttt(self) -> float:
-        """Where the agents' penalty starts. Metering too early is costly, so `auto` distrusts a guess."""
+        """Where the agents' penalty starts."""
         control = self.settings.control
-        return self.critical_ttt * (_AUTO_OVER_GUESS if control.ks == "auto" and control.critical_ttt is None else 1)
+        if control.ks != "auto":
+            return self.critical_ttt
+        doubt = _AUTO_OVER_GUESS if control.critical_ttt is None else 1
+        return self.critical_ttt * doubt * (_AUTO_WHERE_QUEUES_BLOCK if self.cordon.queues_block_roads else 1)
 
     @property
     def bang_bang_threshold(self) -> float:

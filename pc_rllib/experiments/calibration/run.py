@@ -229,6 +229,8 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     for search in searches:
         found |= search.settings(search.best)
     found |= harm.best if harm else {}
+    if "control.auto_strength" in found:
+        found["control.ks"] = "auto"  # programs look for the agents' setting under this key
     lines = _findings(mfd, raised, searches, seeds) + (harm.findings() if harm else [])
     if searches and tuned != request.controllers:
         lines.append("Ks is not tuned, as no shipped policy has this step: train, and calibrate with --policy.")

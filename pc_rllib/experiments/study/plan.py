@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pc_rllib.control.registry import baselines, cards
 from pc_rllib.errors import InputError
-from pc_rllib.progress import duration
+from pc_rllib.progress import counted, duration
 
 REPORT_S = 25
 _START_S = 25  # Ray, and the workers' imports
@@ -42,7 +42,7 @@ class Plan:
         steps += [f"choose among {', '.join(self.candidates)}"] * bool(self.candidates)
         steps += [f"test {'the choice' if self.candidates else 'marl'} on fresh seeds for the rest of the time"]
         lines = (f"  {number}. {step.capitalize()}" for number, step in enumerate(steps, 1))
-        cores = f"{workers} worker{'s' * (workers > 1)}"
+        cores = counted(workers, "worker")
         return "\n".join([f"Plan for {duration(seconds)} on {cores}, about {self.episodes} episodes:", *lines])
 
 

@@ -18,7 +18,7 @@ from pc_rllib.experiments.records.run_file import (
     write_run,
 )
 from pc_rllib.inputs.settings import validate
-from pc_rllib.progress import Progress, say
+from pc_rllib.progress import Progress, counted, say
 from pc_rllib.rl.learning.training_plan import TrainingPlan
 from pc_rllib.rl.recipe import Recipe
 from pc_rllib.sim.service import Service, rank
@@ -155,7 +155,7 @@ def run_training(plan: TrainingPlan, out: Folder, seed: int, resume: bool, resou
             write_run(out, run | {"training": _record(plan, seed) | facts})
             say(
                 f"Training on {plan.scenario.settings.name} into {out}: episodes {done + 1} to {recipe.episodes},"
-                f" {len(plan.agents)} learning signals, {workers.processes} env runner{'s' * (workers.processes > 1)}"
+                f" {len(plan.agents)} learning signals, {counted(workers.processes, 'env runner')}"
             )
             _train(
                 plan,

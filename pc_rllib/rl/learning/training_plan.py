@@ -140,6 +140,8 @@ def _check_sharing(plan: TrainingPlan) -> None:
 def plan_training(loaded: LoadedRecipe) -> TrainingPlan:
     recipe, start = loaded.recipe, None if loaded.start_from is None else load_policy(loaded.start_from)
     # A policy goes on reading signals as it learned to.
+    if start and loaded.takes_inputs_of_start:
+        recipe = recipe.model_copy(update={"observation": start.description.observation})
     rules = {"rules": start.description.rules} if start and loaded.scenario.rules > 1 else {}
     sources = tuple(Source.of(scenario.changed(rules)) for scenario in (loaded.scenario, *loaded.other_scenarios))
     same = loaded.evaluation_scenario == loaded.scenario

@@ -135,3 +135,15 @@ def upstream_signal(edge: Edge) -> tuple[str, tuple[int, ...]]:
         seen.add(edge)
         length_m += edge.getLength()
     return "", ()
+
+
+def has_junction_behind(edge: Edge) -> bool:
+    """Whether a queue on `edge` can hold up traffic that is bound elsewhere."""
+    edges, seen = [edge], {edge}
+    while edges:
+        for road in feeders(edges.pop()).keys() - seen:
+            if len(successors(road)) > 1:
+                return True
+            seen.add(road)
+            edges.append(road)
+    return False
