@@ -19,6 +19,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "worth": grid.worth_of_the_penalty,
     "penalty": trials.penalty,
     "paper-recipe": trials.paper_recipe,
+    "locking": trials.locking,
     "recipe": trials.recipe,
     "cities": cities.cities,
     "towns": cities.towns,

@@ -70,7 +70,9 @@ for step in "$@"; do
       --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}' \
       --set 'control.greedy={reach_m: 128, switch_margin: 4}' \
       --set 'control.max_pressure_cyclic={cycle_factor: 1, max_shift_s: 2}'
-    python -m reproduce keep "$runs/paper-2-strong" tuning/paper-2-strong
+    pc-rllib calibrate paper-1 "${strong[@]}" --budget 7 --out "$runs/paper-1-strong" --controllers actuated-gating \
+      --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
+    for demand in paper-1 paper-2; do python -m reproduce keep "$runs/$demand-strong" "tuning/$demand-strong"; done
     ;;
   red-limit)
     for demand in $demands; do

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from reproduce.cells import DEMANDS, Cells, en_ttt
+from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison
 from reproduce.kept import kept_rows
 
 _ABLATIONS = Path(__file__).with_name("ablations.txt")
@@ -48,6 +48,14 @@ def paper_recipe() -> Cells:
         "`marl` with the shipped policy": ("{}", "marl"),
     }
     return _episodes("Controller", sources, (15000, 20000))
+
+
+def locking() -> Cells:
+    entries = kept_comparison("locking").entries
+    return [
+        ["Controller", *(f"Seed {row['seed']}" for row in entries[0].rows)],
+        *([f"`{entry.label}`", *map(en_ttt, entry.rows)] for entry in entries),
+    ]
 
 
 def recipe() -> Cells:

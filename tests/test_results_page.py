@@ -1,5 +1,6 @@
 import pytest
 
+from pc_rllib.control.registry import ALL
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.run_file import scenario_record, write_run
@@ -51,13 +52,16 @@ def test_the_paper_recipes_rows_are_of_its_kept_policy_and_best_trial(demand):
 
 
 @pytest.mark.parametrize("demand", DEMANDS)
-def test_the_scenario_holds_each_controllers_best_trial(demand):
-    settings = flatten(prepared(demand).settings.model_dump())
+def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_best_ks(demand):
+    (numbered,) = {row["variant"] for row in kept_rows(demand)} - {""}
+    settings = flatten(prepared(demand).settings.model_dump()) | {"control.ks": float(numbered.partition("=")[2])}
     assert kept_record(f"tuning/{demand}-fast1")["policy"] == load_policy().fingerprint
-    (tried,) = compare(kept_rows(f"tuning/{demand}-fast1") + kept_rows(f"tuning/{demand}-baselines"))
-    for controller in ("marl", "max-pressure", "bang-bang", "pi", "pi-queue"):
+    (tried,) = compare(row for part in ("fast1", "baselines", "strong") for row in kept_rows(f"tuning/{demand}-{part}"))
+    controllers = {entry.controller for entry in tried.entries}
+    assert controllers >= {"marl", "max-pressure", "bang-bang", "pi", "pi-queue", "actuated-gating"}
+    for controller in controllers:
         trials = [entry for entry in tried.entries if entry.controller == controller]
-        assert len(trials) == 3
+        assert len(trials) == (3 if controller in ALL else 7)
         chosen = dict(part.split("=") for part in best(trials, "en_ttt").variant.split("; "))
         assert {key: float(value) for key, value in chosen.items()} == {key: settings[key] for key in chosen}
 
