@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-from pc_rllib.control.registry import ALL
+from pc_rllib.control.registry import ALL, baselines
 from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate, paired_difference
 from reproduce import published
 from reproduce.cells import DEMANDS, FULL_DEMANDS, Cells, finished, interval, kept_comparison, mean_cell
@@ -109,14 +109,21 @@ def _outcome(entry: Entry) -> str:
     return ", ".join(mean + [f"{locks} locked"] * bool(locks))
 
 
+def closest_baseline(entries: Sequence[Entry]) -> Entry | None:
+    """On the seeds that both finished. A lock must not hide a baseline that is otherwise the strongest."""
+    marl = _marl(entries)
+    gains = [(_gain(paired_difference(marl, e, "en_ttt")), e) for e in entries if e.controller in baselines()]
+    return min(((gain.mean, entry) for gain, entry in gains if gain), key=lambda pair: pair[0], default=(0, None))[1]
+
+
 def headline() -> Cells:
-    """The agents against themselves without the penalty, and against the baseline that did best."""
+    """The agents against themselves without the penalty, and against the baseline that comes closest."""
     cells = [
-        ["Scenario", "Seeds", "`marl`", "`marl-local`", "Penalty (%)", "Best baseline", "Its EN-TTT", "`marl` (%)"]
+        ["Scenario", "Seeds", "`marl`", "`marl-local`", "Penalty (%)", "Closest baseline", "Its EN-TTT", "`marl` (%)"]
     ]
     for name in (*DEMANDS, *FULL_DEMANDS):
         comparison = _on_every_seed(name)
-        entries, rival = {entry.label: entry for entry in comparison.entries}, comparison.best_baseline("en_ttt")
+        entries, rival = {entry.label: entry for entry in comparison.entries}, closest_baseline(comparison.entries)
         marl, local = entries["marl"], entries["marl-local"]
         own = [str(len(marl.rows)), _outcome(marl), _outcome(local), _against(marl, local, "en_ttt")]
         theirs = (

@@ -1,6 +1,6 @@
 import pytest
 
-from pc_rllib.control.registry import ALL
+from pc_rllib.control.registry import ALL, reads
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.run_file import scenario_record, write_run
@@ -12,7 +12,7 @@ from pc_rllib.rl.recipe import Recipe, load_recipe
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.storage import LocalFolder
 from reproduce.cells import DEMANDS, FULL_DEMANDS
-from reproduce.grid import verdict
+from reproduce.grid import closest_baseline, verdict
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
 from reproduce.page import PAGES, filled
 from support import prepared
@@ -29,7 +29,10 @@ def test_the_tables_are_those_of_the_kept_rows(path):
 def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
     record, scenario = kept_record(demand), scenario_record(prepared(demand))
     assert record["policy"] == load_policy().fingerprint
-    assert flatten(record["scenario"]).items() <= flatten(scenario["scenario"]).items()
+    controllers = {row["controller"] for row in kept_rows(demand)}
+    used = {key: value for key, value in flatten(record["scenario"]).items() if any(reads(c, key) for c in controllers)}
+    assert used["control.ks"] == "auto"
+    assert used.items() <= flatten(scenario["scenario"]).items()
     assert record["sumo_version"] == scenario["sumo_version"]
 
 
@@ -72,6 +75,17 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
 )
 def test_a_claim_of_thirty_percent(mean, half_width, expected):
     assert verdict(Estimate(mean, half_width, 3), 30) == expected
+
+
+def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
+    episodes = [
+        *(("marl", 1, "completed", 10), ("pi", 1, "completed", 20), ("actuated", 1, "completed", 15)),
+        *(("marl", 2, "completed", 10), ("pi", 2, "completed", 20), ("actuated", 2, "gridlock", 90)),
+        *(("marl-local", 1, "completed", 9), ("fixed", 1, "gridlock", 5)),
+    ]
+    columns = ("controller", "seed", "status", "en_ttt")
+    (comparison,) = compare(dict(zip(columns, episode, strict=True), case="", variant="") for episode in episodes)
+    assert closest_baseline(comparison.entries).controller == "actuated"
 
 
 def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
