@@ -124,8 +124,6 @@ def headline() -> Cells:
     for name in (*DEMANDS, *FULL_DEMANDS):
         comparison = _on_every_seed(name)
         entries, rival = {entry.label: entry for entry in comparison.entries}, closest_baseline(comparison.entries)
-        if "marl-local" not in entries:  # its episodes are still to run
-            continue
         marl, local = entries["marl"], entries["marl-local"]
         own = [str(len(marl.rows)), _outcome(marl), _outcome(local), _against(marl, local, "en_ttt")]
         theirs = (
