@@ -3,7 +3,7 @@
 import re
 
 from pc_rllib.experiments.records.store import Row
-from pc_rllib.report.statistics import Comparison, Entry, Estimate, compare
+from pc_rllib.report.statistics import Comparison, Entry, Estimate, compare, paired_difference
 from reproduce.kept import kept_rows
 
 Cells = list[list[str]]  # the first row is the header
@@ -32,13 +32,21 @@ def finished(entry: Entry) -> str:
     return f"{len(entry.rows) - entry.unfinished.total()}/{len(entry.rows)}"
 
 
-def bracketed(text: str, entry: Entry) -> str:
-    return f"\\[{text}\\]" if entry.unfinished else text
+def bracketed(text: str, leaves_out_locks: bool) -> str:
+    return f"\\[{text}\\]" if leaves_out_locks else text
 
 
 def mean_cell(entry: Entry, column: str, scale: float) -> str:
     mean = entry.completed_mean(column)
-    return bracketed(interval(mean, scale), entry) if mean else "-"
+    return bracketed(interval(mean, scale), bool(entry.unfinished)) if mean else "-"
+
+
+def change_cell(entry: Entry, other: Entry, column: str = "en_ttt") -> str:
+    """In percent, on the seeds that both finished."""
+    difference = None if entry is other else paired_difference(entry, other, column)
+    if difference is None or difference.percent is None:
+        return "-"
+    return bracketed(interval(difference.percent, sign="+"), difference.is_partial)
 
 
 def short_settings(variant: str) -> str:

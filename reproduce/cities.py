@@ -7,7 +7,15 @@ import numpy as np
 from pc_rllib.control.registry import cards
 from pc_rllib.report.statistics import Comparison, Entry, compare, paired_difference
 from pc_rllib.report.tables import trip_cells
-from reproduce.cells import DEMANDS, Cells, bracketed, finished, interval, kept_comparison, mean_cell, short_settings
+from reproduce.cells import (
+    DEMANDS,
+    Cells,
+    change_cell,
+    finished,
+    kept_comparison,
+    mean_cell,
+    short_settings,
+)
 from reproduce.kept import kept_rows
 
 CITIES = ("bologna", "hamburg")
@@ -23,11 +31,6 @@ def _entries(comparison: Comparison) -> dict[str, Entry]:
     return {entry.label: entry for entry in comparison.entries}
 
 
-def _change(entry: Entry, own: Entry) -> str:
-    difference = None if entry is own else paired_difference(entry, own, "en_ttt")
-    return interval(difference.percent, sign="+") if difference and difference.percent else "-"
-
-
 def _by_city(case: str) -> list[dict[str, Entry]]:
     return [_entries(next(c for c in _comparisons(city) if c.case == case)) for city in CITIES]
 
@@ -41,7 +44,11 @@ def cities(case: str = "") -> Cells:
         cells.append([f"`{label}`"])
         for entries in found:
             entry = entries[label]
-            cells[-1] += [mean_cell(entry, "en_ttt", 1e5), _change(entry, entries["fixed"]), *trip_cells(entry)[::2]]
+            cells[-1] += [
+                mean_cell(entry, "en_ttt", 1e5),
+                change_cell(entry, entries["fixed"]),
+                *trip_cells(entry)[::2],
+            ]
     return cells
 
 
@@ -72,17 +79,15 @@ def grids() -> Cells:
     cells = [["Scenario", "Finished", "EN-TTT", "Against the grid policy (%)", "Against the own programs (%)"]]
     for demand in DEMANDS:
         (general,), others = kept_comparison(f"general/{demand}-agents").entries, _entries(kept_comparison(demand))
-        changes = [
-            bracketed(_change(general, others[label]), _on_seeds_of(general, others[label]))
-            for label in (next(label for label in others if label.startswith("marl (ks=")), "fixed")
-        ]
+        rivals = next(label for label in others if label.startswith("marl (ks=")), "fixed"
+        changes = [change_cell(general, _on_seeds_of(general, others[label])) for label in rivals]
         cells.append([f"`{demand}`", finished(general), mean_cell(general, "en_ttt", 1e5), *changes])
     return cells
 
 
 def _on_seeds_of(entry: Entry, other: Entry) -> Entry:
     seeds = {row["seed"] for row in entry.rows}
-    return Entry(other.controller, "", (*entry.rows, *(row for row in other.rows if row["seed"] in seeds)))
+    return Entry(other.controller, "", tuple(row for row in other.rows if row["seed"] in seeds))
 
 
 def general_headline() -> Cells:
@@ -90,7 +95,7 @@ def general_headline() -> Cells:
     for scale, case in (("1", ""), ("1.4", "demand.scale=1.4")):
         found, in_towns = _by_city(case), _towns(scale)
         for label in _RIVALS:
-            in_cities = (_change(entries[label], entries["fixed"]) for entries in found)
+            in_cities = (change_cell(entries[label], entries["fixed"]) for entries in found)
             cells.append([scale, f"`{label}`", *in_cities, f"{100 * (np.mean(_ratios(in_towns, label)) - 1):+.1f}"])
     return cells
 

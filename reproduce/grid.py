@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pc_rllib.control.registry import ALL, baselines
 from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate, paired_difference
 from reproduce import published
-from reproduce.cells import DEMANDS, FULL_DEMANDS, Cells, finished, interval, kept_comparison, mean_cell
+from reproduce.cells import DEMANDS, FULL_DEMANDS, Cells, change_cell, finished, interval, kept_comparison, mean_cell
 
 
 def verdict(gain: Estimate, claimed: float) -> str:
@@ -82,15 +82,6 @@ def differences(name: str) -> Cells:
     ]
 
 
-def _against(entry: Entry, other: Entry, column: str) -> str:
-    """In percent, on the seeds that both finished."""
-    difference = paired_difference(entry, other, column)
-    if difference is None or difference.percent is None:
-        return "-"
-    text = interval(difference.percent, sign="+")
-    return f"\\[{text}\\]" if difference.is_partial else text
-
-
 def worth_of_the_penalty() -> Cells:
     """The same agents with the penalty against those without, in percent."""
     measures = [measure for measure in MEASURES if measure.column != "pn_ttd"]
@@ -98,7 +89,7 @@ def worth_of_the_penalty() -> Cells:
     for demand in DEMANDS:
         entries = {entry.label: entry for entry in _on_every_seed(demand).entries}
         for label in (label for label, entry in entries.items() if entry.controller in ("marl", "marl-async")):
-            changes = [_against(entries[label], entries["marl-local"], measure.column) for measure in measures]
+            changes = [change_cell(entries[label], entries["marl-local"], measure.column) for measure in measures]
             cells.append([f"`{demand}`", f"`{label}`", *changes])
     return cells
 
@@ -125,9 +116,7 @@ def headline() -> Cells:
         comparison = _on_every_seed(name)
         entries, rival = {entry.label: entry for entry in comparison.entries}, closest_baseline(comparison.entries)
         marl, local = entries["marl"], entries["marl-local"]
-        own = [str(len(marl.rows)), _outcome(marl), _outcome(local), _against(marl, local, "en_ttt")]
-        theirs = (
-            [f"`{rival.label}`", _outcome(rival), _against(marl, rival, "en_ttt")] if rival else ["not run", "-", "-"]
-        )
+        own = [str(len(marl.rows)), _outcome(marl), _outcome(local), change_cell(marl, local)]
+        theirs = [f"`{rival.label}`", _outcome(rival), change_cell(marl, rival)] if rival else ["not run", "-", "-"]
         cells.append([f"`{name}`", *own, *theirs])
     return cells

@@ -154,11 +154,16 @@ def locate(name_or_path: str | Path, package: str, kind: str, base: Path = Path(
     return path
 
 
+def is_built_in(name_or_path: str | Path, path: Path) -> bool:
+    """Whether `locate` found `path` by a built-in name."""
+    return name_or_path == path.stem
+
+
 def source_name(name_or_path: str | Path, path: Path) -> str:
     """What messages call a file that `locate` found."""
     if is_uri(name_or_path):
         return public_name(str(name_or_path))
-    return str(name_or_path if name_or_path == path.stem else path)
+    return str(name_or_path if is_built_in(name_or_path, path) else path)
 
 
 def user_path(text: str, base: Path) -> Path:

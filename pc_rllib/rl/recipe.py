@@ -11,7 +11,16 @@ from pydantic import Field, field_validator, model_validator
 from pc_rllib.control.agent_settings import ObservationSettings, RewardSettings
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.locations import lasting_if_missing
-from pc_rllib.inputs.settings import Settings, flatten, locate, source_name, user_path, validate, with_overrides
+from pc_rllib.inputs.settings import (
+    Settings,
+    flatten,
+    is_built_in,
+    locate,
+    source_name,
+    user_path,
+    validate,
+    with_overrides,
+)
 from pc_rllib.inputs.yaml_file import read_mapping
 from pc_rllib.scenario.settings import SHIPPED, Scenario, Share, load_scenario
 from pc_rllib.storage import is_uri, public_name
@@ -166,8 +175,8 @@ def load_recipe(
     changes = {_recipe_key(key): value for key, value in (overrides or {}).items()}
     path = locate(name_or_path, "rllib_configs", "recipe")
     source = source_name(name_or_path, path)
-    content, is_built_in = read_mapping(path), name_or_path == path.stem
-    if is_built_in:
+    content = read_mapping(path)
+    if is_built_in(name_or_path, path):
         content |= {key: own for key, own in recorded.get("recipe", {}).items() if key in ("observation", "reward")}
     if "scenario" in changes:
         for key in ("scenario_settings", "other_scenarios"):  # they were made for the recipe's own scenario
@@ -179,7 +188,9 @@ def load_recipe(
 
     def scenario_at(key: str, name: str, settings: Mapping[str, Any]) -> Scenario:
         try:
-            return load_scenario(name, settings, base(key), rules, recorded.get(key))
+            return load_scenario(
+                name, settings, base(key), rules, recorded.get("scenario") if key == "scenario" else None
+            )
         except InputError as error:
             raise InputError(f"{source}: {key}: {error}") from None
 

@@ -148,7 +148,7 @@ class Cordon:
     junction_lanes: tuple[str, ...]  # those that join two protected links
     unmetered_entries: tuple[str, ...]
     protected_lane_m: float  # of the lanes that cars may use
-    queues_block_roads: bool = True  # a gate's queue can reach a junction outside
+    queues_block_roads: bool = True  # the queue at an entry, metered or not, can reach a junction outside
 
     @cached_property
     def legs(self) -> tuple[Leg, ...]:

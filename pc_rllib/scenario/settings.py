@@ -8,7 +8,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from pc_rllib.inputs.locations import fetch_beside
-from pc_rllib.inputs.settings import Settings, flatten, locate, source_name, user_path, validate, with_overrides
+from pc_rllib.inputs.settings import (
+    Settings,
+    flatten,
+    is_built_in,
+    locate,
+    source_name,
+    user_path,
+    validate,
+    with_overrides,
+)
 from pc_rllib.inputs.yaml_file import read_mapping
 
 MAX_GRID_SIDE = 40
@@ -279,7 +288,7 @@ def load_scenario(
     if rules == 1:
         given = flatten(content)
         content = with_overrides(content, {key: value for key, value in FIRST_DEFAULTS.items() if key not in given})
-    if recorded and name_or_path == path.stem == recorded.get("name"):
+    if recorded and is_built_in(name_or_path, path) and recorded.get("name") == name_or_path:
         content = with_overrides(content, {"control": recorded.get("control", {})})
     source = source_name(name_or_path, path)
     scenario = validate(Scenario, with_overrides(content, overrides), source, overrides)

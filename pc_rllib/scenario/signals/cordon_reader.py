@@ -192,5 +192,5 @@ def read_cordon(net: Net, logics: Mapping[str, Logic], protected: frozenset[str]
             sorted({link.getFrom().getID() for link in inflows if link.getTLSID() not in controlled})
         ),
         protected_lane_m=_lane_m(net, protected, scenario),
-        queues_block_roads=any(roads.has_junction_behind(link.getFrom()) for link in inflows),
+        queues_block_roads=any(map(roads.has_junction_behind, {link.getFrom() for link in inflows})),
     )
