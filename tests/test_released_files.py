@@ -92,6 +92,12 @@ def test_a_calibration_is_found_complete_and_its_scenario_opens(released, capsys
     assert "Running on" not in capsys.readouterr().err
 
 
+def test_a_recipe_file_keeps_its_own_inputs(tmp_path):
+    (tmp_path / "mine.yaml").write_text("scenario: tiny\nstart_from: shipped\nnetwork: {hidden: [96, 96]}\n")
+    with pytest.raises(pc_rllib.InputError, match="needs the recipe's `observation`"):
+        plan_training(load_recipe(tmp_path / "mine.yaml"))
+
+
 def test_the_fast_recipe_keeps_the_inputs_of_a_run_or_a_policy_that_it_made():
     shipped = load_policy().description
     assert load_recipe("fast").recipe.observation != shipped.observation

@@ -203,5 +203,5 @@ def load_recipe(
     start_from = recipe.start_from
     if start_from is not None and start_from not in SHIPPED and not is_uri(start_from):
         start_from = str(lasting_if_missing(user_path(start_from, base("start_from")), start_from))
-    takes_inputs = is_built_in and not any(key.startswith("observation") for key in changes)
+    takes_inputs = is_built_in(name_or_path, path) and not any(key.startswith("observation") for key in changes)
     return LoadedRecipe(_without_credentials(recipe), scenario, evaluation_scenario, start_from, others, takes_inputs)
