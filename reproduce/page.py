@@ -20,6 +20,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "penalty": trials.penalty,
     "paper-recipe": trials.paper_recipe,
     "locking": trials.locking,
+    "other-policies": trials.other_policies,
     "recipe": trials.recipe,
     "cities": cities.cities,
     "towns": cities.towns,

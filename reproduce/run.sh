@@ -44,6 +44,12 @@ tune() { # NAME, then flags of `calibrate`
   done
 }
 
+other_policy() { # NAME, then what differs from the shipped policy's recipe
+  train "$1" fast "${as_shipped[@]}" --set learning.overlap=false --workers 1 "${@:2}"
+  try "policies/$1" paper-2 --policy "$runs/$1" --controllers marl --seeds 900001-900003
+  python -m reproduce keep "$runs/policies/$1" tuning/policies --label "$1"
+}
+
 for step in "$@"; do
   case $step in
   train)
@@ -132,6 +138,14 @@ for step in "$@"; do
         --sweep "control.ks=${ks[$demand]}"
     done
     ;;
+  other-policies)
+    further=(--set start_from=shipped --set episodes=24 --set epsilon.start=0.03 --set learning.learning_rate=0.0005 --seed 11)
+    other_policy larger --set 'network={hidden: [160, 160], dueling: true}' --set learning.updates_per_episode=800 --seed 1
+    other_policy time-loss "${further[@]}" --set reward.time_loss=0.15 --set learning.n_step=2
+    other_policy more-metering "${further[@]}" --set reward.crowding=7 --set reward.inside_relief=6
+    other_policy less-metering "${further[@]}" --set reward.crowding=2 --set reward.inside_relief=2.5
+    evaluate tuning/paper-2-by-movement paper-2 --controllers marl --sweep control.penalty=leg,movement --seeds 900001-900003
+    ;;
   small)
     evaluate small small --controllers "${CONTROLLERS:-all,baselines}" --seeds 1-5
     ;;
@@ -150,7 +164,7 @@ for step in "$@"; do
     python -m reproduce page
     ;;
   *)
-    echo "$step: is none of train, choose, tune, tune-strong, red-limit, paper-train, paper, paper-tune, paper-tuned, penalty, evaluate, numbered, locking, small, pruned, ablate, page" >&2
+    echo "$step: is none of" $(sed -n 's/^  \([a-z-]*\))$/\1/p' reproduce/run.sh) >&2
     exit 2
     ;;
   esac

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison
+from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison, mean_cell
 from reproduce.kept import kept_rows
 
 _ABLATIONS = Path(__file__).with_name("ablations.txt")
@@ -55,6 +55,17 @@ def locking() -> Cells:
     return [
         ["Controller", *(f"Seed {row['seed']}" for row in entries[0].rows)],
         *([f"`{entry.label}`", *map(en_ttt, entry.rows)] for entry in entries),
+    ]
+
+
+def other_policies() -> Cells:
+    shipped = {entry.variant: entry for entry in kept_comparison("tuning/paper-2-by-movement").entries}
+    by_leg, by_movement = shipped["control.penalty=leg"], shipped["control.penalty=movement"]
+    tried = {f"`{entry.variant}`": entry for entry in kept_comparison("tuning/policies").entries}
+    entries = {"Shipped": by_leg, "Shipped, by movement": by_movement} | tried
+    return [
+        ["", *entries],
+        ["EN-TTT", *(mean_cell(entry, "en_ttt", 1e5) for entry in entries.values())],
     ]
 
 
