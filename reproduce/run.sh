@@ -44,6 +44,11 @@ tune() { # NAME, then flags of `calibrate`
   done
 }
 
+tune_full() { # SCENARIO NAME CONTROLLERS BUDGET, then flags of `calibrate`
+  pc-rllib calibrate "$1" --keep-critical-ttt --tuning-seeds 2 --controllers "$3" --budget "$4" $workers --out "$runs/$1-$2" "${@:5}"
+  python -m reproduce keep "$runs/$1-$2" "tuning/$1-$2"
+}
+
 other_policy() { # NAME, then what differs from the shipped policy's recipe
   train "$1" fast "${as_shipped[@]}" --set learning.overlap=false --workers 1 "${@:2}"
   try "policies/$1" paper-2 --policy "$runs/$1" --controllers marl --seeds 900001-900003
@@ -79,6 +84,15 @@ for step in "$@"; do
     pc-rllib calibrate paper-1 "${strong[@]}" --budget 7 --out "$runs/paper-1-strong" --controllers actuated-gating \
       --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
     for demand in paper-1 paper-2; do python -m reproduce keep "$runs/$demand-strong" "tuning/$demand-strong"; done
+    ;;
+  tune-full)
+    # From the settings for 0.8. Each budget is the first to try every neighbour of the best.
+    tune_full paper-1-full strong actuated-gating 12 --set 'control.actuated_gating={kp: 6, ki: 1.5, set_point: 39000}'
+    tune_full paper-2-full strong actuated-gating 11 --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
+    ;;
+  choose-layers)
+    evaluate tuning/paper-2-layers paper-2 --controllers marl,actuated-gating,greedy --seeds 900001 \
+      --sweep inner.control=actuated,max-pressure,general
     ;;
   red-limit)
     for demand in $demands; do

@@ -7,12 +7,12 @@ control:
   critical_ttt: 22900  # measured on paper-1
   cycle_s: 70
   ks: auto
+  actuated_gating: {kp: 6, ki: 0.5, set_point: 39000}
   # As tuned on paper-1.
   pi: {kp: 6, ki: 0.5, set_point: 39000}
   pi_queue: {kp: 6, ki: 0.5, set_point: 39000}
   bang_bang: {threshold: 39000}
   max_pressure: {switch_margin: 40}
   actuated: {max_green_factor: 1.4, gap_factor: 0.714}
-  actuated_gating: {kp: 6, ki: 1.5, set_point: 39000}
   greedy: {reach_m: 162, switch_margin: 10}
   max_pressure_cyclic: {cycle_factor: 0.769, max_shift_s: 2}

@@ -69,6 +69,19 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
         assert {key: float(value) for key, value in chosen.items()} == {key: settings[key] for key in chosen}
 
 
+@pytest.mark.parametrize("demand", FULL_DEMANDS)
+def test_the_full_demand_holds_a_best_trial_whose_neighbours_were_all_tried(demand):
+    def settings_of(entry):
+        return {key: float(value) for key, value in (part.split("=") for part in entry.variant.split("; "))}
+
+    (tried,) = compare(kept_rows(f"tuning/{demand}-strong"))
+    chosen = settings_of(best((entry for entry in tried.entries if len(entry.rows) == 2), "en_ttt"))
+    assert chosen.items() <= flatten(prepared(demand).settings.model_dump()).items()
+    for key, value in chosen.items():
+        along = [own[key] for own in map(settings_of, tried.entries) if own | {key: value} == chosen]
+        assert min(along) < value < max(along), key
+
+
 @pytest.mark.parametrize(
     ("mean", "half_width", "expected"),
     [(32, 10, "held"), (32, 40, "unclear"), (25, 10, "unclear"), (25, 4, "not held"), (40, None, "unclear")],
