@@ -72,9 +72,9 @@ def differences(name: str) -> Cells:
     measures = [measure for measure in MEASURES if measure.column != "pn_ttd"]
 
     def cell(entry: Entry, column: str) -> str:
-        difference = comparison.difference(entry, column)
-        assert difference is None or (difference.percent and not difference.is_partial)
-        return interval(difference.percent, sign="+") if difference and difference.percent else "baseline"
+        baseline = comparison.best_baseline(column)
+        assert baseline
+        return "baseline" if entry is baseline else change_cell(entry, baseline, column)
 
     return [
         ["Controller", *(f"{measure.name} (%)" for measure in measures)],
@@ -103,8 +103,9 @@ def _outcome(entry: Entry) -> str:
 def closest_baseline(entries: Sequence[Entry]) -> Entry | None:
     """On the seeds that both finished. A lock must not hide a baseline that is otherwise the strongest."""
     marl = _marl(entries)
-    gains = [(_gain(paired_difference(marl, e, "en_ttt")), e) for e in entries if e.controller in baselines()]
-    return min(((gain.mean, entry) for gain, entry in gains if gain), key=lambda pair: pair[0], default=(0, None))[1]
+    changes = (paired_difference(marl, entry, "en_ttt") for entry in entries if entry.controller in baselines())
+    percents = {change.percent.mean: change.baseline for change in changes if change and change.percent}
+    return percents[max(percents)] if percents else None
 
 
 def headline() -> Cells:

@@ -44,7 +44,7 @@ tune() { # NAME, then flags of `calibrate`
   done
 }
 
-tune_full() { # SCENARIO NAME CONTROLLERS BUDGET, then flags of `calibrate`
+search() { # SCENARIO NAME CONTROLLERS BUDGET, then flags of `calibrate`
   pc-rllib calibrate "$1" --keep-critical-ttt --tuning-seeds 2 --controllers "$3" --budget "$4" $workers --out "$runs/$1-$2" "${@:5}"
   python -m reproduce keep "$runs/$1-$2" "tuning/$1-$2"
 }
@@ -74,25 +74,34 @@ for step in "$@"; do
     ;;
   tune-strong)
     # The starts follow from the calibration of `small`, and from the other gating baselines.
-    strong=(--keep-critical-ttt --tuning-seeds 2 $workers)
-    pc-rllib calibrate paper-2 "${strong[@]}" --budget 7 --out "$runs/paper-2-strong" \
-      --controllers actuated,actuated-gating,greedy,max-pressure-cyclic \
+    search paper-2 strong actuated,actuated-gating,greedy,max-pressure-cyclic 7 \
       --set 'control.actuated={min_green_factor: 1, max_green_factor: 1, gap_factor: 0.714}' \
       --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}' \
       --set 'control.greedy={reach_m: 128, switch_margin: 4}' \
       --set 'control.max_pressure_cyclic={cycle_factor: 1, max_shift_s: 2}'
-    pc-rllib calibrate paper-1 "${strong[@]}" --budget 7 --out "$runs/paper-1-strong" --controllers actuated-gating \
-      --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
-    for demand in paper-1 paper-2; do python -m reproduce keep "$runs/$demand-strong" "tuning/$demand-strong"; done
+    search paper-1 strong actuated-gating 7 --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
     ;;
   tune-full)
     # From the settings for 0.8. Each budget is the first to try every neighbour of the best.
-    tune_full paper-1-full strong actuated-gating 12 --set 'control.actuated_gating={kp: 6, ki: 1.5, set_point: 39000}'
-    tune_full paper-2-full strong actuated-gating 11 --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
+    search paper-1-full strong actuated-gating 12 --set 'control.actuated_gating={kp: 6, ki: 1.5, set_point: 39000}'
+    search paper-2-full strong actuated-gating 11 --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
     ;;
   choose-layers)
     evaluate tuning/paper-2-layers paper-2 --controllers marl,actuated-gating,greedy --seeds 900001 \
       --sweep inner.control=actuated,max-pressure,general
+    ;;
+  layers)
+    # The best pair of each kind in `choose-layers`.
+    for demand in $demands; do
+      evaluate "layers/$demand" "$demand" --controllers marl --sweep inner.control=max-pressure --seeds "$seeds"
+      evaluate "layers/$demand" "$demand" --controllers actuated-gating --sweep inner.control=general --seeds "$seeds"
+    done
+    ;;
+  demand)
+    drawn=(--controllers marl,marl-local,actuated-gating,fixed --seeds 15000)
+    evaluate demand/paper-1 paper-1 "${drawn[@]}" --sweep demand.scale=0.6,0.7
+    evaluate demand/paper-1-full paper-1-full "${drawn[@]}" --sweep demand.scale=0.9,1.1
+    for demand in paper-1 paper-1-full; do evaluate "$demand" "$demand" "${drawn[@]}"; done
     ;;
   red-limit)
     for demand in $demands; do

@@ -18,6 +18,10 @@ from reproduce.page import PAGES, filled
 from support import prepared
 
 
+def settings_of(entry):
+    return {key: float(value) for key, value in (part.split("=") for part in entry.variant.split("; "))}
+
+
 @pytest.mark.parametrize("path", PAGES)
 def test_the_tables_are_those_of_the_kept_rows(path):
     page = path.read_text(encoding="utf-8")
@@ -65,15 +69,11 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
     for controller in controllers:
         trials = [entry for entry in tried.entries if entry.controller == controller]
         assert len(trials) == (3 if controller in ALL else 7)
-        chosen = dict(part.split("=") for part in best(trials, "en_ttt").variant.split("; "))
-        assert {key: float(value) for key, value in chosen.items()} == {key: settings[key] for key in chosen}
+        assert settings_of(best(trials, "en_ttt")).items() <= settings.items()
 
 
 @pytest.mark.parametrize("demand", FULL_DEMANDS)
 def test_the_full_demand_holds_a_best_trial_whose_neighbours_were_all_tried(demand):
-    def settings_of(entry):
-        return {key: float(value) for key, value in (part.split("=") for part in entry.variant.split("; "))}
-
     (tried,) = compare(kept_rows(f"tuning/{demand}-strong"))
     chosen = settings_of(best((entry for entry in tried.entries if len(entry.rows) == 2), "en_ttt"))
     assert chosen.items() <= flatten(prepared(demand).settings.model_dump()).items()

@@ -186,15 +186,16 @@ def load_recipe(
     def base(key: str) -> Path:
         return Path() if key in changes else path.parent
 
-    def scenario_at(key: str, name: str, settings: Mapping[str, Any]) -> Scenario:
+    def scenario_at(
+        key: str, name: str, settings: Mapping[str, Any], record: Mapping[str, Any] | None = None
+    ) -> Scenario:
         try:
-            return load_scenario(
-                name, settings, base(key), rules, recorded.get("scenario") if key == "scenario" else None
-            )
+            return load_scenario(name, settings, base(key), rules, record)
         except InputError as error:
             raise InputError(f"{source}: {key}: {error}") from None
 
-    scenario = evaluation_scenario = scenario_at("scenario", recipe.scenario, recipe.scenario_settings)
+    scenario = scenario_at("scenario", recipe.scenario, recipe.scenario_settings, recorded.get("scenario"))
+    evaluation_scenario = scenario
     others = tuple(scenario_at("other_scenarios", o.scenario, o.scenario_settings) for o in recipe.other_scenarios)
     for own, factor in itertools.product((scenario, *others), recipe.demand_factors):
         own.changed({"demand.scale": own.demand.scale * factor}, f"{source}: demand_factors")
