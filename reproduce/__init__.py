@@ -1,1 +1,1 @@
-"""What rebuilds docs/results.md: the runs, their tables, and a look at the agents' behaviour."""
+"""What rebuilds the results in docs: the runs, their tables, and a look at the agents' behaviour."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from pc_rllib.errors import InputError
 from reproduce.kept import keep
 from reproduce.page import PAGES, filled
+from reproduce.pictures import DEMAND_PICTURE, demand_picture
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m reproduce", description=__doc__)
@@ -15,7 +16,7 @@ if __name__ == "__main__":
     keeping.add_argument("run", type=Path, metavar="RUN")
     keeping.add_argument("name", metavar="NAME")
     keeping.add_argument("--label", default="", help="of this run's policy, among others under the same name")
-    commands.add_parser("page", help="fill the tables of the docs and the README")
+    commands.add_parser("page", help="fill the tables of the docs and the README, and draw the demand picture")
     arguments = parser.parse_args()
     try:
         if arguments.command == "keep":
@@ -23,5 +24,6 @@ if __name__ == "__main__":
         else:
             for page in PAGES:
                 page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8")
+            DEMAND_PICTURE.write_bytes(demand_picture())
     except InputError as error:
         sys.exit(str(error))

@@ -17,6 +17,13 @@ def kept_comparison(name: str) -> Comparison:
     return comparison
 
 
+def on_every_seed(name: str) -> dict[str, Entry]:
+    """By label, without the controllers that lack a seed, whose means could not be compared."""
+    entries = kept_comparison(name).entries
+    most = max(len(entry.rows) for entry in entries)
+    return {entry.label: entry for entry in entries if len(entry.rows) == most}
+
+
 def en_ttt(row: Row | None) -> str:
     if row is None:
         return "-"

@@ -79,8 +79,7 @@ def grids() -> Cells:
     cells = [["Scenario", "Finished", "EN-TTT", "Against the grid policy (%)", "Against the own programs (%)"]]
     for demand in DEMANDS:
         (general,), others = kept_comparison(f"general/{demand}-agents").entries, _entries(kept_comparison(demand))
-        rivals = next(label for label in others if label.startswith("marl (ks=")), "fixed"
-        changes = [change_cell(general, _on_seeds_of(general, others[label])) for label in rivals]
+        changes = [change_cell(general, _on_seeds_of(general, others[label])) for label in ("marl", "fixed")]
         cells.append([f"`{demand}`", finished(general), mean_cell(general, "en_ttt", 1e5), *changes])
     return cells
 

@@ -55,8 +55,7 @@ for step in "$@"; do
     ;;
   grids)
     for demand in ${DEMANDS:-paper-1 paper-2}; do
-      seeds=${SEEDS:-15000,20000,25000} evaluate "$demand" marl "$demand" --policy general \
-        --set "control.ks=$([ "$demand" = paper-1 ] && echo 12000 || echo 36000)"
+      seeds=${SEEDS:-15000,20000,25000} evaluate "$demand" marl "$demand" --policy general
     done
     ;;
   tune)

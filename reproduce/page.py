@@ -3,19 +3,25 @@
 import re
 from collections.abc import Callable
 
-from reproduce import cities, grid, trials
+from reproduce import cities, claims, grid, trials
 from reproduce.cells import Cells
 from reproduce.kept import DOCS
 
-PAGES = (DOCS / "results.md", DOCS / "general-policy.md", DOCS.parent / "README.md")
+PAGES = (
+    *(DOCS / f"{name}.md" for name in ("results", "paper", "ablations", "general-policy")),
+    DOCS.parent / "README.md",
+)
 _PLACE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 _TABLES: dict[str, Callable[..., Cells]] = {
     "headline": grid.headline,
-    "claims": grid.claims,
-    "totals": grid.totals,
+    "claims": claims.claims,
+    "totals": claims.totals,
     "differences": grid.differences,
+    "baselines": grid.every_baseline,
+    "auto": grid.auto_against_a_number,
+    "layers": grid.two_layers,
     "worth": grid.worth_of_the_penalty,
     "penalty": trials.penalty,
     "paper-recipe": trials.paper_recipe,

@@ -148,7 +148,7 @@ for step in "$@"; do
     ;;
   numbered)
     for demand in $demands; do
-      evaluate "$demand" "$demand" --controllers marl,marl-async --sweep "control.ks=${ks[$demand]}" --seeds "$seeds"
+      evaluate "$demand" "$demand" --controllers marl --sweep "control.ks=${ks[$demand]}" --seeds "$seeds"
     done
     ;;
   locking)

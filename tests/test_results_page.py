@@ -11,8 +11,9 @@ from pc_rllib.rl.policy_file import load_policy
 from pc_rllib.rl.recipe import Recipe, load_recipe
 from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.storage import LocalFolder
-from reproduce.cells import DEMANDS, FULL_DEMANDS
-from reproduce.grid import closest_baseline, verdict
+from reproduce.cells import DEMANDS, FULL_DEMANDS, on_every_seed
+from reproduce.claims import verdict
+from reproduce.grid import closest_baseline
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
 from reproduce.page import PAGES, filled
 from support import prepared
@@ -38,6 +39,12 @@ def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
     assert used["control.ks"] == "auto"
     assert used.items() <= flatten(scenario["scenario"]).items()
     assert record["sumo_version"] == scenario["sumo_version"]
+
+
+@pytest.mark.parametrize("demand", (*DEMANDS, *FULL_DEMANDS))
+def test_the_means_are_over_the_six_seeds_that_the_pages_name(demand):
+    seeds = {tuple(row["seed"] for row in entry.rows) for entry in on_every_seed(demand).values()}
+    assert seeds == {tuple(range(15000, 40001, 5000))}
 
 
 def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_recipe_made():
@@ -98,7 +105,7 @@ def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
     ]
     columns = ("controller", "seed", "status", "en_ttt")
     (comparison,) = compare(dict(zip(columns, episode, strict=True), case="", variant="") for episode in episodes)
-    assert closest_baseline(comparison.entries).controller == "actuated"
+    assert closest_baseline(comparison.entries[0], comparison.entries).controller == "actuated"
 
 
 def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):

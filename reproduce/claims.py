@@ -1,0 +1,54 @@
+"""The tables that set our figures beside the published ones."""
+
+from collections.abc import Sequence
+
+from pc_rllib.control.registry import ALL
+from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate
+from reproduce import published
+from reproduce.cells import DEMANDS, Cells, finished, interval, mean_cell, on_every_seed
+
+
+def verdict(gain: Estimate, claimed: float) -> str:
+    """Whether the 95% interval of a gain, in percent, bears out the claimed one."""
+    if gain.half_width is None:
+        return "unclear"
+    if gain.mean + gain.half_width < claimed:
+        return "not held"
+    return "held" if gain.mean - gain.half_width > 0 and gain.mean >= claimed else "unclear"
+
+
+def _gain(difference: Difference | None) -> Estimate | None:
+    percent = difference.percent if difference else None
+    return Estimate(-percent.mean, percent.half_width, percent.count) if percent else None
+
+
+def claims() -> Cells:
+    cells = [["Scenario", "Measure", "Published gain (%)", "Our gain (%)", "Against", "Claim"]]
+    for demand in DEMANDS:
+        entries = on_every_seed(demand)
+        marl, comparison = entries["marl"], Comparison("", tuple(entries[name] for name in ALL))
+        for measure in (measure for measure in MEASURES if measure.column in published.GAINS[demand]):
+            claimed, difference = published.GAINS[demand][measure.column], comparison.difference(marl, measure.column)
+            gain = _gain(difference)
+            assert difference and gain
+            mark = "unclear" if difference.is_partial else verdict(gain, claimed)
+            against = f"`{difference.baseline.label}`"
+            cells.append([f"`{demand}`", measure.name, f"{claimed:.1f}", interval(gain), against, mark])
+    return cells
+
+
+def _totals_cells(entry: Entry, theirs: Sequence[float] | None) -> list[str]:
+    by_column, cells = dict(zip(published.COLUMNS, theirs or (), strict=False)), []
+    for measure in MEASURES:
+        ours = mean_cell(entry, measure.column, 10.0**measure.exponent)
+        cells.append(f"{ours} *({by_column[measure.column]:.1f})*" if theirs else f"{ours} *(gridlock)*")
+    return cells
+
+
+def totals(demand: str) -> Cells:
+    cells = [["Controller", "Finished", *(f"{m.name} (1e{m.exponent} {m.unit})" for m in MEASURES)]]
+    entries = on_every_seed(demand)
+    for entry in (entries[name] for name in ALL):
+        theirs = published.TOTALS[demand][entry.controller]
+        cells.append([f"`{entry.label}`", finished(entry), *_totals_cells(entry, theirs)])
+    return cells
