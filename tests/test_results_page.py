@@ -16,6 +16,7 @@ from reproduce.claims import verdict
 from reproduce.grid import closest_baseline
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
 from reproduce.page import PAGES, filled
+from reproduce.pictures import demand_rows
 from support import prepared
 
 
@@ -45,6 +46,24 @@ def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
 def test_the_means_are_over_the_six_seeds_that_the_pages_name(demand):
     seeds = {tuple(row["seed"] for row in entry.rows) for entry in on_every_seed(demand).values()}
     assert seeds == {tuple(range(15000, 40001, 5000))}
+
+
+@pytest.mark.parametrize("name", ["demand/paper-1", "demand/paper-1-full"])
+def test_the_swept_rows_are_of_the_same_policy_and_settings(name):
+    swept, own = kept_record(name), kept_record(name.partition("/")[2])
+    assert swept["policy"] == own["policy"]
+    controllers = {row["controller"] for row in kept_rows(name)}
+    used = {key: value for key, value in flatten(own["scenario"]).items() if any(reads(c, key) for c in controllers)}
+    assert used.items() <= flatten(swept["scenario"]).items()
+
+
+def test_the_demand_picture_has_one_episode_at_every_point():
+    points = sorted((row["case"], row["controller"], row["seed"]) for row in demand_rows())
+    assert points == [
+        (f"demand.scale={tenths / 10}", controller, 15000)
+        for tenths in range(6, 12)
+        for controller in ("actuated-gating", "fixed", "marl", "marl-local")
+    ]
 
 
 def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_recipe_made():
