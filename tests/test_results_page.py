@@ -48,7 +48,7 @@ def test_the_means_are_over_the_six_seeds_that_the_pages_name(demand):
     assert seeds == {tuple(range(15000, 40001, 5000))}
 
 
-@pytest.mark.parametrize("name", ["demand/paper-1", "demand/paper-1-full", "layers/paper-1"])
+@pytest.mark.parametrize("name", ["demand/paper-1", "demand/paper-1-full", "layers/paper-1", "layers/paper-2"])
 def test_the_swept_rows_are_of_the_same_policy_and_settings(name):
     swept, own = kept_record(name), kept_record(name.partition("/")[2])
     assert swept["policy"] == own["policy"]
