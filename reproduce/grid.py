@@ -64,10 +64,10 @@ def auto_against_a_number() -> Cells:
     return cells
 
 
-def two_layers(*scenarios: str) -> Cells:
+def two_layers() -> Cells:
     """Each pair against the same controller over the inner signals' own programs, and against the other pair."""
     cells = [["Scenario", "Cordon", "Inside", "EN-TTT", "Against one layer (%)", "`marl` (%)"]]
-    for name in scenarios:
+    for name in DEMANDS:
         one_layer = on_every_seed(name)
         pairs = {
             e.label: (c.case.partition("=")[2], e) for c in compare(kept_rows(f"layers/{name}")) for e in c.entries

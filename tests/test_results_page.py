@@ -24,6 +24,12 @@ def settings_of(entry):
     return {key: float(value) for key, value in (part.split("=") for part in entry.variant.split("; "))}
 
 
+def settings_read(record, name):
+    """The record's settings that the rows kept under this name depend on."""
+    controllers = {row["controller"] for row in kept_rows(name)}
+    return {key: value for key, value in flatten(record["scenario"]).items() if any(reads(c, key) for c in controllers)}
+
+
 @pytest.mark.parametrize("path", PAGES)
 def test_the_tables_are_those_of_the_kept_rows(path):
     page = path.read_text(encoding="utf-8")
@@ -35,8 +41,7 @@ def test_the_tables_are_those_of_the_kept_rows(path):
 def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
     record, scenario = kept_record(demand), scenario_record(prepared(demand))
     assert record["policy"] == load_policy().fingerprint
-    controllers = {row["controller"] for row in kept_rows(demand)}
-    used = {key: value for key, value in flatten(record["scenario"]).items() if any(reads(c, key) for c in controllers)}
+    used = settings_read(record, demand)
     assert used["control.ks"] == "auto"
     assert used.items() <= flatten(scenario["scenario"]).items()
     assert record["sumo_version"] == scenario["sumo_version"]
@@ -52,9 +57,7 @@ def test_the_means_are_over_the_six_seeds_that_the_pages_name(demand):
 def test_the_swept_rows_are_of_the_same_policy_and_settings(name):
     swept, own = kept_record(name), kept_record(name.partition("/")[2])
     assert swept["policy"] == own["policy"]
-    controllers = {row["controller"] for row in kept_rows(name)}
-    used = {key: value for key, value in flatten(own["scenario"]).items() if any(reads(c, key) for c in controllers)}
-    assert used.items() <= flatten(swept["scenario"]).items()
+    assert settings_read(own, name).items() <= flatten(swept["scenario"]).items()
 
 
 def test_the_demand_picture_has_one_episode_at_every_point():
