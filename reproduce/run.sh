@@ -21,8 +21,8 @@ starts=(
 
 # The shipped policy's recipe is `fast` with these.
 as_shipped=(--set observation.leg_queues=true --set observation.red_time=true --set reward.outside_relief=1.4)
-# The best numbers for Ks that `tune` found.
-declare -A ks=([paper-1]=12000 [paper-2]=36000)
+# The best numbers for Ks that `tune` and `tune-full` found.
+declare -A ks=([paper-1]=12000 [paper-2]=36000 [paper-1-full]=2500 [paper-2-full]=7500)
 
 train() { # NAME, then the recipe and its flags
   pc-rllib train "${@:2}" --out "$runs/$1" $([ -e "$runs/$1/run.json" ] && echo --resume)
@@ -85,6 +85,13 @@ for step in "$@"; do
     # From the settings for 0.8. Each budget is the first to try every neighbour of the best.
     search paper-1-full strong actuated-gating 12 --set 'control.actuated_gating={kp: 6, ki: 1.5, set_point: 39000}'
     search paper-2-full strong actuated-gating 11 --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
+    search paper-1-full bang-bang bang-bang 3 --set control.bang_bang.threshold=39000
+    search paper-2-full bang-bang bang-bang 3 --set control.bang_bang.threshold=39000
+    search paper-2-full pi pi 7 --set 'control.pi={kp: 6, ki: 1.5, set_point: 39000}'
+    # Not `search`: the agents' budget would also pay for the check that they do no harm.
+    numbers=(--controllers marl --seeds 900001,900002)
+    evaluate tuning/paper-1-full-ks paper-1-full "${numbers[@]}" --sweep control.ks=800,2500,7500
+    evaluate tuning/paper-2-full-ks paper-2-full "${numbers[@]}" --sweep control.ks=800,2500,7500,22500
     ;;
   choose-layers)
     evaluate tuning/paper-2-layers paper-2 --controllers marl,actuated-gating,greedy --seeds 900001 \

@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 
 from pc_rllib.control.registry import ALL, reads
@@ -22,6 +24,12 @@ from support import prepared
 
 def settings_of(entry):
     return {key: float(value) for key, value in (part.split("=") for part in entry.variant.split("; "))}
+
+
+def settings_in_use(demand):
+    """The scenario's, with the number for Ks that its kept rows set against `auto`."""
+    (numbered,) = {row["variant"] for row in kept_rows(demand)} - {""}
+    return flatten(prepared(demand).settings.model_dump()) | {"control.ks": float(numbered.partition("=")[2])}
 
 
 def settings_read(record, name):
@@ -89,8 +97,7 @@ def test_the_paper_recipes_rows_are_of_its_kept_policy_and_best_trial(demand):
 
 @pytest.mark.parametrize("demand", DEMANDS)
 def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_best_ks(demand):
-    (numbered,) = {row["variant"] for row in kept_rows(demand)} - {""}
-    settings = flatten(prepared(demand).settings.model_dump()) | {"control.ks": float(numbered.partition("=")[2])}
+    settings = settings_in_use(demand)
     assert kept_record(f"tuning/{demand}-fast1")["policy"] == load_policy().fingerprint
     (tried,) = compare(row for part in ("fast1", "baselines", "strong") for row in kept_rows(f"tuning/{demand}-{part}"))
     controllers = {entry.controller for entry in tried.entries}
@@ -101,11 +108,13 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
         assert settings_of(best(trials, "en_ttt")).items() <= settings.items()
 
 
-@pytest.mark.parametrize("demand", FULL_DEMANDS)
-def test_the_full_demand_holds_a_best_trial_whose_neighbours_were_all_tried(demand):
-    (tried,) = compare(kept_rows(f"tuning/{demand}-strong"))
+@pytest.mark.parametrize(
+    ("demand", "part"), [*product(FULL_DEMANDS, ("strong", "bang-bang", "ks")), ("paper-2-full", "pi")]
+)
+def test_the_full_demand_holds_a_best_trial_whose_neighbours_were_all_tried(demand, part):
+    (tried,) = compare(kept_rows(f"tuning/{demand}-{part}"))
     chosen = settings_of(best((entry for entry in tried.entries if len(entry.rows) == 2), "en_ttt"))
-    assert chosen.items() <= flatten(prepared(demand).settings.model_dump()).items()
+    assert chosen.items() <= settings_in_use(demand).items()
     for key, value in chosen.items():
         along = [own[key] for own in map(settings_of, tried.entries) if own | {key: value} == chosen]
         assert min(along) < value < max(along), key
