@@ -87,6 +87,7 @@ for step in "$@"; do
     search paper-2-full strong actuated-gating 11 --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
     search paper-1-full bang-bang bang-bang 3 --set control.bang_bang.threshold=39000
     search paper-2-full bang-bang bang-bang 3 --set control.bang_bang.threshold=39000
+    search paper-1-full pi pi 7 --set 'control.pi={kp: 6, ki: 0.5, set_point: 39000}'
     search paper-2-full pi pi 7 --set 'control.pi={kp: 6, ki: 1.5, set_point: 39000}'
     # Not `search`: the agents' budget would also pay for the check that they do no harm.
     numbers=(--controllers marl --seeds 900001,900002)

@@ -1,5 +1,3 @@
-from itertools import product
-
 import pytest
 
 from pc_rllib.control.registry import ALL, reads
@@ -108,9 +106,8 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
         assert settings_of(best(trials, "en_ttt")).items() <= settings.items()
 
 
-@pytest.mark.parametrize(
-    ("demand", "part"), [*product(FULL_DEMANDS, ("strong", "bang-bang", "ks")), ("paper-2-full", "pi")]
-)
+@pytest.mark.parametrize("part", ["strong", "bang-bang", "pi", "ks"])
+@pytest.mark.parametrize("demand", FULL_DEMANDS)
 def test_the_full_demand_holds_a_best_trial_whose_neighbours_were_all_tried(demand, part):
     (tried,) = compare(kept_rows(f"tuning/{demand}-{part}"))
     chosen = settings_of(best((entry for entry in tried.entries if len(entry.rows) == 2), "en_ttt"))
