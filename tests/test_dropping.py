@@ -11,7 +11,12 @@ from pc_rllib.control.baselines.simple import BangBang, Fixed
 from pc_rllib.control.card import Axis
 from pc_rllib.control.controller import run_episode
 from pc_rllib.experiments.calibration.search import Search
+from pc_rllib.experiments.calibration.trials import Trial, Trials
+from pc_rllib.experiments.cluster.connection import Resources
+from pc_rllib.experiments.records.store import Store
+from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.scenario.pace import Pace
+from pc_rllib.storage import LocalFolder
 from support import comparable_rows, prepared
 
 SHORT = {"demand.period_s": 30, "control.critical_ttt": 200}
@@ -59,6 +64,18 @@ def test_a_dropped_trial_gets_no_other_seed_until_the_search_is_exhaustive(ray_c
     assert "Running on" not in capsys.readouterr().err
     assert pc_rllib.calibrate("tiny", tmp_path, exhaustive=True, **options).settings == first.settings
     assert [row["status"] for row in comparable_rows(tmp_path)] == ["completed"] * 4
+
+
+def test_an_unfinished_first_seed_ends_a_trial_only_if_the_best_one_finished(ray_cluster, tmp_path):
+    store, variants = Store(LocalFolder(tmp_path)), Variants(prepared("tiny", SHORT), None, False)
+    cut_short = {"simulation.time_limit_s": 30}
+    with Sweep(store, variants, Resources(workers=1)) as sweep:
+        trials = Trials(sweep, store, range(1, 3), exhaustive=False)
+        (finished,) = trials.run([Trial("fixed", {})])
+        (hopeless,) = trials.run([Trial("fixed", cut_short, finished)])
+        assert [row["status"] for row in store.rows().values()].count("time_limit") == len(hopeless) == 1
+        (contender,) = trials.run([Trial("fixed", cut_short, hopeless)])
+    assert [row["status"] for row in contender] == ["time_limit"] * 2
 
 
 @pytest.mark.parametrize(("budget", "open_ends"), [(1, []), (3, ["gain"]), (4, [])])

@@ -158,11 +158,16 @@ def _findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search],
 
 def _described(trials: list[tuple[Changes, list[Row]]]) -> list[dict[str, Any]]:
     field = [Service.of(rows) for _, rows in trials]
+    seed_count = max((len(rows) for _, rows in trials), default=0)
+
+    def is_dropped(rows: list[Row]) -> bool:
+        return rows[0]["status"] == DROPPED or len(rows) < seed_count
+
     return [
         settings
         | asdict(service)
         | {"en_ttt": service.en_ttt if math.isfinite(service.en_ttt) else None}
-        | ({"dropped": True} if rows[0]["status"] == DROPPED else {"comparable": not rank(service, field)[1]})
+        | ({"dropped": True} if is_dropped(rows) else {"comparable": not rank(service, field)[1]})
         for (settings, rows), service in zip(trials, field, strict=True)
     ]
 

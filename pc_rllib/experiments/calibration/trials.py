@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.records.store import DROPPED, Row, Store
+from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep
 from pc_rllib.scenario.pace import Pace
 from pc_rllib.sim.service import Service
@@ -37,7 +37,7 @@ class Trials:
         return Pace.of(time_s, en_ttt, running + backlog)
 
     def run(self, trials: Sequence[Trial]) -> list[list[Row]]:
-        """Each trial's rows. One that is dropped on the first seed gets no other."""
+        """Each trial's rows. One that falls behind a pace on the first seed, or locks there, gets no other."""
         first, *others = self._seeds
         paces = [self._pace(trial.to_beat) for trial in trials]
         episodes = [trial.on(first, pace) for trial, pace in zip(trials, paces, strict=True)]
@@ -45,8 +45,8 @@ class Trials:
         sure = [trial.on(seed) for trial, pace in zip(trials, paces, strict=True) if not pace for seed in others]
         firsts = self._sweep.run([*episodes, *sure])[: len(trials)]
         later = [
-            [] if row["status"] == DROPPED else [trial.on(seed) for seed in others]
-            for trial, row in zip(trials, firsts, strict=True)
+            [] if pace and row["status"] != "completed" else [trial.on(seed) for seed in others]
+            for trial, pace, row in zip(trials, paces, firsts, strict=True)
         ]
         if waiting := [episode for own in later for episode in own if episode not in sure]:
             self._sweep.run(waiting)
