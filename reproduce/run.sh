@@ -89,6 +89,8 @@ for step in "$@"; do
     search paper-2-full bang-bang bang-bang 3 --set control.bang_bang.threshold=39000
     search paper-1-full pi pi 7 --set 'control.pi={kp: 6, ki: 0.5, set_point: 39000}'
     search paper-2-full pi pi 7 --set 'control.pi={kp: 6, ki: 1.5, set_point: 39000}'
+    search paper-1-full pi-queue pi-queue 8 --set 'control.pi_queue={kp: 6, ki: 0.5, set_point: 39000}'
+    search paper-2-full pi-queue pi-queue 10 --set 'control.pi_queue={kp: 2, ki: 0.5, set_point: 39000}'
     # Not `search`: the agents' budget would also pay for the check that they do no harm.
     numbers=(--controllers marl --seeds 900001,900002)
     evaluate tuning/paper-1-full-ks paper-1-full "${numbers[@]}" --sweep control.ks=800,2500,7500

@@ -106,7 +106,7 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
         assert settings_of(best(trials, "en_ttt")).items() <= settings.items()
 
 
-@pytest.mark.parametrize("part", ["strong", "bang-bang", "pi", "ks"])
+@pytest.mark.parametrize("part", ["strong", "bang-bang", "pi", "pi-queue", "ks"])
 @pytest.mark.parametrize("demand", FULL_DEMANDS)
 def test_the_full_demand_holds_a_best_trial_whose_neighbours_were_all_tried(demand, part):
     (tried,) = compare(kept_rows(f"tuning/{demand}-{part}"))
