@@ -72,6 +72,12 @@ for step in "$@"; do
     tune fast1 "${starts[@]}" --controllers marl --policy "$runs/fast1" --budget 3
     tune baselines "${starts[@]}" --controllers bang-bang,max-pressure,pi,pi-queue --budget 3
     ;;
+  tune-gating)
+    # From the best of `tune`. Each budget is the first to try every neighbour of the best.
+    for demand in paper-1 paper-2; do search $demand bang-bang bang-bang 3 --set control.bang_bang.threshold=39000; done
+    search paper-1 pi pi 9 --set 'control.pi={kp: 6, ki: 0.5, set_point: 39000}'
+    search paper-2 pi pi 10 --set 'control.pi={kp: 6, ki: 1.5, set_point: 39000}'
+    ;;
   tune-strong)
     # The starts follow from the calibration of `small`, and from the other gating baselines.
     search paper-2 strong actuated,actuated-gating,greedy,max-pressure-cyclic 7 \
@@ -82,7 +88,7 @@ for step in "$@"; do
     search paper-1 strong actuated-gating 7 --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
     ;;
   tune-full)
-    # From the settings for 0.8. Each budget is the first to try every neighbour of the best.
+    # From the best of `tune` and `tune-strong`, with budgets as in `tune-gating`.
     search paper-1-full strong actuated-gating 12 --set 'control.actuated_gating={kp: 6, ki: 1.5, set_point: 39000}'
     search paper-2-full strong actuated-gating 11 --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
     search paper-1-full bang-bang bang-bang 3 --set control.bang_bang.threshold=39000
@@ -192,6 +198,10 @@ for step in "$@"; do
         python -m reproduce keep "$runs/ablations/$demand-$name" "ablations/$demand-recipe" --label "$name"
       done
     done
+    ;;
+  figures)
+    try figures paper-1 --controllers marl,fixed,bang-bang,pi --seeds 15000
+    cp "$runs"/figures/figures/{mfd,metering}.png docs/figures
     ;;
   page)
     python -m reproduce page

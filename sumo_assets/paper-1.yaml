@@ -8,7 +8,7 @@ control:
   cycle_s: 70
   ks: auto
   # The rest is tuned: docs/data/tuning holds the trials.
-  pi: {kp: 6, ki: 0.5, set_point: 39000}
+  pi: {kp: 6, ki: 0.5, set_point: 50700}
   pi_queue: {kp: 6, ki: 0.5, set_point: 39000}
   bang_bang: {threshold: 39000}
   max_pressure: {switch_margin: 40}

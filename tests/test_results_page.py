@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 
 from pc_rllib.control.registry import ALL, reads
@@ -18,6 +20,12 @@ from reproduce.kept import DOCS, keep, kept_record, kept_rows
 from reproduce.page import PAGES, filled
 from reproduce.pictures import demand_rows
 from support import prepared
+
+GATING = ("bang-bang", "pi")
+SEARCHES = [
+    *product(DEMANDS, GATING),
+    *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
+]
 
 
 def settings_of(entry):
@@ -100,15 +108,14 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
     (tried,) = compare(row for part in ("fast1", "baselines", "strong") for row in kept_rows(f"tuning/{demand}-{part}"))
     controllers = {entry.controller for entry in tried.entries}
     assert controllers >= {"marl", "max-pressure", "bang-bang", "pi", "pi-queue", "actuated-gating"}
-    for controller in controllers:
+    for controller in controllers - set(GATING):  # whose searches went on from here
         trials = [entry for entry in tried.entries if entry.controller == controller]
         assert len(trials) == (3 if controller in ALL else 7)
         assert settings_of(best(trials, "en_ttt")).items() <= settings.items()
 
 
-@pytest.mark.parametrize("part", ["strong", "bang-bang", "pi", "pi-queue", "ks"])
-@pytest.mark.parametrize("demand", FULL_DEMANDS)
-def test_the_full_demand_holds_a_best_trial_whose_neighbours_were_all_tried(demand, part):
+@pytest.mark.parametrize(("demand", "part"), SEARCHES)
+def test_the_scenario_holds_a_best_trial_whose_neighbours_were_all_tried(demand, part):
     (tried,) = compare(kept_rows(f"tuning/{demand}-{part}"))
     chosen = settings_of(best((entry for entry in tried.entries if len(entry.rows) == 2), "en_ttt"))
     assert chosen.items() <= settings_in_use(demand).items()
