@@ -21,9 +21,8 @@ from reproduce.page import PAGES, filled
 from reproduce.pictures import demand_rows
 from support import prepared
 
-GATING = ("bang-bang", "pi")
 SEARCHES = [
-    *product(DEMANDS, GATING),
+    *product(DEMANDS, ("bang-bang", "pi")),
     *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
 ]
 
@@ -108,10 +107,11 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
     (tried,) = compare(row for part in ("fast1", "baselines", "strong") for row in kept_rows(f"tuning/{demand}-{part}"))
     controllers = {entry.controller for entry in tried.entries}
     assert controllers >= {"marl", "max-pressure", "bang-bang", "pi", "pi-queue", "actuated-gating"}
-    for controller in controllers - set(GATING):  # whose searches went on from here
+    for controller in controllers:
         trials = [entry for entry in tried.entries if entry.controller == controller]
         assert len(trials) == (3 if controller in ALL else 7)
-        assert settings_of(best(trials, "en_ttt")).items() <= settings.items()
+        if controller != "pi":  # whose longer search found another best
+            assert settings_of(best(trials, "en_ttt")).items() <= settings.items()
 
 
 @pytest.mark.parametrize(("demand", "part"), SEARCHES)
