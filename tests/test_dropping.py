@@ -10,6 +10,7 @@ import pc_rllib
 from pc_rllib.control.baselines.simple import BangBang, Fixed
 from pc_rllib.control.card import Axis
 from pc_rllib.control.controller import run_episode
+from pc_rllib.experiments.calibration.findings import described
 from pc_rllib.experiments.calibration.search import Search
 from pc_rllib.experiments.calibration.trials import Trial, Trials
 from pc_rllib.experiments.cluster.connection import Resources
@@ -76,6 +77,8 @@ def test_an_unfinished_first_seed_ends_a_trial_only_if_the_best_one_finished(ray
         assert [row["status"] for row in store.rows().values()].count("time_limit") == len(hopeless) == 1
         (contender,) = trials.run([Trial("fixed", cut_short, hopeless)])
     assert [row["status"] for row in contender] == ["time_limit"] * 2
+    marks = [described([({}, rows)], range(1, 3))[0].get("dropped") for rows in (finished, hopeless, contender)]
+    assert marks == [None, True, None]
 
 
 @pytest.mark.parametrize(("budget", "open_ends"), [(1, []), (3, ["gain"]), (4, [])])

@@ -1,6 +1,5 @@
 """Calibration: measure the MFD under `fixed`, then tune each controller on EN-TTT."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from pc_rllib.control.card import Axis
 from pc_rllib.control.registry import cards
 from pc_rllib.errors import InputError, RunError
+from pc_rllib.experiments.calibration.findings import described, findings, trials_of
 from pc_rllib.experiments.calibration.harm import Changes, HarmSearch, trials_for
 from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd, fit_mfd
 from pc_rllib.experiments.calibration.search import Point, Search, three_digits
@@ -23,13 +23,12 @@ from pc_rllib.experiments.records.run_file import (
     write_run,
 )
 from pc_rllib.experiments.records.scenario_file import SCENARIO_FILE, text_for
-from pc_rllib.experiments.records.store import DROPPED, Row, Store
+from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import duration, say
 from pc_rllib.scenario.city.survey import survey
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.sim.service import Service, rank
 from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
@@ -116,66 +115,6 @@ def _do_no_harm(
     return search
 
 
-def _findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search], seeds: range) -> list[str]:
-    demand = f"with {describe(raised.items())}" if raised else "at the scenario's own demand"
-    named = f"seeds {seeds[0]}-{seeds[-1]}" if len(seeds) > 1 else f"seed {seeds[0]}"
-    lines = [f"Calibrated on {named}, {demand}."]
-    if mfd is None:
-        lines.append("The critical TTT is kept.")
-    elif mfd.saturates:
-        critical, low, high, highest = (
-            f"{three_digits(ttt):,.0f}" for ttt in (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt, mfd.highest_ttt)
-        )
-        lines.append(
-            f"Critical TTT {critical} veh·s. The MFD's top spans {low} to {high}.\n"
-            f"Throughput is {mfd.drop:.0%} below the top on reaching {highest},"
-            f" and {mfd.drop_while_full:.0%} below while the load stays within a fifth of that."
-        )
-    else:
-        lines.append(
-            f"The network never saturates, even {demand}, so there is little for metering to gain."
-            f" The critical TTT is set to the highest load seen, {three_digits(mfd.highest_ttt):,.0f} veh·s."
-        )
-    if raised and mfd and mfd.saturates:
-        lines.append(
-            f"The file keeps the scenario's own demand. To meet this load, add --set {describe(raised.items())}."
-        )
-    for search in searches:
-        best = search.scores[search.best]
-        outcome = f"{best.unfinished} unfinished even so" if best.unfinished else f"EN-TTT {best.en_ttt:,.0f} veh·s"
-        chosen = describe(search.settings(search.best).items())
-        lines.append(f"{search.controller}: {chosen} is the best of {len(search.scores)} ({outcome}).")
-    if open_ends := [key for search in searches for key in search.open_ends]:
-        lines.append(f"Nothing was tried beyond the best {', '.join(open_ends)}. A larger --budget goes on from here.")
-    if short := [s.controller for s in searches if any(t.get("comparable") is False for t in _trials(s))]:
-        lines.append(
-            f"Some trials of {', '.join(short)} were not comparable, as they served fewer trips or needed many"
-            " teleports, and rank last.\nsimulation.drain: true serves every trip, and simulation.teleports: false"
-            " counts jams as jams."
-        )
-    return lines
-
-
-def _described(trials: list[tuple[Changes, list[Row]]]) -> list[dict[str, Any]]:
-    field = [Service.of(rows) for _, rows in trials]
-    seed_count = max((len(rows) for _, rows in trials), default=0)
-
-    def is_dropped(rows: list[Row]) -> bool:
-        return rows[0]["status"] == DROPPED or len(rows) < seed_count
-
-    return [
-        settings
-        | asdict(service)
-        | {"en_ttt": service.en_ttt if math.isfinite(service.en_ttt) else None}
-        | ({"dropped": True} if is_dropped(rows) else {"comparable": not rank(service, field)[1]})
-        for (settings, rows), service in zip(trials, field, strict=True)
-    ]
-
-
-def _trials(search: Search) -> list[dict[str, Any]]:
-    return _described([(search.settings(point), rows) for point, rows in search.rows.items()])
-
-
 def as_begun(out: Folder, seed_count: int | None, exhaustive: bool) -> tuple[int, bool]:
     """A calibration goes on with its own seeds, and one from before trials were dropped stays exhaustive."""
     stored = read_run(out).get("calibration")
@@ -236,7 +175,7 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     found |= harm.best if harm else {}
     if "control.auto_strength" in found:
         found["control.ks"] = "auto"  # programs look for the agents' setting under this key
-    lines = _findings(mfd, raised, searches, seeds) + (harm.findings() if harm else [])
+    lines = findings(mfd, raised, searches, seeds) + (harm.findings() if harm else [])
     if searches and tuned != request.controllers:
         lines.append("Ks is not tuned, as no shipped policy has this step: train, and calibrate with --policy.")
     result: dict[str, Any] = {
@@ -244,9 +183,9 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
         "settings": found,
         "mfd": mfd and asdict(mfd) | {"saturates": mfd.saturates},
     }
-    result["trials"] = {search.controller: _trials(search) for search in searches}
+    result["trials"] = {search.controller: trials_of(search, seeds) for search in searches}
     if harm:
-        result["trials"].setdefault("marl", []).extend(_described(harm.trials))
+        result["trials"].setdefault("marl", []).extend(described(harm.trials, seeds))
     if not request.writes_scenario:
         out.write_json(_RESULT_FILE, result)
         return Calibration("", found, "\n".join(lines), mfd)
