@@ -23,6 +23,7 @@ from support import prepared
 
 SEARCHES = [
     *product(DEMANDS, ("bang-bang", "pi")),
+    ("paper-2", "pi-queue"),
     *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
 ]
 
