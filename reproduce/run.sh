@@ -78,6 +78,7 @@ for step in "$@"; do
     search paper-1 pi pi 9 --set 'control.pi={kp: 6, ki: 0.5, set_point: 39000}'
     search paper-2 pi pi 10 --set 'control.pi={kp: 6, ki: 1.5, set_point: 39000}'
     search paper-2 pi-queue pi-queue 7 --set 'control.pi_queue={kp: 2, ki: 0.5, set_point: 39000}'
+    search paper-2 max-pressure max-pressure 3 --set control.max_pressure.switch_margin=16
     ;;
   tune-strong)
     # The starts follow from the calibration of `small`, and from the other gating baselines.

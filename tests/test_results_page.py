@@ -24,6 +24,7 @@ from support import prepared
 SEARCHES = [
     *product(DEMANDS, ("bang-bang", "pi")),
     ("paper-2", "pi-queue"),
+    ("paper-2", "max-pressure"),
     *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
 ]
 
