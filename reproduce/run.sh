@@ -49,6 +49,10 @@ search() { # SCENARIO NAME CONTROLLERS BUDGET, then flags of `calibrate`
   python -m reproduce keep "$runs/$1-$2" "tuning/$1-$2"
 }
 
+search_ks() { # SCENARIO VALUES. Not by `search`: the agents' budget would also pay for the check that they do no harm.
+  evaluate "tuning/$1-ks" "$1" --controllers marl --seeds 900001,900002 --sweep "control.ks=$2"
+}
+
 other_policy() { # NAME, then what differs from the shipped policy's recipe
   train "$1" fast "${as_shipped[@]}" --set learning.overlap=false --workers 1 "${@:2}"
   try "policies/$1" paper-2 --policy "$runs/$1" --controllers marl --seeds 900001-900003
@@ -79,6 +83,7 @@ for step in "$@"; do
     search paper-2 pi pi 10 --set 'control.pi={kp: 6, ki: 1.5, set_point: 39000}'
     search paper-2 pi-queue pi-queue 7 --set 'control.pi_queue={kp: 2, ki: 0.5, set_point: 39000}'
     search paper-2 max-pressure max-pressure 3 --set control.max_pressure.switch_margin=16
+    search_ks paper-2 12000,36000,108000
     ;;
   tune-strong)
     # The starts follow from the calibration of `small`, and from the other gating baselines.
@@ -99,10 +104,8 @@ for step in "$@"; do
     search paper-2-full pi pi 7 --set 'control.pi={kp: 6, ki: 1.5, set_point: 39000}'
     search paper-1-full pi-queue pi-queue 8 --set 'control.pi_queue={kp: 6, ki: 0.5, set_point: 39000}'
     search paper-2-full pi-queue pi-queue 10 --set 'control.pi_queue={kp: 2, ki: 0.5, set_point: 39000}'
-    # Not `search`: the agents' budget would also pay for the check that they do no harm.
-    numbers=(--controllers marl --seeds 900001,900002)
-    evaluate tuning/paper-1-full-ks paper-1-full "${numbers[@]}" --sweep control.ks=800,2500,7500
-    evaluate tuning/paper-2-full-ks paper-2-full "${numbers[@]}" --sweep control.ks=800,2500,7500,22500
+    search_ks paper-1-full 800,2500,7500
+    search_ks paper-2-full 800,2500,7500,22500
     ;;
   choose-layers)
     evaluate tuning/paper-2-layers paper-2 --controllers marl,actuated-gating,greedy --seeds 900001 \

@@ -25,6 +25,7 @@ SEARCHES = [
     *product(DEMANDS, ("bang-bang", "pi")),
     ("paper-2", "pi-queue"),
     ("paper-2", "max-pressure"),
+    ("paper-2", "ks"),
     *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
 ]
 
