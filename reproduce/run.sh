@@ -81,6 +81,7 @@ for step in "$@"; do
     for demand in paper-1 paper-2; do search $demand bang-bang bang-bang 3 --set control.bang_bang.threshold=39000; done
     search paper-1 pi pi 9 --set 'control.pi={kp: 6, ki: 0.5, set_point: 39000}'
     search paper-2 pi pi 10 --set 'control.pi={kp: 6, ki: 1.5, set_point: 39000}'
+    search paper-1 pi-queue pi-queue 9 --set 'control.pi_queue={kp: 6, ki: 0.5, set_point: 39000}'
     search paper-2 pi-queue pi-queue 7 --set 'control.pi_queue={kp: 2, ki: 0.5, set_point: 39000}'
     search paper-2 max-pressure max-pressure 3 --set control.max_pressure.switch_margin=16
     search_ks paper-2 12000,36000,108000
