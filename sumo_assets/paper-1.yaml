@@ -9,7 +9,7 @@ control:
   ks: auto
   # The rest is tuned: docs/data/tuning holds the trials.
   pi: {kp: 6, ki: 0.5, set_point: 50700}
-  pi_queue: {kp: 6, ki: 0.5, set_point: 39000}
+  pi_queue: {kp: 6, ki: 0.5, set_point: 50700}
   bang_bang: {threshold: 39000}
   max_pressure: {switch_margin: 40}
   actuated: {max_green_factor: 1.4, gap_factor: 0.714}

@@ -22,8 +22,7 @@ from reproduce.pictures import demand_rows
 from support import prepared
 
 SEARCHES = [
-    *product(DEMANDS, ("bang-bang", "pi")),
-    ("paper-2", "pi-queue"),
+    *product(DEMANDS, ("bang-bang", "pi", "pi-queue")),
     ("paper-2", "max-pressure"),
     ("paper-2", "ks"),
     *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
@@ -113,7 +112,7 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
     for controller in controllers:
         trials = [entry for entry in tried.entries if entry.controller == controller]
         assert len(trials) == (3 if controller in ALL else 7)
-        if controller != "pi":  # whose longer search found another best
+        if (demand, controller) not in SEARCHES:  # a longer search has the last word
             assert settings_of(best(trials, "en_ttt")).items() <= settings.items()
 
 
