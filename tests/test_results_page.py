@@ -15,7 +15,7 @@ from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.storage import LocalFolder
 from reproduce.cells import DEMANDS, FULL_DEMANDS, on_every_seed
 from reproduce.claims import verdict
-from reproduce.grid import closest_baseline
+from reproduce.grid import headline_rivals
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
 from reproduce.page import PAGES, filled
 from reproduce.pictures import demand_rows
@@ -134,15 +134,17 @@ def test_a_claim_of_thirty_percent(mean, half_width, expected):
     assert verdict(Estimate(mean, half_width, 3), 30) == expected
 
 
-def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
+@pytest.mark.parametrize(("second", "expected"), [("completed", ["actuated"]), ("gridlock", ["actuated", "pi"])])
+def test_the_closest_baseline_may_have_locked_and_has_company_if_it_mostly_did(second, expected):
     episodes = [
         *(("marl", 1, "completed", 10), ("pi", 1, "completed", 20), ("actuated", 1, "completed", 15)),
-        *(("marl", 2, "completed", 10), ("pi", 2, "completed", 20), ("actuated", 2, "gridlock", 90)),
+        *(("marl", 2, "completed", 10), ("pi", 2, "completed", 20), ("actuated", 2, second, 15)),
+        *(("marl", 3, "completed", 10), ("pi", 3, "completed", 20), ("actuated", 3, "gridlock", 90)),
         *(("marl-local", 1, "completed", 9), ("fixed", 1, "gridlock", 5)),
     ]
     columns = ("controller", "seed", "status", "en_ttt")
     (comparison,) = compare(dict(zip(columns, episode, strict=True), case="", variant="") for episode in episodes)
-    assert closest_baseline(comparison.entries[0], comparison.entries).controller == "actuated"
+    assert [rival.controller for rival in headline_rivals(comparison.entries[0], comparison.entries)] == expected
 
 
 def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
