@@ -63,7 +63,7 @@ def worth_of_the_penalty() -> Cells:
 
 
 def auto_against_a_number() -> Cells:
-    cells = [["Scenario", "The tuned Ks", "Its EN-TTT", "`auto` (%)"]]
+    cells = [["Scenario", "Ks", "Its EN-TTT", "`auto` (%)"]]
     for name in _SCENARIOS:
         entries = on_every_seed(name)
         for numbered in (entry for label, entry in entries.items() if label.startswith("marl (ks=")):

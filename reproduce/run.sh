@@ -21,8 +21,10 @@ starts=(
 
 # The shipped policy's recipe is `fast` with these.
 as_shipped=(--set observation.leg_queues=true --set observation.red_time=true --set reward.outside_relief=1.4)
-# The best numbers for Ks that `tune` and `tune-full` found.
-declare -A ks=([paper-1]=12000 [paper-2]=36000 [paper-1-full]=2500 [paper-2-full]=7500)
+# The numbers for Ks that the ablations have: the best on the one seed of `tune`.
+declare -A ks=([paper-1]=12000 [paper-2]=36000)
+# Those, and the best on the two seeds of `tune-gating` and `tune-full`.
+declare -A numbers=([paper-1]=12000,36000 [paper-2]=36000 [paper-1-full]=2500 [paper-2-full]=7500)
 
 train() { # NAME, then the recipe and its flags
   pc-rllib train "${@:2}" --out "$runs/$1" $([ -e "$runs/$1/run.json" ] && echo --resume)
@@ -83,7 +85,9 @@ for step in "$@"; do
     search paper-2 pi pi 10 --set 'control.pi={kp: 6, ki: 1.5, set_point: 39000}'
     search paper-1 pi-queue pi-queue 9 --set 'control.pi_queue={kp: 6, ki: 0.5, set_point: 39000}'
     search paper-2 pi-queue pi-queue 7 --set 'control.pi_queue={kp: 2, ki: 0.5, set_point: 39000}'
+    search paper-1 max-pressure max-pressure 3 --set control.max_pressure.switch_margin=40
     search paper-2 max-pressure max-pressure 3 --set control.max_pressure.switch_margin=16
+    search_ks paper-1 4000,12000,36000,108000
     search_ks paper-2 12000,36000,108000
     ;;
   tune-strong)
@@ -170,7 +174,7 @@ for step in "$@"; do
     ;;
   numbered)
     for demand in $demands; do
-      evaluate "$demand" "$demand" --controllers marl --sweep "control.ks=${ks[$demand]}" --seeds "$seeds"
+      evaluate "$demand" "$demand" --controllers marl --sweep "control.ks=${numbers[$demand]}" --seeds "$seeds"
     done
     ;;
   locking)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison, mean_cell
-from reproduce.kept import kept_rows
+from reproduce.kept import kept_record, kept_rows
 
 _ABLATIONS = Path(__file__).with_name("ablations.txt")
 
@@ -13,14 +13,16 @@ _ABLATIONS = Path(__file__).with_name("ablations.txt")
 def _episodes(title: str, sources: Mapping[str, tuple[str, str]], seeds: Sequence[int]) -> Cells:
     """A line for each source that has rows. A source is a kept run, with {} for the demand, and a controller.
 
-    "marl, Ks" stands for the rows in which a number for Ks was swept.
+    "marl, Ks" stands for the rows in which Ks was swept to the number that the ablations have.
     """
+    numbered = {d: f"control.ks={kept_record(f'ablations/{d}')['scenario']['control']['ks']:g}" for d in DEMANDS}
     cells = [[title, *(f"`{demand}`: {seed}" for demand in DEMANDS for seed in seeds)]]
     for label, (run, controller) in sources.items():
         rows = {
-            (row["scenario"], row["controller"] + ", Ks" * row["variant"].startswith("control.ks="), row["seed"]): row
+            (row["scenario"], row["controller"] + ", Ks" * (row["variant"] == numbered[d]), row["seed"]): row
             for d in DEMANDS
             for row in kept_rows(run.format(d))
+            if row["variant"] == numbered[d] or not row["variant"].startswith("control.ks=")
         }
         if rows:
             cells.append([label, *(en_ttt(rows.get((d, controller, seed))) for d in DEMANDS for seed in seeds)])

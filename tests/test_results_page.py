@@ -22,9 +22,7 @@ from reproduce.pictures import demand_rows
 from support import prepared
 
 SEARCHES = [
-    *product(DEMANDS, ("bang-bang", "pi", "pi-queue")),
-    ("paper-2", "max-pressure"),
-    ("paper-2", "ks"),
+    *product(DEMANDS, ("bang-bang", "pi", "pi-queue", "max-pressure", "ks")),
     *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
 ]
 
@@ -33,10 +31,10 @@ def settings_of(entry):
     return {key: float(value) for key, value in (part.split("=") for part in entry.variant.split("; "))}
 
 
-def settings_in_use(demand):
-    """The scenario's, with the number for Ks that its kept rows set against `auto`."""
-    (numbered,) = {row["variant"] for row in kept_rows(demand)} - {""}
-    return flatten(prepared(demand).settings.model_dump()) | {"control.ks": float(numbered.partition("=")[2])}
+def is_in_use(settings, demand):
+    """Whether these are the scenario's, or a number for Ks that its kept rows set against `auto`."""
+    numbered = [settings_of(entry) for entry in on_every_seed(demand).values() if entry.variant]
+    return settings in numbered or settings.items() <= flatten(prepared(demand).settings.model_dump()).items()
 
 
 def settings_read(record, name):
@@ -104,7 +102,6 @@ def test_the_paper_recipes_rows_are_of_its_kept_policy_and_best_trial(demand):
 
 @pytest.mark.parametrize("demand", DEMANDS)
 def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_best_ks(demand):
-    settings = settings_in_use(demand)
     assert kept_record(f"tuning/{demand}-fast1")["policy"] == load_policy().fingerprint
     (tried,) = compare(row for part in ("fast1", "baselines", "strong") for row in kept_rows(f"tuning/{demand}-{part}"))
     controllers = {entry.controller for entry in tried.entries}
@@ -113,14 +110,14 @@ def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_
         trials = [entry for entry in tried.entries if entry.controller == controller]
         assert len(trials) == (3 if controller in ALL else 7)
         if (demand, controller) not in SEARCHES:  # a longer search has the last word
-            assert settings_of(best(trials, "en_ttt")).items() <= settings.items()
+            assert is_in_use(settings_of(best(trials, "en_ttt")), demand)
 
 
 @pytest.mark.parametrize(("demand", "part"), SEARCHES)
 def test_the_scenario_holds_a_best_trial_whose_neighbours_were_all_tried(demand, part):
     (tried,) = compare(kept_rows(f"tuning/{demand}-{part}"))
     chosen = settings_of(best((entry for entry in tried.entries if len(entry.rows) == 2), "en_ttt"))
-    assert chosen.items() <= settings_in_use(demand).items()
+    assert is_in_use(chosen, demand)
     for key, value in chosen.items():
         along = [own[key] for own in map(settings_of, tried.entries) if own | {key: value} == chosen]
         assert min(along) < value < max(along), key
