@@ -1,10 +1,19 @@
 """The tables that compare the controllers on the grids, over several seeds."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
 from pc_rllib.control.registry import baselines
 from pc_rllib.report.statistics import MEASURES, Entry, compare, paired_difference
-from reproduce.cells import DEMANDS, FULL_DEMANDS, Cells, change_cell, kept_comparison, mean_cell, on_every_seed
+from reproduce.cells import (
+    DEMANDS,
+    FULL_DEMANDS,
+    Cells,
+    change_cell,
+    kept_comparison,
+    mean_cell,
+    on_every_seed,
+    short_settings,
+)
 from reproduce.kept import kept_rows
 
 _SCENARIOS = (*DEMANDS, *FULL_DEMANDS)
@@ -17,30 +26,26 @@ def _outcome(entry: Entry) -> str:
     return ", ".join(mean + [f"{locks} locked"] * bool(locks))
 
 
-def _closest_baseline(marl: Entry, entries: Iterable[Entry]) -> Entry:
+def _name(entry: Entry) -> str:
+    return ", ".join(filter(None, (f"`{entry.controller}`", short_settings(entry.variant))))
+
+
+def closest_baseline(marl: Entry, entries: Iterable[Entry]) -> Entry:
     """On the seeds that both finished. A lock must not hide a baseline that is otherwise the strongest."""
     changes = (paired_difference(marl, entry, "en_ttt") for entry in entries if entry.controller in baselines())
     percents = {change.percent.mean: change.baseline for change in changes if change and change.percent}
     return percents[max(percents)]
 
 
-def headline_rivals(marl: Entry, entries: Collection[Entry]) -> list[Entry]:
-    """The closest baseline. If it did not finish most seeds, its few say little, so also the closest that did."""
-    closest = _closest_baseline(marl, entries)
-    steady = _closest_baseline(marl, (entry for entry in entries if 2 * entry.unfinished.total() < len(entry.rows)))
-    return [closest] if steady is closest else [closest, steady]
-
-
 def headline() -> Cells:
-    """The agents against themselves without the penalty, and against the baselines that come closest."""
+    """The agents against themselves without the penalty, and against the baseline that comes closest."""
     cells = [["Scenario", "`marl`", "`marl-local`", "Penalty (%)", "Closest baseline", "Its EN-TTT", "`marl` (%)"]]
     for name in _SCENARIOS:
         entries = on_every_seed(name)
         marl, local = entries["marl"], entries["marl-local"]
-        own = [f"`{name}`", _outcome(marl), _outcome(local), change_cell(marl, local)]
-        for rival in headline_rivals(marl, entries.values()):
-            cells.append([*own, f"`{rival.label}`", _outcome(rival), change_cell(marl, rival)])
-            own = [""] * len(own)
+        rival = closest_baseline(marl, entries.values())
+        own = [_outcome(marl), _outcome(local), change_cell(marl, local)]
+        cells.append([f"`{name}`", *own, _name(rival), _outcome(rival), change_cell(marl, rival)])
     return cells
 
 

@@ -23,6 +23,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "auto": grid.auto_against_a_number,
     "layers": grid.two_layers,
     "worth": grid.worth_of_the_penalty,
+    "tuning": trials.searches,
     "penalty": trials.penalty,
     "paper-recipe": trials.paper_recipe,
     "locking": trials.locking,

@@ -55,6 +55,10 @@ search_ks() { # SCENARIO VALUES. Not by `search`: the agents' budget would also 
   evaluate "tuning/$1-ks" "$1" --controllers marl --seeds 900001,900002 --sweep "control.ks=$2"
 }
 
+finish() { # SCENARIO SETTING=VALUES, of `actuated-gating`
+  evaluate "tuning/$1-ties" "$1" --controllers actuated-gating --seeds 900001,900002 --sweep "control.actuated_gating.$2"
+}
+
 other_policy() { # NAME, then what differs from the shipped policy's recipe
   train "$1" fast "${as_shipped[@]}" --set learning.overlap=false --workers 1 "${@:2}"
   try "policies/$1" paper-2 --policy "$runs/$1" --controllers marl --seeds 900001-900003
@@ -98,6 +102,7 @@ for step in "$@"; do
       --set 'control.greedy={reach_m: 128, switch_margin: 4}' \
       --set 'control.max_pressure_cyclic={cycle_factor: 1, max_shift_s: 2}'
     search paper-1 strong actuated-gating 7 --set 'control.actuated_gating={kp: 6, ki: 0.5, set_point: 39000}'
+    search paper-1 greedy greedy 8 --set 'control.greedy={reach_m: 162, switch_margin: 10}'
     ;;
   tune-full)
     # From the best of `tune` and `tune-strong`, with budgets as in `tune-gating`.
@@ -111,6 +116,15 @@ for step in "$@"; do
     search paper-2-full pi-queue pi-queue 10 --set 'control.pi_queue={kp: 2, ki: 0.5, set_point: 39000}'
     search_ks paper-1-full 800,2500,7500
     search_ks paper-2-full 800,2500,7500,22500
+    ;;
+  ties)
+    # The neighbours of the best `actuated-gating` that its searches dropped while level with it.
+    finish paper-1 kp=0.667,2 # 0.667 lies beyond the one that did better
+    finish paper-1 ki=4.5
+    finish paper-2 kp=2,18
+    finish paper-2 ki=0.167,1.5
+    finish paper-2-full ki=0.167,1.5
+    evaluate paper-1 paper-1 --controllers actuated-gating --sweep control.actuated_gating.kp=2 --seeds "$seeds"
     ;;
   choose-layers)
     evaluate tuning/paper-2-layers paper-2 --controllers marl,actuated-gating,greedy --seeds 900001 \

@@ -1,10 +1,13 @@
 """The tables of the ablations and the paper recipe, whose cells are single episodes."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 
-from reproduce.cells import DEMANDS, Cells, en_ttt, kept_comparison, mean_cell
+from pc_rllib.control.registry import baselines
+from reproduce.cells import DEMANDS, FULL_DEMANDS, Cells, en_ttt, kept_comparison, mean_cell
 from reproduce.kept import kept_record, kept_rows
 
 _ABLATIONS = Path(__file__).with_name("ablations.txt")
@@ -57,6 +60,19 @@ def locking() -> Cells:
     return [
         ["Controller", *(f"Seed {row['seed']}" for row in entries[0].rows)],
         *([f"`{entry.label}`", *map(en_ttt, entry.rows)] for entry in entries),
+    ]
+
+
+def searches() -> Cells:
+    """How many settings each controller's search tried on two seeds of each scenario."""
+    scenarios, counts = (*DEMANDS, *FULL_DEMANDS), Counter[tuple[str, str]]()
+    for scenario, part in product(scenarios, ("strong", "ks", *baselines())):
+        tried = {(row["controller"], row["variant"]) for row in kept_rows(f"tuning/{scenario}-{part}")}
+        counts.update((controller, scenario) for controller, _ in tried)
+    names = {"marl": "A number for Ks"} | {name: f"`{name}`" for name in baselines() if counts[name, "paper-2"]}
+    return [
+        ["Search", *(f"`{scenario}`" for scenario in scenarios)],
+        *([name, *(str(counts[own, scenario] or "-") for scenario in scenarios)] for own, name in names.items()),
     ]
 
 

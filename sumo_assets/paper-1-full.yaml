@@ -14,5 +14,5 @@ control:
   # As tuned on paper-1.
   max_pressure: {switch_margin: 40}
   actuated: {max_green_factor: 1.4, gap_factor: 0.714}
-  greedy: {reach_m: 162, switch_margin: 10}
+  greedy: {reach_m: 101, switch_margin: 10}
   max_pressure_cyclic: {cycle_factor: 0.769, max_shift_s: 2}

@@ -14,5 +14,5 @@ control:
   max_pressure: {switch_margin: 40}
   actuated: {max_green_factor: 1.4, gap_factor: 0.714}
   actuated_gating: {kp: 6, ki: 1.5, set_point: 39000}
-  greedy: {reach_m: 162, switch_margin: 10}
+  greedy: {reach_m: 101, switch_margin: 10}
   max_pressure_cyclic: {cycle_factor: 0.769, max_shift_s: 2}

@@ -15,7 +15,7 @@ from pc_rllib.sim.measures import EpisodeResult
 from pc_rllib.storage import LocalFolder
 from reproduce.cells import DEMANDS, FULL_DEMANDS, on_every_seed
 from reproduce.claims import verdict
-from reproduce.grid import headline_rivals
+from reproduce.grid import closest_baseline
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
 from reproduce.page import PAGES, filled
 from reproduce.pictures import demand_rows
@@ -23,6 +23,7 @@ from support import prepared
 
 SEARCHES = [
     *product(DEMANDS, ("bang-bang", "pi", "pi-queue", "max-pressure", "ks")),
+    ("paper-1", "greedy"),
     *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
 ]
 
@@ -32,9 +33,9 @@ def settings_of(entry):
 
 
 def is_in_use(settings, demand):
-    """Whether these are the scenario's, or a number for Ks that its kept rows set against `auto`."""
-    numbered = [settings_of(entry) for entry in on_every_seed(demand).values() if entry.variant]
-    return settings in numbered or settings.items() <= flatten(prepared(demand).settings.model_dump()).items()
+    """Whether these are the scenario's, or were swept on all its seeds, as a number for Ks is."""
+    swept = [settings_of(entry) for entry in on_every_seed(demand).values() if entry.variant]
+    return settings in swept or settings.items() <= flatten(prepared(demand).settings.model_dump()).items()
 
 
 def settings_read(record, name):
@@ -123,6 +124,13 @@ def test_the_scenario_holds_a_best_trial_whose_neighbours_were_all_tried(demand,
         assert min(along) < value < max(along), key
 
 
+@pytest.mark.parametrize("demand", (*DEMANDS, "paper-2-full"))
+def test_a_dropped_trial_that_wins_when_finished_has_run_on_all_the_seeds(demand):
+    (tried,) = compare(row for part in ("strong", "ties") for row in kept_rows(f"tuning/{demand}-{part}"))
+    finished = (entry for entry in tried.entries if entry.controller == "actuated-gating" and len(entry.rows) == 2)
+    assert is_in_use(settings_of(best(finished, "en_ttt")), demand)
+
+
 @pytest.mark.parametrize(
     ("mean", "half_width", "expected"),
     [(32, 10, "held"), (32, 40, "unclear"), (25, 10, "unclear"), (25, 4, "not held"), (40, None, "unclear")],
@@ -131,17 +139,15 @@ def test_a_claim_of_thirty_percent(mean, half_width, expected):
     assert verdict(Estimate(mean, half_width, 3), 30) == expected
 
 
-@pytest.mark.parametrize(("second", "expected"), [("completed", ["actuated"]), ("gridlock", ["actuated", "pi"])])
-def test_the_closest_baseline_may_have_locked_and_has_company_if_it_mostly_did(second, expected):
+def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
     episodes = [
         *(("marl", 1, "completed", 10), ("pi", 1, "completed", 20), ("actuated", 1, "completed", 15)),
-        *(("marl", 2, "completed", 10), ("pi", 2, "completed", 20), ("actuated", 2, second, 15)),
-        *(("marl", 3, "completed", 10), ("pi", 3, "completed", 20), ("actuated", 3, "gridlock", 90)),
+        *(("marl", 2, "completed", 10), ("pi", 2, "completed", 20), ("actuated", 2, "gridlock", 90)),
         *(("marl-local", 1, "completed", 9), ("fixed", 1, "gridlock", 5)),
     ]
     columns = ("controller", "seed", "status", "en_ttt")
     (comparison,) = compare(dict(zip(columns, episode, strict=True), case="", variant="") for episode in episodes)
-    assert [rival.controller for rival in headline_rivals(comparison.entries[0], comparison.entries)] == expected
+    assert closest_baseline(comparison.entries[0], comparison.entries).controller == "actuated"
 
 
 def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
