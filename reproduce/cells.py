@@ -10,6 +10,7 @@ Cells = list[list[str]]  # the first row is the header
 
 DEMANDS = ("paper-1", "paper-2")
 FULL_DEMANDS = ("paper-1-full", "paper-2-full")
+SCENARIOS = (*DEMANDS, *FULL_DEMANDS)
 
 
 def kept_comparison(name: str) -> Comparison:

@@ -6,7 +6,7 @@ from pc_rllib.control.registry import baselines
 from pc_rllib.report.statistics import MEASURES, Entry, compare, paired_difference
 from reproduce.cells import (
     DEMANDS,
-    FULL_DEMANDS,
+    SCENARIOS,
     Cells,
     change_cell,
     kept_comparison,
@@ -16,7 +16,6 @@ from reproduce.cells import (
 )
 from reproduce.kept import kept_rows
 
-_SCENARIOS = (*DEMANDS, *FULL_DEMANDS)
 _COSTS = [measure for measure in MEASURES if measure.column != "pn_ttd"]
 
 
@@ -40,7 +39,7 @@ def closest_baseline(marl: Entry, entries: Iterable[Entry]) -> Entry:
 def headline() -> Cells:
     """The agents against themselves without the penalty, and against the baseline that comes closest."""
     cells = [["Scenario", "`marl`", "`marl-local`", "Penalty (%)", "Closest baseline", "Its EN-TTT", "`marl` (%)"]]
-    for name in _SCENARIOS:
+    for name in SCENARIOS:
         entries = on_every_seed(name)
         marl, local = entries["marl"], entries["marl-local"]
         rival = closest_baseline(marl, entries.values())
@@ -50,10 +49,10 @@ def headline() -> Cells:
 
 
 def every_baseline() -> Cells:
-    found = [on_every_seed(name) for name in _SCENARIOS]
+    found = [on_every_seed(name) for name in SCENARIOS]
     labels = [label for label in ("marl", *baselines()) if any(label in entries for entries in found)]
     return [
-        ["Controller", *(f"`{name}`" for name in _SCENARIOS)],
+        ["Controller", *(f"`{name}`" for name in SCENARIOS)],
         *([f"`{label}`", *(_outcome(own[label]) if label in own else "-" for own in found)] for label in labels),
     ]
 
@@ -61,7 +60,7 @@ def every_baseline() -> Cells:
 def worth_of_the_penalty() -> Cells:
     """The same agents with the penalty against those without, in percent."""
     cells = [["Scenario", *(f"{measure.name} (%)" for measure in _COSTS)]]
-    for name in _SCENARIOS:
+    for name in SCENARIOS:
         entries = on_every_seed(name)
         cells.append([f"`{name}`", *(change_cell(entries["marl"], entries["marl-local"], m.column) for m in _COSTS)])
     return cells
@@ -69,7 +68,7 @@ def worth_of_the_penalty() -> Cells:
 
 def auto_against_a_number() -> Cells:
     cells = [["Scenario", "Ks", "Its EN-TTT", "`auto` (%)"]]
-    for name in _SCENARIOS:
+    for name in SCENARIOS:
         entries = on_every_seed(name)
         for numbered in (entry for label, entry in entries.items() if label.startswith("marl (ks=")):
             ks = float(numbered.variant.partition("=")[2])

@@ -1,58 +1,68 @@
-"""The tables of the ablations and the paper recipe, whose cells are single episodes."""
+"""The tables of trials: the ablations, the paper recipe and the searches."""
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
 
 from pc_rllib.control.registry import baselines
-from reproduce.cells import DEMANDS, FULL_DEMANDS, Cells, en_ttt, kept_comparison, mean_cell
+from pc_rllib.experiments.records.store import Row
+from reproduce.cells import DEMANDS, SCENARIOS, Cells, en_ttt, kept_comparison, mean_cell
 from reproduce.kept import kept_record, kept_rows
 
 _ABLATIONS = Path(__file__).with_name("ablations.txt")
 
+_Lines = dict[str, dict[int, Row]]  # by label, then by seed
 
-def _episodes(title: str, sources: Mapping[str, tuple[str, str]], seeds: Sequence[int]) -> Cells:
-    """A line for each source that has rows. A source is a kept run, with {} for the demand, and a controller.
 
-    "marl, Ks" stands for the rows in which Ks was swept to the number that the ablations have.
-    """
-    numbered = {d: f"control.ks={kept_record(f'ablations/{d}')['scenario']['control']['ks']:g}" for d in DEMANDS}
-    cells = [[title, *(f"`{demand}`: {seed}" for demand in DEMANDS for seed in seeds)]]
-    for label, (run, controller) in sources.items():
-        rows = {
-            (row["scenario"], row["controller"] + ", Ks" * (row["variant"] == numbered[d]), row["seed"]): row
-            for d in DEMANDS
-            for row in kept_rows(run.format(d))
-            if row["variant"] == numbered[d] or not row["variant"].startswith("control.ks=")
-        }
-        if rows:
-            cells.append([label, *(en_ttt(rows.get((d, controller, seed))) for d in DEMANDS for seed in seeds)])
-    return cells
+def _kept(run: str, controller: str, variant: str = "") -> dict[int, Row]:
+    return {row["seed"]: row for row in kept_rows(run) if (row["controller"], row["variant"]) == (controller, variant)}
+
+
+def _episodes(title: str, lines_of: Callable[[str], _Lines], seeds: Sequence[int]) -> Cells:
+    """Each demand's lines side by side, without those that have no rows."""
+    demands = [lines_of(demand) for demand in DEMANDS]
+    return [
+        [title, *(f"`{demand}`: {seed}" for demand in DEMANDS for seed in seeds)],
+        *(
+            [label, *(en_ttt(lines[label].get(seed)) for lines in demands for seed in seeds)]
+            for label in demands[0]
+            if any(lines[label] for lines in demands)
+        ),
+    ]
+
+
+def _penalty_lines(demand: str) -> _Lines:
+    ablations = f"ablations/{demand}"
+    ks = kept_record(ablations)["scenario"]["control"]["ks"]
+    return {
+        "`marl-local`: no penalty": _kept(demand, "marl-local"),
+        "`marl`: by leg (Eq. 8)": _kept(demand, "marl", f"control.ks={ks:g}"),
+        "`marl`: by movement (Eq. 9)": _kept(ablations, "marl", "control.penalty=movement"),
+        "`max-pressure`": _kept(demand, "max-pressure"),
+        "`max-pressure-penalty`": _kept(ablations, "max-pressure-penalty", "control.max_pressure.ks=100"),
+    }
 
 
 def penalty() -> Cells:
-    sources = {
-        "`marl-local`: no penalty": ("{}", "marl-local"),
-        "`marl`: by leg (Eq. 8)": ("{}", "marl, Ks"),
-        "`marl`: by movement (Eq. 9)": ("ablations/{}", "marl"),
-        "`max-pressure`": ("{}", "max-pressure"),
-        "`max-pressure-penalty`": ("ablations/{}", "max-pressure-penalty"),
+    return _episodes("Controller", _penalty_lines, (15000, 20000))
+
+
+def _paper_recipe_lines(demand: str) -> _Lines:
+    published, tuned = f"paper-recipe/{demand}", f"paper-recipe/{demand}-tuned"
+    return {
+        "`marl`, as published": _kept(published, "marl"),
+        "`marl-local`, as published": _kept(published, "marl-local"),
+        "`marl`, tuned": _kept(tuned, "marl"),
+        "`marl-local`, with the limit on red": _kept(tuned, "marl-local"),
+        "`pi`": _kept(demand, "pi"),
+        "`marl` with the shipped policy": _kept(demand, "marl"),
     }
-    return _episodes("Controller", sources, (15000, 20000))
 
 
 def paper_recipe() -> Cells:
-    sources = {
-        "`marl`, as published": ("paper-recipe/{}", "marl"),
-        "`marl-local`, as published": ("paper-recipe/{}", "marl-local"),
-        "`marl`, tuned": ("paper-recipe/{}-tuned", "marl"),
-        "`marl-local`, with the limit on red": ("paper-recipe/{}-tuned", "marl-local"),
-        "`pi`": ("{}", "pi"),
-        "`marl` with the shipped policy": ("{}", "marl"),
-    }
-    return _episodes("Controller", sources, (15000, 20000))
+    return _episodes("Controller", _paper_recipe_lines, (15000, 20000))
 
 
 def locking() -> Cells:
@@ -65,14 +75,14 @@ def locking() -> Cells:
 
 def searches() -> Cells:
     """How many settings each controller's search tried on two seeds of each scenario."""
-    scenarios, counts = (*DEMANDS, *FULL_DEMANDS), Counter[tuple[str, str]]()
-    for scenario, part in product(scenarios, ("strong", "ks", *baselines())):
+    counts = Counter[tuple[str, str]]()
+    for scenario, part in product(SCENARIOS, ("strong", "ks", *baselines())):
         tried = {(row["controller"], row["variant"]) for row in kept_rows(f"tuning/{scenario}-{part}")}
         counts.update((controller, scenario) for controller, _ in tried)
     names = {"marl": "A number for Ks"} | {name: f"`{name}`" for name in baselines() if counts[name, "paper-2"]}
     return [
-        ["Search", *(f"`{scenario}`" for scenario in scenarios)],
-        *([name, *(str(counts[own, scenario] or "-") for scenario in scenarios)] for own, name in names.items()),
+        ["Search", *(f"`{scenario}`" for scenario in SCENARIOS)],
+        *([name, *(str(counts[own, scenario] or "-") for scenario in SCENARIOS)] for own, name in names.items()),
     ]
 
 

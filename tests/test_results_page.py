@@ -32,10 +32,15 @@ def settings_of(entry):
     return {key: float(value) for key, value in (part.split("=") for part in entry.variant.split("; "))}
 
 
+def is_swept(settings, demand):
+    return settings in [settings_of(entry) for entry in on_every_seed(demand).values() if entry.variant]
+
+
 def is_in_use(settings, demand):
-    """Whether these are the scenario's, or were swept on all its seeds, as a number for Ks is."""
-    swept = [settings_of(entry) for entry in on_every_seed(demand).values() if entry.variant]
-    return settings in swept or settings.items() <= flatten(prepared(demand).settings.model_dump()).items()
+    """Whether these are the scenario's, or a number for Ks that its kept rows set against `auto`."""
+    if settings.keys() == {"control.ks"}:
+        return is_swept(settings, demand)
+    return settings.items() <= flatten(prepared(demand).settings.model_dump()).items()
 
 
 def settings_read(record, name):
@@ -128,7 +133,8 @@ def test_the_scenario_holds_a_best_trial_whose_neighbours_were_all_tried(demand,
 def test_a_dropped_trial_that_wins_when_finished_has_run_on_all_the_seeds(demand):
     (tried,) = compare(row for part in ("strong", "ties") for row in kept_rows(f"tuning/{demand}-{part}"))
     finished = (entry for entry in tried.entries if entry.controller == "actuated-gating" and len(entry.rows) == 2)
-    assert is_in_use(settings_of(best(finished, "en_ttt")), demand)
+    winner = settings_of(best(finished, "en_ttt"))
+    assert is_in_use(winner, demand) or is_swept(winner, demand)
 
 
 @pytest.mark.parametrize(
