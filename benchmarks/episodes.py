@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.common import SEED, Row, full_size, isolated
 from pc_rllib.control.baselines.simple import Fixed
-from pc_rllib.control.controller import run_episode
+from pc_rllib.policy.driving import run_episode
 from pc_rllib.rl.learning.training_plan import plan_training
 from pc_rllib.rl.recipe import load_recipe
 from pc_rllib.scenario.sumo_tools import run_tool, sumo_environment
@@ -47,7 +47,7 @@ def fixed_episode(seconds: float) -> Iterator[Row]:
 
 def _training(recipe: str, seconds: float) -> tuple[float, float]:
     from pc_rllib.experiments.training.algorithm import PerimeterDQNConfig
-    from pc_rllib.rl.networks.module import to_arrays
+    from pc_rllib.policy.networks.torch_networks import to_arrays
     from pc_rllib.rl.runner import PerimeterEnvRunner
 
     plan = plan_training(load_recipe(recipe, {"scenario": "paper-2", "episode_limit_s": seconds}))
@@ -66,8 +66,8 @@ def training_episode(seconds: float) -> Iterator[Row]:
 
 
 def _general(seconds: float) -> tuple[float, float]:
+    from pc_rllib.policy.file import load_policy
     from pc_rllib.rl.agents_config import evaluation_runner
-    from pc_rllib.rl.policy_file import load_policy
 
     policy = load_policy("general")
     runner = evaluation_runner(full_size(seconds), policy, "marl")

@@ -15,7 +15,7 @@ from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import Store
 from pc_rllib.experiments.sweep import Sweep, Variants
-from pc_rllib.rl.policy_file import load_policy
+from pc_rllib.policy.file import load_policy
 from pc_rllib.scenario.prepared import prepare
 from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.storage import LocalFolder
@@ -58,7 +58,7 @@ def _added_us(row: dict[str, Any]) -> float:
 def _added_bytes(changes: dict[str, Any]) -> float:
     """The peak of what Python holds during an episode, for each vehicle-second."""
     from pc_rllib.control.baselines.simple import Fixed
-    from pc_rllib.control.controller import run_episode
+    from pc_rllib.policy.driving import run_episode
 
     run_episode(full_size(10), Fixed, SEED)  # imports libsumo
     scenario = full_size(_LARGE_S, changes)

@@ -9,6 +9,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _HOMES = {
+    "attach": "attaching",
     "calibrate": "api",
     "demo": "api",
     "evaluate": "api",
@@ -19,7 +20,7 @@ _HOMES = {
     "write_report": "api",
     "GateController": "control.controller",
     "PhaseController": "control.controller",
-    "PolicyController": "control.own_policy",
+    "PolicyController": "policy.own",
     "parallel_env": "rl.envs.pettingzoo_env",
     "PerimeterEnv": "rl.envs.rllib_env",
     "OverloadPenalty": "rl.connectors",

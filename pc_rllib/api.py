@@ -8,21 +8,21 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pc_rllib.control.registry import LEARNED, parse_controllers, parse_tuned
+from pc_rllib.control.registry import parse_controllers, parse_tuned
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster.connection import Resources, cluster
 from pc_rllib.experiments.episodes import Episode, plan_episodes
 from pc_rllib.inputs.locations import input_folder, output_folder
 from pc_rllib.inputs.seeds import MAX_SEED, parse_seeds
 from pc_rllib.rl.recipe import load_recipe
-from pc_rllib.scenario.settings import SHIPPED, Scenario, load_scenario
+from pc_rllib.scenario.settings import Scenario, load_scenario
 from pc_rllib.storage import Folder
 
 if TYPE_CHECKING:
     from pc_rllib.experiments.calibration.run import Calibration
+    from pc_rllib.experiments.sweep import Variants
+    from pc_rllib.policy.reward import RewardFunction
     from pc_rllib.report.results import Results
-    from pc_rllib.rl.policy_file import Policy
-    from pc_rllib.scenario.prepared import PreparedScenario
 
 Location = str | Path
 
@@ -30,27 +30,6 @@ Location = str | Path
 def _check_range(flag: str, value: int, lowest: int, highest: int) -> None:
     if not lowest <= value <= highest:
         raise InputError(f"{flag}: must be from {lowest} to {highest}, not {value}")
-
-
-def named_policy(location: Location) -> "Policy":
-    from pc_rllib.rl.policy_file import load_policy
-
-    # A user's own folder may have been called `general` before there was such a policy.
-    is_own = location not in SHIPPED or (location == "general" and any(Path(location).glob("policy*")))
-    return load_policy(input_folder(location) if is_own else location)
-
-
-def _default_policy(scenario: "PreparedScenario", allow_unmatched: bool, folder: Folder, kind: str) -> "Policy":
-    from pc_rllib.experiments.records.run_file import read_run
-    from pc_rllib.rl.policy_choice import default_policy
-
-    return default_policy(scenario, allow_unmatched, read_run(folder).get(kind, {}).get("policy"))
-
-
-def _stored_rules(folder: Folder, kind: str) -> int:
-    from pc_rllib.experiments.records.run_file import stored_rules
-
-    return stored_rules(folder, kind)
 
 
 def _recorded(folder: Folder, kind: str) -> dict[str, Any]:
@@ -62,11 +41,23 @@ def _recorded(folder: Folder, kind: str) -> dict[str, Any]:
 def _scenario_for(scenario: Location, overrides: Mapping[str, Any] | None, folder: Folder, kind: str) -> Scenario:
     settings = load_scenario(scenario, overrides)  # first, since it is the quicker to refuse
     recorded = _recorded(folder, kind).get("scenario")
-    return (
-        load_scenario(scenario, overrides, rules=_stored_rules(folder, kind), recorded=recorded)
-        if recorded
-        else settings
-    )
+    return load_scenario(scenario, overrides, recorded=recorded) if recorded else settings
+
+
+def _variants(
+    settings: Scenario, episodes: list[Episode], policy: Location | None, allow_unmatched: bool, recorded: str | None
+) -> "Variants":
+    """With a policy if any of the episodes needs one. `recorded` is the fingerprint of the folder's."""
+    from pc_rllib.experiments.sweep import Variants
+    from pc_rllib.policy.choice import default_policy, named_policy
+    from pc_rllib.scenario.prepared import prepare
+
+    named = None if policy is None else named_policy(policy)
+    variants = Variants(prepare(settings), None, allow_unmatched)
+    if needs := [(variants.as_asked(e), signals) for e in episodes if (signals := variants.learned_signals(e))]:
+        defaults = (default_policy(*need, allow_unmatched, recorded) for need in needs)
+        variants.policy = named or max(defaults, key=lambda own: own.sharing == "all")
+    return variants
 
 
 def train(
@@ -76,17 +67,22 @@ def train(
     seed: int = 0,
     resume: bool = False,
     overrides: Mapping[str, Any] | None = None,
+    reward: "RewardFunction | None" = None,
     resources: Resources | None = None,
 ) -> str:
-    """Train by a built-in recipe or a YAML file. Returns where the policy is."""
+    """Train by a built-in recipe or a YAML file. Returns where the policy is.
+
+    `reward` takes the place of the recipe's. It is given the learning signals and a `Snapshot` after each step, and
+    returns a number for each signal.
+    """
     _check_range("--seed", seed, 0, MAX_SEED)
     loaded, folder = load_recipe(recipe, overrides), output_folder(out)
     if recorded := _recorded(folder, "training"):
-        loaded = load_recipe(recipe, overrides, _stored_rules(folder, "training"), recorded)
+        loaded = load_recipe(recipe, overrides, recorded)
     from pc_rllib.experiments.training.run import run_training
     from pc_rllib.rl.learning.training_plan import plan_training
 
-    run_training(plan_training(loaded), folder, seed, resume, resources or Resources())
+    run_training(plan_training(loaded, reward), folder, seed, resume, resources or Resources())
     return str(folder / "policy")
 
 
@@ -105,25 +101,20 @@ def evaluate(
 ) -> "Results":
     """Run each controller on each seed, store the episodes in `out`, and write its report."""
     folder = output_folder(out)
-    settings, names = _scenario_for(scenario, overrides, folder, "evaluation"), parse_controllers(controllers)
-    episodes = plan_episodes(names, parse_seeds(seeds), sweep or {})
+    settings = _scenario_for(scenario, overrides, folder, "evaluation")
+    episodes = plan_episodes(parse_controllers(controllers, settings.has_region), parse_seeds(seeds), sweep or {})
     from pc_rllib.experiments.evaluation import check_display, run_evaluation, updated_run
-    from pc_rllib.experiments.sweep import Variants
-    from pc_rllib.scenario.prepared import prepare
 
     if gui:
         check_display()
-    learned = any(name in LEARNED for name in names)
-    loaded, prepared = None if policy is None else named_policy(policy), prepare(settings)
-    if learned and loaded is None:
-        loaded = _default_policy(prepared, allow_unmatched, folder, "evaluation")
-    variants = Variants(prepared, loaded if learned else None, allow_unmatched)
-    for episode in {(episode.controller, episode.variant): episode for episode in episodes}.values():
+    kinds = list({(episode.controller, episode.variant): episode for episode in episodes}.values())
+    variants = _variants(settings, kinds, policy, allow_unmatched, _recorded(folder, "evaluation").get("policy"))
+    for episode in kinds:
         variants.unmatched(episode)
     updated_run(folder, variants, episodes)  # before the lock leaves a file in somebody else's folder
     with folder.locked():
         failed = run_evaluation(folder, variants, episodes, resources or Resources(), gui)
-        from pc_rllib.report.page import write_page
+        from pc_rllib.report.page.writing import write_page
 
         return replace(write_page(folder), failed=tuple(failed))
 
@@ -147,7 +138,8 @@ def calibrate(
     if tuning_seeds is not None:
         _check_range("--tuning-seeds", tuning_seeds, 1, 100)
     folder = output_folder(out)
-    settings, tuned = _scenario_for(scenario, overrides, folder, "calibration"), parse_tuned(controllers)
+    settings = _scenario_for(scenario, overrides, folder, "calibration")
+    tuned = parse_tuned(controllers, settings.has_region)
     if keep_critical_ttt and settings.control.critical_ttt is None:
         raise InputError(
             f"{settings.source}: control.critical_ttt: is not set, so --keep-critical-ttt has none to keep"
@@ -155,13 +147,9 @@ def calibrate(
     if keep_critical_ttt and not (budget and tuned):
         raise InputError("--keep-critical-ttt: leaves nothing to do without a --budget and --controllers to tune")
     from pc_rllib.experiments.calibration.run import Request, as_begun, checked_record, run_calibration
-    from pc_rllib.experiments.sweep import Variants
-    from pc_rllib.scenario.prepared import prepare
 
-    loaded, prepared = named_policy(policy) if "marl" in tuned and policy is not None else None, prepare(settings)
-    if "marl" in tuned and loaded is None:
-        loaded = _default_policy(prepared, allow_unmatched, folder, "calibration")
-    variants = Variants(prepared, loaded, allow_unmatched)
+    kinds, recorded = [Episode(name, 0) for name in tuned], _recorded(folder, "calibration").get("policy")
+    variants = _variants(settings, kinds, policy, allow_unmatched, recorded)
     try:
         variants.unmatched(Episode("marl", 0))
     except InputError:
@@ -174,17 +162,17 @@ def calibrate(
         request = Request(tuned, budget, tuning_seeds, keep_critical_ttt, exhaustive)
         calibration = run_calibration(folder, variants, request, resources or Resources())
         if calibration.mfd is not None:
-            from pc_rllib.report import network_figures, style
+            from pc_rllib.report.figures import network, style
 
             with style.styled():
-                figure = network_figures.fitted_mfd(calibration.mfd, settings.control.ttt_window_s)
+                figure = network.fitted_mfd(calibration.mfd, settings.control.ttt_window_s)
                 folder.write("figures/mfd.png", style.rendered(figure, "png"))
     return calibration
 
 
 def write_report(out: Location) -> "Results":
     """Write `report.html`, the figures and the tables again from the episodes stored in `out`."""
-    from pc_rllib.report.page import write_page
+    from pc_rllib.report.page.writing import write_page
 
     return write_page(input_folder(out))
 
@@ -195,7 +183,7 @@ def demo(out: Location, *, resources: Resources | None = None) -> "Results":
     from pc_rllib.rl.learning.training_plan import plan_training
 
     resources, folder = resources or Resources(), output_folder(out)
-    loaded = load_recipe("demo", None, _stored_rules(folder, "training"), _recorded(folder, "training"))
+    loaded = load_recipe("demo", None, _recorded(folder, "training"))
     plan = plan_training(loaded)
     check_training_folder(plan, folder, seed=0, resume=True)
     with cluster(resources) as workers:

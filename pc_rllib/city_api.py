@@ -7,12 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pc_rllib.api import Location, named_policy
+from pc_rllib.api import Location
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.inputs.locations import output_folder
 from pc_rllib.inputs.settings import validate, with_overrides
-from pc_rllib.scenario.settings import Scenario, load_scenario
+from pc_rllib.scenario.settings import NEW_CITY, Scenario, is_sumo_configuration, load_scenario
 from pc_rllib.storage import LocalFolder, is_uri
 
 if TYPE_CHECKING:
@@ -29,8 +29,6 @@ def _region(box: Box | None, polygon: Location | None, edges: Location | None) -
 
 
 def _city(sumocfg: Location, name: str, region: dict[str, Any], overrides: Mapping[str, Any] | None = None) -> Scenario:
-    from pc_rllib.scenario.city.importing import NEW_CITY
-
     content = {"name": name, "sumocfg": str(Path(sumocfg).resolve()), "region": region} | NEW_CITY
     settings = validate(Scenario, with_overrides(content, overrides or {}), str(sumocfg), overrides or ())
     return settings.read_from(str(sumocfg))
@@ -69,30 +67,26 @@ def write_cordon(
         from pc_rllib.experiments.study.first_look import first_look
         from pc_rllib.experiments.study.region import check_has_signals
 
-        loaded = load_network(settings)[0]
+        loaded = load_network(settings)
         loaded.start.check_has_traffic(settings.sumocfg)
         check_has_signals(loaded, settings.source)
         look = first_look(settings, loaded, None)
         measured = settings.changed({"control.critical_ttt": look.critical_ttt})
-        prepared, findings = replace(look.scenario, settings=measured, map=look.map), look.findings
+        prepared, findings, drawing = look.scenario.with_settings(measured), look.findings, look.map
         files[selection.name] = region_text(prepared.cordon.protected_lanes).encode()
     else:
-        prepared = prepare(settings)
+        drawing = (prepared := prepare(settings)).map
     summary = cordon_summary(prepared, survey(prepared))
-    from pc_rllib.report import cordon_map, style
+    from pc_rllib.report.figures import cordon_map, style
 
     with style.styled():
-        files[picture.name] = style.rendered(cordon_map.draw_map(prepared.map), "png")
+        files[picture.name] = style.rendered(cordon_map.draw_map(drawing), "png")
     try:
         for name, content in (files | {path.name: commented_file(prepared, path.parent).encode()}).items():
             LocalFolder(path.parent).write(name, content)
     except RunError as error:
         raise InputError(str(error)) from None
     return "\n".join([*findings, summary, f"Scenario: {path}", f"Map: {picture}"])
-
-
-def _is_configuration(city: Location) -> bool:
-    return Path(str(city).lower().removesuffix(".gz")).suffix in (".sumocfg", ".cfg", ".xml")
 
 
 def study(
@@ -111,24 +105,27 @@ def study(
     started_at, folder, region = time.monotonic(), output_folder(out), _region(box, polygon, edges)
     if not (math.isfinite(minutes) and 0 < minutes <= _MOST_MINUTES):
         raise InputError(f"--minutes: must be above 0 and at most {_MOST_MINUTES:,}, not {minutes}")
-    is_auto, overrides = _is_configuration(city) and not region, {"simulation.drain": True, **(overrides or {})}
-    if _is_configuration(city):
+    is_auto, overrides = is_sumo_configuration(city) and not region, {"simulation.drain": True, **(overrides or {})}
+    if is_sumo_configuration(city):
         settings = _city(city, Path(city).resolve().parent.name or "city", region or {"edges": "proposed"}, overrides)
     elif region:
         raise InputError(f"{city}: a scenario has its own region, so give none")
     else:
         settings = load_scenario(city, overrides)
+        if is_auto := not settings.has_region:
+            settings = settings.changed({"region.edges": "proposed"})
     from pc_rllib.experiments.study.run import Study
+    from pc_rllib.policy.choice import named_policy
     from pc_rllib.scenario.prepared import load_network, region_links
 
     agents = named_policy(policy or settings.policy or "general")
     settings = settings.changed({"policy": settings.policy or "general"} if policy is None else {"policy": None})
-    loaded, generated = load_network(settings)
-    links = None if is_auto else region_links(settings, loaded, generated)
+    loaded = load_network(settings)
+    links = None if is_auto else region_links(settings, loaded)[0]
     work = Study(folder, settings, loaded, links, agents, minutes)
     work.check_time(resources or Resources())
     with folder.locked():
         failed = work.run(resources or Resources(), started_at)
-        from pc_rllib.report.page import write_page
+        from pc_rllib.report.page.writing import write_page
 
         return replace(write_page(folder), failed=tuple(failed))

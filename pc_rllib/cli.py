@@ -13,7 +13,7 @@ from pc_rllib.errors import InputError, RunError
 if TYPE_CHECKING:
     from pc_rllib.report.results import Results
 
-_SCENARIO_HELP = "tiny, small, town, paper-1, paper-2, paper-1-full, paper-2-full, or a YAML file"
+_SCENARIO_HELP = "tiny, small, town, paper-1, paper-2, paper-1-full, paper-2-full, a YAML file, or a .sumocfg"
 
 
 def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:

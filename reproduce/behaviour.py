@@ -11,8 +11,8 @@ from ray.rllib.core.columns import Columns
 from pc_rllib.control.penalty import Penalty
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.inputs.settings import parse_assignments
+from pc_rllib.policy.file import Policy, load_policy
 from pc_rllib.rl.agents_config import evaluation_runner
-from pc_rllib.rl.policy_file import Policy, load_policy
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import load_scenario
 
@@ -29,11 +29,11 @@ def describe_behaviour(scenario: PreparedScenario, policy: Policy, seed: int) ->
         for agent, own in episode.agent_episodes.items():
             if episode.module_for(agent) != name:
                 continue
-            infos, penalty = own.get_infos(), Penalty(scenario.penalty_ttt, control.ks, 1, control.auto_strength)
+            infos, penalty = own.get_infos(), Penalty(scenario.penalty_ttts, control.ks, 1, control.auto_strength)
             batch = {Columns.OBS: torch.from_numpy(np.array(own.get_observations()))}
             own_scores = runner.module[name].forward_inference(batch)[QF_PREDS].numpy()
             for q, info, after in zip(own_scores, infos, infos[1:], strict=False):
-                taken_off = q - penalty(agent, q, info["penalty_weights"], info["time_s"], info["ttt"])
+                taken_off = q - penalty(agent, q, info["region_weights"], info["time_s"], info["region_ttts"])
                 if info["ttt"] > scenario.penalty_ttt:
                     phases.append(after["phase"])
                     if not after["overridden"]:

@@ -3,7 +3,7 @@
 import re
 
 from pc_rllib.experiments.records.store import Row
-from pc_rllib.report.statistics import Comparison, Entry, Estimate, compare, paired_difference
+from pc_rllib.report.statistics.estimates import Comparison, Entry, Estimate, compare, paired_difference
 from reproduce.kept import kept_rows
 
 Cells = list[list[str]]  # the first row is the header

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pc_rllib.control.registry import cards
-from pc_rllib.report.statistics import Comparison, Entry, compare, paired_difference
+from pc_rllib.report.statistics.estimates import Comparison, Entry, compare, paired_difference
 from pc_rllib.report.tables import trip_cells
 from reproduce.cells import (
     DEMANDS,

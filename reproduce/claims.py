@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pc_rllib.control.registry import ALL
-from pc_rllib.report.statistics import MEASURES, Comparison, Difference, Entry, Estimate
+from pc_rllib.report.statistics.estimates import MEASURES, Comparison, Difference, Entry, Estimate
 from reproduce import published
 from reproduce.cells import DEMANDS, Cells, finished, interval, mean_cell, on_every_seed
 

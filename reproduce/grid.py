@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from pc_rllib.control.registry import baselines
-from pc_rllib.report.statistics import MEASURES, Entry, compare, paired_difference
+from pc_rllib.report.statistics.estimates import MEASURES, Entry, compare, paired_difference
 from reproduce.cells import (
     DEMANDS,
     SCENARIOS,

@@ -1,9 +1,9 @@
 """The results page's picture of EN-TTT against demand, drawn as a sweep's report draws it."""
 
 from pc_rllib.experiments.records.store import Row
-from pc_rllib.report.demand_figure import against_demand, demand_sweeps
-from pc_rllib.report.statistics import compare
-from pc_rllib.report.style import rendered, styled
+from pc_rllib.report.figures.demand import against_demand, demand_sweeps
+from pc_rllib.report.figures.style import rendered, styled
+from pc_rllib.report.statistics.estimates import compare
 from reproduce.kept import DOCS, kept_record, kept_rows
 
 DEMAND_PICTURE = DOCS / "figures" / "demand.png"

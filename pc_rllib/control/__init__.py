@@ -1,1 +1,1 @@
-"""Decisions from snapshots: baselines, observation, reward and penalty."""
+"""Decisions from snapshots: the baselines and the penalty."""

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from pc_rllib.inputs.settings import Settings
+
 if TYPE_CHECKING:
     from pc_rllib.control.controller import Controller
     from pc_rllib.scenario.prepared import PreparedScenario
@@ -31,7 +33,8 @@ class Card:
     summary: str  # for the report
     colour: str
     kind: "type[Controller] | None" = None  # None for one that a policy drives
-    reads: tuple[str, ...] = ()  # keys and sections under `control`
+    settings: type[Settings] | None = None  # its own section under `control`, which is named after it
+    reads: tuple[str, ...] = ()  # the keys and sections there that it reads
     axes: "Callable[[PreparedScenario], list[Axis]] | None" = None
     tuned_as: str | None = None  # the controller whose calibration it shares
     builds_on: str | None = None  # the controller that is tuned first, and whose settings it keeps
@@ -39,8 +42,17 @@ class Card:
     is_baseline: bool = True  # it uses no policy and no penalty
 
     @property
+    def section(self) -> str:
+        return self.name.replace("-", "_")
+
+    @property
     def meters(self) -> bool:
         return "critical_ttt" in self.reads
+
+    @property
+    def needs_gates(self) -> bool:
+        """The others that meter do so by a penalty, and can run without it."""
+        return self.meters and self.is_baseline
 
     @property
     def local_twin(self) -> str:

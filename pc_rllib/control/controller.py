@@ -9,14 +9,12 @@ from numpy.typing import ArrayLike
 
 from pc_rllib.errors import RunError
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.sim.inner_layer import InnerLayer
-from pc_rllib.sim.measures import EpisodeResult
-from pc_rllib.sim.simulation import Simulation
+from pc_rllib.sim.attachment import Panel
 from pc_rllib.sim.snapshot import Detection, Snapshot
 
 
 class Controller(ABC):
-    """Made anew for each episode, and asked once a step."""
+    """Made anew for each episode, and asked once a step. Its `cordon` is the signals that it drives."""
 
     reads_queues: ClassVar[bool] = False  # fill in `Snapshot.queues`, which costs a little time
 
@@ -33,47 +31,35 @@ class Controller(ABC):
         return {}
 
     @abstractmethod
-    def act(self, simulation: Simulation) -> None: ...
+    def act(self, panel: Panel) -> None: ...
 
 
 class GateController(Controller):
-    """Leaves each cordon signal on its own program, and holds gates at red."""
+    """Leaves each signal on its own program, and holds gates at red."""
 
     @abstractmethod
     def closed_gates(self, snapshot: Snapshot) -> ArrayLike:
         """Whether each of `cordon.gates` is to be closed in the coming step. One value stands for all."""
 
-    def act(self, simulation: Simulation) -> None:
-        closed = np.asarray(self.closed_gates(simulation.snapshot), dtype=bool)
+    def act(self, panel: Panel) -> None:
+        closed = np.asarray(self.closed_gates(panel.snapshot), dtype=bool)
         gates = len(self.cordon.gates)
         if closed.shape not in ((), (gates,)):
             raise RunError(f"closed_gates must return one value or {gates}, one for each gate")
-        simulation.close_gates(np.broadcast_to(closed, gates))
+        panel.close_gates(np.broadcast_to(closed, gates))
 
 
 class PhaseController(Controller):
-    """Chooses the phase of each cordon signal."""
+    """Chooses the phase of each signal."""
 
     @abstractmethod
     def phases(self, snapshot: Snapshot) -> Sequence[int]:
         """For each of `cordon.signals`, the place of the wanted phase in its `phases`."""
 
-    def act(self, simulation: Simulation) -> None:
-        actions, signals = list(self.phases(simulation.snapshot)), self.cordon.signals
+    def act(self, panel: Panel) -> None:
+        actions, signals = list(self.phases(panel.snapshot)), self.cordon.signals
         if len(actions) != len(signals) or not all(
             action in range(len(signal.phases)) for action, signal in zip(actions, signals, strict=True)
         ):
             raise RunError(f"phases must return the place of a phase for each of {len(signals)} signals: {actions}")
-        simulation.request_phases(dict(enumerate(map(int, actions))))
-
-
-def run_episode(
-    scenario: PreparedScenario, kind: type[Controller], seed: int, gui: bool = False, inner: InnerLayer | None = None
-) -> EpisodeResult:
-    controller = kind(scenario)
-    detection, programs = controller.sumo_detection(), controller.sumo_programs()
-    with Simulation(scenario, seed, detection=detection, gui=gui, programs=programs, inner=inner) as simulation:
-        while simulation.status is None:
-            controller.act(simulation)
-            simulation.advance()
-        return simulation.result()
+        panel.request_phases(dict(enumerate(map(int, actions))))

@@ -1,6 +1,6 @@
-"""The controllers that a policy drives. `rl` runs them."""
+"""The controllers that a policy drives."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pc_rllib.control.card import FEEDBACK, GAIN_FACTOR, Axis, Card
 
@@ -8,6 +8,15 @@ if TYPE_CHECKING:
     from pc_rllib.scenario.prepared import PreparedScenario
 
 _PENALTY = (*FEEDBACK, "ks", "auto_strength", "penalty", "own_programs")
+
+
+def penalty_settings(scenario: "PreparedScenario", controller: str) -> tuple[list[float], Any, int, float] | None:
+    """The arguments of `Penalty`, for agents that have one."""
+    control, step_s = scenario.settings.control, scenario.settings.signals.step_s
+    refresh_s = {"marl": step_s, "marl-async": control.async_refresh_s}.get(controller)
+    if refresh_s is None or not scenario.network.regions:
+        return None
+    return scenario.penalty_ttts, control.ks, refresh_s, control.auto_strength
 
 
 def _strength_axes(scenario: "PreparedScenario") -> list[Axis]:

@@ -1,29 +1,31 @@
 """The penalty for network overload, which is taken off the Q-values at evaluation."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pc_rllib.scenario.cordon import Cordon, Signal
+from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.sim.snapshot import Floats, Snapshot
 
 AUTO_GAIN = 10
 _MASKED = -1e9  # policies rule an action out with a score below this
 
 
-def overload(ttt: float, critical_ttt: float, ks: float) -> float:
-    """p = max((TTT - critical) / Ks, 0)."""
-    return max((ttt - critical_ttt) / ks, 0.0)
+def overload(ttts: ArrayLike, critical_ttts: ArrayLike, ks: float) -> Floats:
+    """p = max((TTT - critical) / Ks, 0), for each region."""
+    return np.maximum(np.subtract(ttts, critical_ttts) / ks, 0.0)
 
 
-def penalised(q_values: Floats, weights: Floats, p: float) -> Floats:
-    """Q'(s, a) = Q(s, a) - w(a) p."""
-    return q_values - weights * p
+def penalised(q_values: Floats, weights: Floats, p: Floats) -> Floats:
+    """Q'(s, a) = Q(s, a) - w(a) p, summed over the regions, which are the rows of `weights`."""
+    return q_values - p @ weights
 
 
-def relative_overload(ttt: float, critical_ttt: float) -> float:
+def relative_overload(ttts: ArrayLike, critical_ttts: ArrayLike) -> Floats:
     """For `ks: auto`: max(TTT / critical - 1, 0), which means the same in a network of any size."""
-    return max(ttt - critical_ttt, 0.0) / max(critical_ttt, 1)
+    return np.maximum(np.subtract(ttts, critical_ttts), 0.0) / np.maximum(critical_ttts, 1)
 
 
 class Penalty:
@@ -33,12 +35,13 @@ class Penalty:
     scores. So the same rule suits a policy whose scores are in thousands, and one whose scores are in tenths.
     """
 
-    def __init__(self, critical_ttt: float, ks: float | str, refresh_s: float, auto_strength: float = 1) -> None:
-        self._critical_ttt, self._refresh_s = critical_ttt, refresh_s
+    def __init__(self, starts: Sequence[float], ks: float | str, refresh_s: float, auto_strength: float = 1) -> None:
+        """`starts` has the load above which each region is penalised."""
+        self._starts, self._refresh_s = starts, refresh_s
         self._ks = None if isinstance(ks, str) else ks
         self._gain = AUTO_GAIN * auto_strength
         self._period: int | None = None
-        self._ttt = 0.0
+        self._overloads: Floats | None = None
         self._leads: dict[str, tuple[int, float]] = {}  # their count and sum
 
     def _mean_lead(self, agent: str, scores: Floats) -> float:
@@ -47,29 +50,28 @@ class Penalty:
         self._leads[agent] = count, total = count + 1, total + max(allowed) - sum(allowed) / len(allowed)
         return total / count
 
-    def __call__(self, agent: str, scores: Floats, weights: Floats, time_s: float, ttt: float) -> Floats:
+    def __call__(self, agent: str, scores: Floats, weights: Floats, time_s: float, ttts: Sequence[float]) -> Floats:
+        """The very same `scores` while no region is overloaded."""
         if (period := int(time_s // self._refresh_s)) != self._period:
-            self._period, self._ttt = period, ttt
-        if self._ks is None:
-            p = self._gain * self._mean_lead(agent, scores) * relative_overload(self._ttt, self._critical_ttt)
-        else:
-            p = overload(self._ttt, self._critical_ttt, self._ks)
-        return penalised(scores, weights, p) if p else scores
+            p = relative_overload(ttts, self._starts) if self._ks is None else overload(ttts, self._starts, self._ks)
+            self._period, self._overloads = period, p if p.any() else None
+        unit = self._gain * self._mean_lead(agent, scores) if self._ks is None and self._starts else 1
+        return scores if self._overloads is None or not unit else penalised(scores, weights, unit * self._overloads)
 
 
-def _leg_terms(signal: Signal, state: str) -> list[bool]:
+def _leg_terms(signal: Signal, state: str, region: int) -> list[bool]:
     """Eq. 8: the inflow legs that the phase serves, and the outflow legs that it holds."""
-    served = {(move.leg, move.flow) for move in signal.movements if move.served_by(state)}
+    served = [move for move in signal.movements if move.served_by(state)]
+    entering, leaving = {m.leg for m in served if m.enters == region}, {m.leg for m in served if m.leaves == region}
     return [
-        (leg.role == "inflow" and (place, "inflow") in served)
-        or (leg.role == "outflow" and (place, "outflow") not in served)
+        place in entering or (leg.roles[region] == "outflow" and place not in leaving)
         for place, leg in enumerate(signal.legs)
     ]
 
 
-def _movement_terms(signal: Signal, state: str) -> list[bool]:
+def _movement_terms(signal: Signal, state: str, region: int) -> list[bool]:
     """Eq. 9: the inflow movements that the phase serves, and the outflow movements that it holds."""
-    return [move.flow == ("inflow" if move.served_by(state) else "outflow") for move in signal.movements]
+    return [(move.enters if move.served_by(state) else move.leaves) == region for move in signal.movements]
 
 
 class PenaltyWeights:
@@ -78,25 +80,25 @@ class PenaltyWeights:
     With `pc_phases_pay` they have their terms too, or under overload a signal can rest in one that shuts a way out.
     """
 
-    def __init__(self, cordon: Cordon, by: Literal["leg", "movement", "none"], pc_phases_pay: bool = False) -> None:
+    def __init__(self, network: Network, by: Literal["leg", "movement", "none"], pc_phases_pay: bool = False) -> None:
         self._by_leg = by != "movement"
-        slices, terms = (cordon.leg_slices, _leg_terms) if self._by_leg else (cordon.movement_slices, _movement_terms)
-        # One row for each phase of each signal, and one pair for each term, so that one sum serves the whole cordon.
-        phases = [
-            (signal, phase, own) for signal, own in zip(cordon.signals, slices, strict=True) for phase in signal.phases
-        ]
+        slices, terms = (network.leg_slices, _leg_terms) if self._by_leg else (network.movement_slices, _movement_terms)
+        # One cell for each region and phase, and one pair for each term, so that one sum serves all the signals.
+        phases = [(s, phase, own) for s, own in zip(network.signals, slices, strict=True) for phase in s.phases]
+        self._shape = len(network.regions), len(phases)
         pairs = [
-            (row, own.start + place)
-            for row, (signal, phase, own) in enumerate(phases)
-            for place, counts in enumerate(terms(signal, phase.state))
+            (region * len(phases) + column, own.start + place)
+            for region in range(len(network.regions))
+            for column, (signal, phase, own) in enumerate(phases)
+            for place, counts in enumerate(terms(signal, phase.state, region))
             if counts and (pc_phases_pay or not phase.is_pc) and by != "none"
         ]
-        self._rows, self._terms = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
-        self._row_count = len(phases)
-        self._signal_rows = cordon.phase_slices
+        self._cells, self._terms = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+        self._columns = network.phase_slices
 
     def __call__(self, snapshot: Snapshot) -> list[Floats]:
-        """For each signal, the weight of each of its phases."""
+        """For each signal, the weights by region (rows) and phase (columns)."""
         occupancy = snapshot.leg_occupancy if self._by_leg else snapshot.movement_occupancy
-        weights = np.bincount(self._rows, occupancy[self._terms], self._row_count).astype(float)
-        return [weights[rows] for rows in self._signal_rows]
+        cells = np.bincount(self._cells, occupancy[self._terms], self._shape[0] * self._shape[1])
+        weights = cells.astype(float).reshape(self._shape)
+        return [weights[:, columns] for columns in self._columns]

@@ -1,18 +1,18 @@
 """Controllers by name. Each built-in one declares itself on a `Card` in its own file."""
 
-import hashlib
 import importlib
 import inspect
-import sys
 from collections.abc import Iterable
 from functools import cache
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pc_rllib.control import learned
 from pc_rllib.control.card import Card
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import suggest
+from pc_rllib.inputs.user_code import imported
+from pc_rllib.progress import say
+from pc_rllib.scenario.settings import UNTOUCHED
 
 if TYPE_CHECKING:
     from pc_rllib.control.controller import Controller
@@ -37,12 +37,18 @@ def baselines() -> list[str]:
 
 def reads(controller: str, key: str) -> bool:
     """Whether the scenario's dotted `key` can change this controller's episodes."""
+    if key.startswith("drive."):
+        return controller != UNTOUCHED
     if not key.startswith("control.") or controller not in cards():
         return True
     return any(f"{key}.".startswith(f"control.{name}.") for name in cards()[controller].reads)
 
 
-def parse_controllers(controllers: str | Iterable[str]) -> list[str]:
+def _is_about_metering(name: str) -> bool:
+    return cards()[name].meters or name in LEARNED
+
+
+def parse_controllers(controllers: str | Iterable[str], has_region: bool = True) -> list[str]:
     """Names, `all`, `baselines`, or import paths like `my_module:MyController`, each once in the order given."""
     names: list[str] = []
     groups = {"all": list(ALL), "baselines": baselines()}
@@ -53,15 +59,18 @@ def parse_controllers(controllers: str | Iterable[str]) -> list[str]:
         elif name not in (*cards(), *groups):
             known = suggest(name, (*cards(), *groups, "or MODULE:CLASS for your own"))
             raise InputError(f"--controllers: unknown controller {name!r}; {known}")
-        names += groups.get(name, [name])
+        idle = [own for own in groups.get(name, ()) if not has_region and own != "marl" and _is_about_metering(own)]
+        if idle:
+            say(f"With no region there is nothing to meter, so `{name}` leaves out {', '.join(idle)}")
+        names += [own for own in groups.get(name, [name]) if own not in idle]
     if not names:
         raise InputError("--controllers: no controller given")
     return list(dict.fromkeys(names))
 
 
-def parse_tuned(controllers: str | Iterable[str]) -> list[str]:
+def parse_tuned(controllers: str | Iterable[str], has_region: bool = True) -> list[str]:
     """Those of the controllers that have settings to tune."""
-    names = parse_controllers(controllers)
+    names = parse_controllers(controllers, has_region)
     if own := [name for name in names if name not in cards()]:
         raise InputError(f"--controllers: {own[0]} is your own, so tune it with evaluate --sweep on the tuning seeds")
     wanted = {cards()[name].tuned_as or name for name in names}
@@ -74,30 +83,10 @@ def controller_class(name: str) -> type["Controller"]:
 
     if name in cards() and (built_in := cards()[name].kind):
         return built_in
-    module, _, attribute = name.partition(":")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        kind = getattr(importlib.import_module(module), attribute)
-    except Exception as error:  # the user's module may raise anything
-        raise InputError(f"--controllers: cannot import {name}: {type(error).__name__}: {error}") from None
+    kind = imported(name, "--controllers")
     if not (inspect.isclass(kind) and issubclass(kind, Controller)) or inspect.isabstract(kind):
         raise InputError(
             f"--controllers: {name} must subclass GateController and define closed_gates,"
             " PhaseController and define phases, or PolicyController and define decide"
         )
     return kind
-
-
-def source_fingerprint(name: str) -> str:
-    """Changes when the user edits their controller's module, or its policy's files."""
-    from pc_rllib.control.own_policy import files_of
-
-    try:
-        source = inspect.getsource(sys.modules[controller_class(name).__module__])
-    except (OSError, TypeError):  # defined in a notebook
-        source = ""
-    digest = hashlib.sha256(source.encode())
-    for file, content in files_of(controller_class(name)).items():
-        digest.update(file.encode() + hashlib.sha256(content).digest())
-    return digest.hexdigest()[:20]

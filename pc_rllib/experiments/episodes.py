@@ -39,7 +39,7 @@ class Episode:
     @property
     def case_settings(self) -> tuple[tuple[str, Any], ...]:
         """Those that change the traffic or the network. Controllers are compared within a case."""
-        return tuple((key, value) for key, value in self.settings if not key.startswith("control."))
+        return tuple((key, value) for key, value in self.settings if not key.startswith(("control.", "drive.")))
 
     @property
     def label(self) -> str:

@@ -2,15 +2,15 @@
 
 import os
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from pc_rllib.control.registry import cards, source_fingerprint
+from pc_rllib.control.registry import cards, controller_class
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.run_file import (
-    as_of_today,
     read_run,
     refuse_changes,
     refuse_other_kinds,
@@ -21,9 +21,12 @@ from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.experiments.training.run import save_curve
 from pc_rllib.inputs.seeds import reserved_for
+from pc_rllib.past.runs import as_of_today
+from pc_rllib.policy.file import load_policy
+from pc_rllib.policy.own import source_fingerprint
 from pc_rllib.progress import say, warn
-from pc_rllib.rl.inner_layers import inner_policy
-from pc_rllib.rl.policy_file import load_policy
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import GENERAL, OWN
 from pc_rllib.storage import Folder
 
 MAP_FILE = "map.json"
@@ -33,6 +36,14 @@ MAP_FORMAT_VERSION = 1
 def check_display() -> None:
     if sys.platform == "linux" and not os.environ.get("DISPLAY"):
         raise InputError("--gui: sumo-gui needs a display, and DISPLAY is not set")
+
+
+def _drivers(scenario: PreparedScenario) -> dict[str, int]:
+    """How many signals each controller has. The compared one has the empty name."""
+    counts = Counter({"": len(scenario.assignment.compared)})
+    for team in scenario.assignment.teams:
+        counts[team.controller] += len(team.signals)
+    return dict(counts + Counter({OWN: len(scenario.network.signals) - counts.total()}))
 
 
 def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) -> dict[str, Any]:
@@ -48,12 +59,14 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
     controllers = list(dict.fromkeys(episode.controller for episode in episodes))
     fixed_facts = scenario_record(variants.base)
     # These bind the folder from the first time that they are used.
-    later_facts = {f"code of {name}": source_fingerprint(name) for name in controllers if name not in cards()}
+    later_facts = {
+        f"code of {name}": source_fingerprint(controller_class(name)) for name in controllers if name not in cards()
+    }
     if policy is not None:
         later_facts["policy"] = policy.fingerprint
-    scenarios = {episode.variant: variants.scenario(episode) for episode in episodes}.values()
-    for inner in filter(None, map(inner_policy, scenarios)):
-        later_facts["inner_policy"] = inner.fingerprint
+    scenarios = {episode.variant: variants.as_asked(episode) for episode in episodes}.values()
+    if any(team.controller == GENERAL for scenario in scenarios for team in scenario.assignment.teams):
+        later_facts["inner_policy"] = load_policy(GENERAL).fingerprint
     if stored:
         used = {row["controller"] for row in Store(out).rows().values() if row["status"] != "failed"}
         binding = [
@@ -63,7 +76,10 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
         ]
         wanted = fixed_facts | {key: later_facts[key] for key in binding}
         refuse_changes(
-            out, as_of_today(stored, variants.base), wanted, "Choose another --out, or vary a setting with --sweep"
+            out,
+            as_of_today(stored, variants.base.settings, variants.base.files),
+            wanted,
+            "Choose another --out, or vary a setting with --sweep",
         )
     planned: dict[str, Any] = {
         "controllers": list(dict.fromkeys([*stored.get("controllers", ()), *controllers])),
@@ -71,7 +87,11 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
         "episodes": sorted(
             {*map(tuple, stored.get("episodes", ())), *((e.controller, e.variant, e.seed) for e in episodes)}
         ),
-        "critical_ttt": variants.base.critical_ttt,
+        "critical_ttt": variants.base.critical_ttt or None,
+        "drivers": _drivers(variants.base)
+        if len({s.assignment.compared for s in (variants.base, *scenarios)}) == 1
+        else {},
+        "not_driven": variants.base.not_driven,
     }
     if policy is not None:
         planned["policy_source"] = policy.source
@@ -96,7 +116,7 @@ def run_evaluation(
     record_evaluation(out, variants, episodes)
     for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):
         warn(f"some of these seeds are kept for {purpose}, so results on them may flatter a controller")
-    if variants.base.settings.control.critical_ttt is None:
+    if variants.base.network.regions and variants.base.settings.control.critical_ttt is None:
         say(f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it")
     with Sweep(Store(out), variants, resources, gui) as sweep:
         rows = sweep.run(episodes, is_all=True)

@@ -2,20 +2,19 @@
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from pc_rllib.control.registry import LEARNED
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster.connection import Resources, cluster
-from pc_rllib.experiments.episodes import Episode, describe
+from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import DROPPED, Row, Store
-from pc_rllib.inputs.settings import suggest
+from pc_rllib.policy.choice import fitted
+from pc_rllib.policy.driving import learned_signals, teams_under
+from pc_rllib.policy.file import Policy
 from pc_rllib.progress import Progress, counted, say
-from pc_rllib.rl.policy_file import Policy
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import Scenario
-from pc_rllib.sim.measures import EpisodeResult
+from pc_rllib.sim.measures.totals import EpisodeResult
 
 if TYPE_CHECKING:
     from pc_rllib.experiments.cluster.pool import Failure
@@ -32,42 +31,39 @@ class Variants:
         self._allow_unmatched = allow_unmatched
         self._networks = {self._network_key(scenario.settings): scenario}
         self._variants: dict[str, PreparedScenario] = {}
+        self._fitted: dict[tuple[int, frozenset[str]], tuple[PreparedScenario, list[str]]] = {}
 
     @staticmethod
     def _network_key(settings: Scenario) -> str:
-        return settings.model_dump_json(exclude={"control", "demand", "simulation"})
+        return settings.model_dump_json(exclude={"control", "demand", "simulation", "drive", "inner"})
 
-    def scenario(self, episode: Episode) -> PreparedScenario:
-        changes = dict(episode.settings)
-        if episode.controller in LEARNED and self.policy is not None:
-            changes["rules"] = self.policy.description.rules  # it reads signals as it learned to
-        name = describe(changes.items())
-        if name not in self._variants:
-            settings = self.base.settings.changed(changes, "--sweep")
+    def as_asked(self, episode: Episode) -> PreparedScenario:
+        """Before any policy has its say in how signals are read."""
+        if episode.variant not in self._variants:
+            settings = self.base.settings.changed(dict(episode.settings), "--sweep")
             key = self._network_key(settings)
             if key not in self._networks:
                 self._networks[key] = prepare(settings)
-            self._variants[name] = replace(self._networks[key], settings=settings)
-        return self._variants[name]
+            self._variants[episode.variant] = self._networks[key].with_settings(settings)
+        return self._variants[episode.variant]
+
+    def learned_signals(self, episode: Episode) -> frozenset[str]:
+        return learned_signals(teams_under(self.as_asked(episode), episode.controller))
+
+    def _with_policy(self, episode: Episode) -> tuple[PreparedScenario, list[str]]:
+        scenario, signals = self.as_asked(episode), self.learned_signals(episode)
+        if not signals or self.policy is None:
+            return scenario, []
+        if (key := (id(scenario.watched), signals)) not in self._fitted:
+            self._fitted[key] = fitted(scenario, self.policy, signals, self._allow_unmatched)
+        return self._fitted[key][0].with_settings(scenario.settings), self._fitted[key][1]
+
+    def scenario(self, episode: Episode) -> PreparedScenario:
+        return self._with_policy(episode)[0]
 
     def unmatched(self, episode: Episode) -> list[str]:
-        """The signals that a learned controller must leave on their own programs."""
-        scenario = self.scenario(episode)
-        if episode.controller not in LEARNED or self.policy is None:
-            return []
-        names = [signal.id for signal in scenario.cordon.signals]
-        for name in set(scenario.settings.control.own_programs) - set(names):
-            source = scenario.settings.source
-            raise InputError(f"{source}: control.own_programs: {name!r} is no cordon signal; {suggest(name, names)}")
-        unmatched = self.policy.unmatched_signals(scenario)
-        none_fit = len(unmatched) == len(scenario.cordon.signals)
-        if unmatched and (none_fit or not self._allow_unmatched):
-            raise InputError(
-                f"{self.policy.source}: configurations: none matches these signals of {scenario.settings.name}:"
-                f" {', '.join(unmatched)}. Pass --policy general, or train on this scenario"
-                + ("" if none_fit else ", or pass --allow-unmatched to leave them on their own programs")
-            )
-        return unmatched
+        """The signals that agents must leave on their own programs."""
+        return self._with_policy(episode)[1]
 
 
 class Sweep(contextlib.ExitStack):

@@ -2,6 +2,7 @@
 
 import copy
 import difflib
+import re
 import typing
 from collections.abc import Iterable, Mapping
 from importlib import resources
@@ -15,7 +16,9 @@ from pc_rllib.inputs.locations import fetch_beside, fetched, lasting_if_missing
 from pc_rllib.inputs.yaml_file import parse_yaml
 from pc_rllib.storage import is_uri, public_name
 
-_KEYED_BY_ID = "cordon.phases."  # what follows is a signal's id, which may hold dots
+_KEYED_BY_ID = re.compile(
+    r"(?<=cordon\.phases)\.|(?<=drive\.by_signal)\."
+)  # what follows is a signal's id, which may hold dots
 
 
 class Settings(BaseModel):
@@ -26,6 +29,13 @@ class Settings(BaseModel):
         coerce_numbers_to_str=True,
         defer_build=True,
     )
+
+    @classmethod
+    def section(cls, key: str) -> "type[Settings] | None":
+        """The model of the settings under `key`."""
+        annotation = cls.model_fields[key].annotation if key in cls.model_fields else None
+        options = (annotation, *typing.get_args(annotation))
+        return next((own for own in options if isinstance(own, type) and issubclass(own, Settings)), None)
 
     @field_validator("*", mode="before")
     @classmethod
@@ -45,16 +55,14 @@ SettingsT = TypeVar("SettingsT", bound=Settings)
 def suggest(name: str, known: Iterable[str]) -> str:
     names = list(known)
     close = difflib.get_close_matches(name, names, n=1)
-    return (f"did you mean {close[0]}? " if close else "") + "Known: " + ", ".join(names)
+    return (
+        f"did you mean {close[0]}? " if close else ""
+    ) + f"Known: {', '.join(names[:40])}{', ...' * (len(names) > 40)}"
 
 
 def _keys_at(model: type[Settings], location: Iterable[Any]) -> list[str]:
     for key in location:
-        if key in model.model_fields:
-            annotation = model.model_fields[key].annotation
-            for option in (annotation, *typing.get_args(annotation)):
-                if isinstance(option, type) and issubclass(option, Settings):
-                    model = option
+        model = model.section(key) or model
     return list(model.model_fields)
 
 
@@ -101,8 +109,8 @@ def with_overrides(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> 
     """A copy of `content` with each dotted key set. A mapping is merged into the section it names."""
     result = copy.deepcopy(dict(content))
     for dotted, value in flatten(overrides).items():
-        before, by_id, name = dotted.partition(_KEYED_BY_ID)
-        *sections, last = [*(before + by_id).split(".")[:-1], name] if by_id else dotted.split(".")
+        before, *by_id = _KEYED_BY_ID.split(dotted, 1)
+        *sections, last = before.split(".") + by_id
         section = result
         for name in sections:
             if section.get(name) is None:

@@ -11,9 +11,11 @@ from pc_rllib.experiments.evaluation import MAP_FILE, MAP_FORMAT_VERSION
 from pc_rllib.experiments.records.run_file import RUN_FILE, read_run
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.training.run import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
-from pc_rllib.progress import warn
-from pc_rllib.report.statistics import Comparison, compare
-from pc_rllib.report.verdict import study_verdict
+from pc_rllib.past.runs import old_key_notes
+from pc_rllib.progress import counted, warn
+from pc_rllib.report.statistics.estimates import Comparison, compare
+from pc_rllib.report.statistics.verdict import study_verdict
+from pc_rllib.scenario.settings import OWN
 from pc_rllib.storage import Folder
 
 REPORT_FILE = "report.html"
@@ -53,6 +55,18 @@ class Results:
         choice = self.run.get("study", {}).get("choice")
         return study_verdict(self.store, self.comparisons, choice) if choice else None
 
+    def _drive_notes(self) -> list[str]:
+        record, notes = self.run.get("evaluation", {}), []
+        if drivers := dict(record.get("drivers", {})):
+            others = "".join(f", and {count} ran `{name}`" for name, count in drivers.items() if name not in ("", OWN))
+            own = f" The other {drivers[OWN]} kept their own programs." if OWN in drivers else ""
+            driven = counted(drivers.get("", 0), "signal")
+            notes.append(f"Each controller drove {driven}{others}.{own} `fixed` is the untouched network.")
+        for cause in dict.fromkeys(record.get("not_driven", {}).values()):
+            names = ", ".join(name for name, own in record["not_driven"].items() if own == cause)
+            notes.append(f"These signals {cause}, so they cannot be driven and stayed as they are: {names}.")
+        return notes
+
     @property
     def notes(self) -> list[str]:
         """What a reader must know before trusting the table."""
@@ -74,12 +88,9 @@ class Results:
             notes.append(
                 "The agents ran the general policy, which is shipped for any junction and was not trained here."
             )
-        if own := self.settings["control"].get("own_programs"):
-            notes.append(f"The agents left these signals on their own programs: {', '.join(own)}.")
-        if (inner := self.settings.get("inner", {}).get("control", "own")) != "own":
-            notes.append(f"Under every controller, signals inside the region ran `{inner}` and not their own programs.")
-        if self.settings["control"]["penalty"] == "none":
-            notes.append("The penalty is switched off in this scenario, so `marl` is local control alone.")
+        notes += self._drive_notes() + old_key_notes(self.settings)
+        if has_agents and (self.settings["control"]["penalty"] == "none" or self.critical_ttt is None):
+            notes.append("This scenario has no penalty, so `marl` is local control alone.")
         if unmatched := sorted({row["unmatched_signals"] for row in self.rows if row["unmatched_signals"]}):
             notes.append(
                 f"The policy does not fit these signals, which ran their own programs: {'; '.join(unmatched)}."

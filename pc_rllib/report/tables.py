@@ -7,9 +7,9 @@ import re
 from dataclasses import dataclass
 
 from pc_rllib.experiments.records.store import STATUSES
-from pc_rllib.report.comparability import why_not_comparable
 from pc_rllib.report.results import Results
-from pc_rllib.report.statistics import MEASURES, Comparison, Entry, Estimate, Measure, best, paired_difference
+from pc_rllib.report.statistics.comparability import why_not_comparable
+from pc_rllib.report.statistics.estimates import MEASURES, Comparison, Entry, Estimate, Measure, best, paired_difference
 
 BRACKETS_NOTE = (
     "[In brackets]: over finished episodes only. That flatters a controller that did not always finish,"
@@ -85,12 +85,17 @@ def case_title(results: Results, comparison: Comparison) -> str:
 def tables(results: Results, comparison: Comparison) -> list[Table]:
     name, entries = case_title(results, comparison), comparison.entries
     columns = [[entry.label for entry in entries], [_finished(entry) for entry in entries]]
-    columns += [_mean_cells(comparison, measure) for measure in MEASURES]
+    columns += [_mean_cells(comparison, measure) for measure in comparison.measures]
     columns += map(list, zip(*map(trip_cells, entries), strict=True))
     found = [
         Table(
             f"{name}: mean over seeds ± 95% interval",
-            [("Controller", ""), ("Finished", ""), *((m.name, f"1e{m.exponent} {m.unit}") for m in MEASURES), *_TRIPS],
+            [
+                ("Controller", ""),
+                ("Finished", ""),
+                *((m.name, f"1e{m.exponent} {m.unit}") for m in comparison.measures),
+                *_TRIPS,
+            ],
             [list(row) for row in zip(*columns, strict=True)],
         )
     ]
@@ -98,8 +103,11 @@ def tables(results: Results, comparison: Comparison) -> list[Table]:
         found.append(
             Table(
                 f"{name}: difference from each measure's best baseline, paired by seed, ± 95% interval",
-                [("Controller", ""), *((measure.name, "%") for measure in MEASURES)],
-                [[entry.label, *(_difference_cell(comparison, entry, m) for m in MEASURES)] for entry in entries],
+                [("Controller", ""), *((measure.name, "%") for measure in comparison.measures)],
+                [
+                    [entry.label, *(_difference_cell(comparison, entry, m) for m in comparison.measures)]
+                    for entry in entries
+                ],
             )
         )
     return found

@@ -1,1 +1,1 @@
-"""The agents on RLlib. `recipe` and `policy_file` import neither Ray nor torch."""
+"""The agents on RLlib. `recipe` imports neither Ray nor torch."""

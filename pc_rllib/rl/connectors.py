@@ -1,20 +1,18 @@
 """From observations to actions. Evaluation runners alone get `OverloadPenalty` in between."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
 from ray.rllib.algorithms.dqn.dqn_learner import QF_PREDS
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
-from pc_rllib.control.movement_observation import unpack
 from pc_rllib.control.penalty import Penalty
 from pc_rllib.errors import RunError
+from pc_rllib.policy.inputs.kinds import Inputs
 from pc_rllib.sim.snapshot import Floats
 
 Batch = dict[str, Any]
@@ -32,14 +30,9 @@ def _agents_by_module(episode: MultiAgentEpisode) -> dict[str, list[str]]:
 class StackObservations(ConnectorV2):
     """Env to module: one batch for each shared policy."""
 
-    def __init__(self, by_movement: bool = False, **kwargs: Any) -> None:
+    def __init__(self, inputs: Inputs, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._by_movement = by_movement
-
-    def _stacked(self, observations: list[NDArray[np.float32]]) -> Any:
-        if not self._by_movement:
-            return torch.from_numpy(np.stack(observations))
-        return unpack(np.concatenate(observations), np.cumsum([0, *map(len, observations[:-1])]))
+        self._stacked = inputs.batch
 
     def __call__(self, *, episodes: list[MultiAgentEpisode], **kwargs: Any) -> Batch:
         (episode,) = episodes
@@ -67,23 +60,33 @@ class OverloadPenalty(ConnectorV2):
     """Module to env: Q'(s, a) = Q(s, a) - w(a) p, with the TTT behind p refreshed every `refresh_s`.
 
     It also serves a stock RLlib module that gives Q-values or logits. Under overload, that takes its best action.
+
+    Args:
+        critical_ttt: The load at which the penalty starts, in vehicle-seconds, or one for each region.
+            The environment's `penalty_ttt` is the one that `marl` uses.
+        ks: The overload that takes 1 off a score for each unit of occupancy, or "auto" to scale it by the scores.
+        refresh_s: How often it reads the load.
+        auto_strength: A factor on what "auto" finds.
     """
 
     def __init__(
         self,
-        critical_ttt: float,
+        critical_ttt: float | Sequence[float],
         ks: float | Literal["auto"] = "auto",
         refresh_s: int = 1,
         auto_strength: float = 1,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self._new_penalty = partial(Penalty, critical_ttt, ks, refresh_s, auto_strength)
+        self._new_penalty = partial(Penalty, np.atleast_1d(critical_ttt).tolist(), ks, refresh_s, auto_strength)
         self._penalties: dict[str, Penalty] = {}
 
     def _penalised(self, episode: MultiAgentEpisode, agent: str, scores: Floats) -> Floats:
         info = episode.agent_episodes[agent].get_infos(-1)
-        return self._penalties[episode.id_](agent, scores, info["penalty_weights"], info["time_s"], info["ttt"])
+        # A wrapper written for one region passes on only that region's weights and load.
+        weights = info["region_weights"] if "region_weights" in info else np.atleast_2d(info["penalty_weights"])
+        ttts = info["region_ttts"] if "region_ttts" in info else [info["ttt"]]
+        return self._penalties[episode.id_](agent, scores, weights, info["time_s"], ttts)
 
     def _on_stock_output(self, batch: Batch, episodes: dict[str, MultiAgentEpisode]) -> None:
         """RLlib's default connectors have already split the output by agent, and chosen from it."""

@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from pc_rllib.control.agent_settings import ObservationSettings, RewardSettings
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.locations import lasting_if_missing
 from pc_rllib.inputs.settings import (
@@ -22,6 +21,8 @@ from pc_rllib.inputs.settings import (
     with_overrides,
 )
 from pc_rllib.inputs.yaml_file import read_mapping
+from pc_rllib.past.keys import rules_alone
+from pc_rllib.policy.settings import NetworkSettings, ObservationSettings, RewardSettings
 from pc_rllib.scenario.settings import SHIPPED, Scenario, Share, load_scenario
 from pc_rllib.storage import is_uri, public_name
 
@@ -49,18 +50,6 @@ class Epsilon(Settings):
     def at(self, episode: int) -> float:
         """For the episode with this number, counted from 0."""
         return self.start + (self.end - self.start) * min(episode / self.episodes, 1)
-
-
-class Network(Settings):
-    hidden: tuple[Annotated[int, Field(ge=1, le=4096)], ...] = Field(default=(400, 400, 400, 400), max_length=16)
-    activation: Literal["relu", "tanh"] = "relu"
-    kind: Literal["configuration", "general"] = "configuration"  # for signals of one shape, or of any
-    dueling: bool = False
-
-    @model_validator(mode="before")
-    @classmethod
-    def _general_is_dueling_by_default(cls, content: Any) -> Any:
-        return {"dueling": content.get("kind") == "general"} | content if isinstance(content, dict) else content
 
 
 class Learning(Settings):
@@ -106,11 +95,11 @@ class Recipe(Settings):
     demand_factors: tuple[Annotated[float, Field(gt=0, le=10)], ...] = Field(
         default=(1.0,), min_length=1, max_length=100
     )
-    learning_signals: Literal["north", "all"] = "north"
+    learning_signals: Literal["north", "all"] = "north"  # of those that are driven
     sharing: Literal["configuration", "all"] = "configuration"
     start_from: str | None = None
     epsilon: Epsilon = Epsilon()
-    network: Network = Network()
+    network: NetworkSettings = NetworkSettings()
     learning: Learning = Learning()
     observation: ObservationSettings = ObservationSettings()
     reward: RewardSettings = RewardSettings()
@@ -164,7 +153,6 @@ def _without_credentials(recipe: Recipe) -> Recipe:
 def load_recipe(
     name_or_path: str | Path,
     overrides: Mapping[str, Any] | None = None,
-    rules: int = 2,
     recorded: Mapping[str, Any] | None = None,
 ) -> LoadedRecipe:
     """A built-in recipe or a YAML file, with the dotted keys of `overrides` set.
@@ -186,11 +174,13 @@ def load_recipe(
     def base(key: str) -> Path:
         return Path() if key in changes else path.parent
 
+    same_rules = rules_alone(recorded.get("scenario"))
+
     def scenario_at(
-        key: str, name: str, settings: Mapping[str, Any], record: Mapping[str, Any] | None = None
+        key: str, name: str, settings: Mapping[str, Any], record: Mapping[str, Any] | None = same_rules
     ) -> Scenario:
         try:
-            return load_scenario(name, settings, base(key), rules, record)
+            return load_scenario(name, settings, base(key), record)
         except InputError as error:
             raise InputError(f"{source}: {key}: {error}") from None
 

@@ -11,22 +11,22 @@ import torch
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
-from pc_rllib.control.reward import PARTS
+from pc_rllib.policy.file import Arrays
+from pc_rllib.policy.networks.torch_networks import load_arrays
+from pc_rllib.policy.reward import PARTS
 from pc_rllib.rl.connectors import EpsilonGreedy, Exploration
 from pc_rllib.rl.envs.rllib_env import PerimeterEnv
 from pc_rllib.rl.learning.replay import decision_transitions, joined, over_decisions, packed
-from pc_rllib.rl.networks.module import load_arrays
-from pc_rllib.rl.policy_file import Arrays
 from pc_rllib.rl.ray_private import LeanRunner, module_to_env
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.sim.measures import EpisodeResult
+from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.sim.snapshot import Floats
 
 
 @dataclass(frozen=True)
 class Rollout:
     transitions: dict[str, Arrays]  # by configuration
-    reward_parts: dict[str, float]  # the mean over agents and steps
+    reward_parts: dict[str, float]  # of those that are paid, the mean over agents and steps
     steps: int
     row: dict[str, Any]
     returns: dict[str, dict[str, float]]  # by policy, then by agent
@@ -92,7 +92,7 @@ class PerimeterEnvRunner(LeanRunner, MultiAgentEnvRunner):
         for agent, own in sorted(episode.agent_episodes.items()):
             infos, rewards, policy = own.get_infos()[1:], np.array(own.get_rewards()), episode.module_for(agent)
             returns.setdefault(policy, {})[agent] = charged_return(rewards, steps_left)
-            parts.append(np.mean([info["reward_parts"] for info in infos], axis=0))
+            parts.append([*np.mean([info["reward_parts"] for info in infos], axis=0), rewards.mean()])
             decisions = decision_transitions(
                 np.array(own.get_observations()),
                 np.array([info["phase"] for info in infos]),
@@ -101,11 +101,12 @@ class PerimeterEnvRunner(LeanRunner, MultiAgentEnvRunner):
                 own.is_terminated,
                 self.config.gamma,
             )
-            decisions = packed(decisions) if env.by_movement else decisions
+            decisions = packed(decisions) if env.inputs.vary_in_size else decisions
             transitions.setdefault(policy, []).append(over_decisions(decisions, self.config.n_step, self.config.gamma))
+        *by_part, total = np.mean(parts, axis=0).tolist()
         return Rollout(
             {name: joined(by_agent) for name, by_agent in transitions.items()},
-            dict(zip(PARTS, np.mean(parts, axis=0).tolist(), strict=True)),
+            {part: by_part[PARTS.index(part)] for part in env.pay.weights} or {"function": total},
             episode.env_steps(),
             result.row,
             returns,

@@ -1,1 +1,1 @@
-"""What is simulated: settings, SUMO files and the cordon. No running simulator."""
+"""What is simulated: settings, SUMO files, signals and regions. No running simulator."""

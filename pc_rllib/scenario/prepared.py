@@ -1,26 +1,30 @@
-"""A scenario made ready to run: its settings, its SUMO files and its cordon."""
+"""A scenario made ready to run: its settings, its SUMO files, its signals and regions, and who drives which."""
 
 import contextlib
 import statistics
 import tempfile
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from sumolib.net import Net
 
 from pc_rllib.errors import InputError
+from pc_rllib.past import assignment as old_keys
+from pc_rllib.past import reading
+from pc_rllib.scenario.assignment import Assignment, Team
 from pc_rllib.scenario.city.copying import copy_city
 from pc_rllib.scenario.city.loading import Start, load_city
-from pc_rllib.scenario.cordon import Cordon
-from pc_rllib.scenario.drawing import map_of
+from pc_rllib.scenario.drawing import map_of, roads_of
 from pc_rllib.scenario.episode_files import episode_options, export_episode
 from pc_rllib.scenario.generated import grid
+from pc_rllib.scenario.network import Network
 from pc_rllib.scenario.pace import Pace
-from pc_rllib.scenario.settings import Control, Gains, Scenario
-from pc_rllib.scenario.signals.cordon_reader import forget_unlit_signals, read_cordon, read_inner, read_network
+from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.signals.programs import Logic, read_programs
+from pc_rllib.scenario.signals.reader import read_network
 from pc_rllib.scenario.sumo_files import SumoFiles
 
 # The published critical load over the published grid's lanes: a first guess until a calibration.
@@ -28,57 +32,85 @@ _CRITICAL_VEHICLES_PER_LANE_KM = 18
 # Factors on the load at which `ks: auto` starts. docs/method.md gives the reasons.
 _AUTO_OVER_GUESS = 2
 _AUTO_WHERE_QUEUES_BLOCK = 1.5
-_BANG_BANG_OVER_CRITICAL = 20 / 17
+
+Regions = Sequence[frozenset[str]]  # the links of each
 
 
 @dataclass(frozen=True)
 class PreparedScenario:
     settings: Scenario
     files: SumoFiles
-    cordon: Cordon
-    map: dict[str, Any]
-    logics: dict[str, Logic] = field(default_factory=dict)  # of the cordon signals
-    start: Start = field(default_factory=Start)
-    inner: "PreparedScenario | None" = None  # the same, with the second layer's signals in place of the cordon's
+    network: Network  # every signal that can be driven
+    not_driven: dict[str, str]  # the others, and why
+    logics: dict[str, Logic]
+    start: Start
+    roads: list[dict[str, Any]]  # for the map
+    assignment: Assignment
+    watched: Network  # the signals that an episode senses and measures, whichever controller is compared
+    cordon: Network  # those of one controller: by default the compared one
     pace: Pace | None = None  # an episode that falls behind it is dropped
+
+    @cached_property
+    def map(self) -> dict[str, Any]:
+        return map_of(self.roads, self.watched)
+
+    @property
+    def critical_ttts(self) -> list[float]:
+        """For each region."""
+        given, window_s = self.settings.control.critical_ttt, self.settings.control.ttt_window_s
+        return [
+            _CRITICAL_VEHICLES_PER_LANE_KM * region.lane_m / 1000 * window_s if given is None else given
+            for region in self.network.regions
+        ]
+
+    @property
+    def penalty_ttts(self) -> list[float]:
+        """For each region, the load at which the agents' penalty starts."""
+        control = self.settings.control
+        if control.ks != "auto":
+            return self.critical_ttts
+        doubt = _AUTO_OVER_GUESS if control.critical_ttt is None else 1
+        return [
+            critical_ttt * doubt * (_AUTO_WHERE_QUEUES_BLOCK if region.queues_block_roads else 1)
+            for critical_ttt, region in zip(self.critical_ttts, self.network.regions, strict=True)
+        ]
 
     @property
     def critical_ttt(self) -> float:
-        control = self.settings.control
-        if control.critical_ttt is not None:
-            return control.critical_ttt
-        return _CRITICAL_VEHICLES_PER_LANE_KM * self.cordon.protected_lane_m / 1000 * control.ttt_window_s
+        """The first region's, or 0 with none."""
+        return next(iter(self.critical_ttts), 0)
 
     @property
     def penalty_ttt(self) -> float:
-        """Where the agents' penalty starts."""
-        control = self.settings.control
-        if control.ks != "auto":
-            return self.critical_ttt
-        doubt = _AUTO_OVER_GUESS if control.critical_ttt is None else 1
-        return self.critical_ttt * doubt * (_AUTO_WHERE_QUEUES_BLOCK if self.cordon.queues_block_roads else 1)
-
-    @property
-    def bang_bang_threshold(self) -> float:
-        threshold = self.settings.control.bang_bang.threshold
-        return _BANG_BANG_OVER_CRITICAL * self.critical_ttt if threshold is None else threshold
+        """The first region's, or 0 with none."""
+        return next(iter(self.penalty_ttts), 0)
 
     @property
     def cycle_s(self) -> int:
         """How often feedback acts: by default once in the middle one of the cordon signals' cycles."""
-        step_s = self.settings.signals.step_s
-        middle_s = min(max(statistics.median(signal.cycle_s for signal in self.cordon.signals), 10), 3600)
+        step_s, signals = self.settings.signals.step_s, self.network.of(self.network.cordon_ids).signals
+        middle_s = min(max(statistics.median(signal.cycle_s for signal in signals or self.network.signals), 10), 3600)
         return self.settings.control.cycle_s or step_s * max(round(middle_s / step_s), 1)
 
     def check_has_traffic(self) -> None:
         self.start.check_has_traffic(self.settings.sumocfg)
 
-    def set_point(self, gains: Gains) -> float:
-        """The TTT that a PI controller holds."""
-        return self.critical_ttt if gains.set_point is None else gains.set_point
+    def with_settings(self, settings: Scenario) -> "PreparedScenario":
+        """For settings that leave the files and the table of signals as they are."""
+        with _blaming(settings):
+            assignment = old_keys.assignment(settings, self.network, self.not_driven)
+        is_same = assignment == self.assignment and self.watched is not self.network
+        watched = self.watched if is_same else assignment.watched(self.network)
+        cordon = watched.of(assignment.compared)
+        return replace(self, settings=settings, assignment=assignment, watched=watched, cordon=cordon)
 
-    def with_control(self, control: Control) -> "PreparedScenario":
-        return replace(self, settings=self.settings.model_copy(update={"control": control}))
+    def with_network(self, network: Network) -> "PreparedScenario":
+        return replace(self, network=network, watched=network).with_settings(self.settings)
+
+    def for_team(self, team: Team) -> "PreparedScenario":
+        """As the team's controller is given it."""
+        settings = self.settings.changed({"control": team.control}) if team.control else self.settings
+        return replace(self, settings=settings, cordon=self.watched.of(team.signals))
 
     def episode_options(self, seed: int, folder: Path) -> dict[str, str]:
         return episode_options(self.settings, self.files, seed, folder)
@@ -87,19 +119,20 @@ class PreparedScenario:
         return export_episode(self.settings, self.files, seed, folder)
 
 
-def _files_and_region(scenario: Scenario) -> tuple[SumoFiles, frozenset[str]]:
-    """A city's region needs its network, and comes later."""
+def _files_and_regions(scenario: Scenario) -> tuple[SumoFiles, Regions]:
+    """A city's regions need its network, and come later."""
     if scenario.grid is not None:
-        return grid.sumo_files(scenario.grid, scenario.signals), grid.protected_links(scenario.grid)
+        return grid.sumo_files(scenario.grid, scenario.signals), [grid.protected_links(scenario.grid)]
     if scenario.town is None:
-        return copy_city(Path(str(scenario.sumocfg))), frozenset()
+        return copy_city(Path(str(scenario.sumocfg))), []
     if scenario.town.seed is None:
         raise InputError(
             f"{scenario.source}: town.seed: only training draws its own towns. Give one, or --sweep town.seed=1,2,3"
         )
     from pc_rllib.scenario.generated.town import generate_town  # scipy is slow to import
 
-    return generate_town(scenario.town.seed, scenario.town.demand_s)
+    files, links = generate_town(scenario.town.seed, scenario.town.demand_s)
+    return files, [links]
 
 
 @dataclass(frozen=True)
@@ -110,11 +143,11 @@ class Loaded:
     net: Net
     logics: dict[str, Logic]
     start: Start
+    generated_regions: Regions
 
 
-def load_network(scenario: Scenario) -> tuple[Loaded, frozenset[str]]:
-    """With the protected links of a generated one."""
-    (files, protected), city = _files_and_region(scenario), scenario.sumocfg
+def load_network(scenario: Scenario) -> Loaded:
+    (files, regions), city = _files_and_regions(scenario), scenario.sumocfg
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files.write(folder)
@@ -122,9 +155,8 @@ def load_network(scenario: Scenario) -> tuple[Loaded, frozenset[str]]:
         net = read_network(folder / files.options["net-file"])
         loaded = [folder / file for option in ("net-file", "additional-files") for file in files.named_by(option)]
         logics = read_programs(loaded, start.programs)
-    if scenario.rules > 1:
-        forget_unlit_signals(net, logics)
-    return Loaded(files, net, logics, start), protected
+    reading.reader(scenario.rules).tidy(net, logics)
+    return Loaded(files, net, logics, start, regions)
 
 
 @contextlib.contextmanager
@@ -135,27 +167,28 @@ def _blaming(scenario: Scenario) -> Iterator[None]:
         raise InputError(f"{scenario.source}: {error}") from None
 
 
-def region_links(scenario: Scenario, loaded: Loaded, generated: frozenset[str]) -> frozenset[str]:
+def region_links(scenario: Scenario, loaded: Loaded) -> Regions:
     if scenario.region is None:
-        return generated
+        return loaded.generated_regions
     from pc_rllib.scenario.city.region import protected_links  # shapely is slow to import
 
     with _blaming(scenario):
-        return protected_links(loaded.net, scenario.region)
+        return [protected_links(loaded.net, scenario.region)]
 
 
-def with_cordon(scenario: Scenario, loaded: Loaded, protected: frozenset[str]) -> PreparedScenario:
-    def around(cordon: Cordon, drawing: dict[str, Any]) -> PreparedScenario:
-        own_logics = {signal.id: loaded.logics[signal.id] for signal in cordon.signals}
-        return PreparedScenario(scenario, loaded.files, cordon, drawing, own_logics, loaded.start)
-
+def with_regions(scenario: Scenario, loaded: Loaded, regions: Regions) -> PreparedScenario:
+    reader = reading.reader(scenario.rules)(loaded.net, loaded.logics, regions, scenario)
     with _blaming(scenario):
-        cordon = read_cordon(loaded.net, loaded.logics, protected, scenario)
-        inner = None if scenario.inner.control == "own" else read_inner(loaded.net, loaded.logics, cordon, scenario)
-    return replace(around(cordon, map_of(loaded.net, cordon)), inner=around(inner, {}) if inner else None)
+        network = old_keys.without_excluded(reader.network(), scenario)
+        not_driven = reader.not_driven(network)
+        if not network.signals:
+            causes = f": its signals {', or '.join(dict.fromkeys(not_driven.values()))}" * bool(not_driven)
+            raise InputError(f"the network has no signal that can be driven{causes}")
+    parts = loaded.files, network, not_driven, loaded.logics, loaded.start, roads_of(loaded.net)
+    return PreparedScenario(scenario, *parts, Assignment(frozenset()), network, network).with_settings(scenario)
 
 
 def prepare(scenario: Scenario) -> PreparedScenario:
-    """Grid, town and city differ only in where the files and the protected links come from."""
-    loaded, generated = load_network(scenario)
-    return with_cordon(scenario, loaded, region_links(scenario, loaded, generated))
+    """Grid, town and city differ only in where the files and the regions come from."""
+    loaded = load_network(scenario)
+    return with_regions(scenario, loaded, region_links(scenario, loaded))

@@ -3,23 +3,32 @@
 import contextlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic import (
+    Field,
+    SerializeAsAny,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from pc_rllib.inputs.locations import fetch_beside
 from pc_rllib.inputs.settings import (
     Settings,
     flatten,
-    is_built_in,
     locate,
     source_name,
+    suggest,
     user_path,
     validate,
     with_overrides,
 )
 from pc_rllib.inputs.yaml_file import read_mapping
+from pc_rllib.past.keys import OldControl, OldCordon, OldScenario, as_first_written
 
+OWN, UNTOUCHED, GENERAL = "own", "fixed", "general"  # in `drive`
 MAX_GRID_SIDE = 40
 MAX_GRID_TRIPS = 2_000_000
 _PEAK_GATE_FLOW_VEH_H = 1440
@@ -86,8 +95,31 @@ class Region(Settings):
         return self
 
 
-class CordonChoices(Settings):
-    exclude: tuple[str, ...] = ()
+class Drive(Settings):
+    signals: Literal["cordon", "region", "all"] | tuple[str, ...] | None = None  # by default the cordon, or else all
+    others: str = OWN
+    by_signal: dict[str, str] = {}
+
+    @field_validator("signals", mode="wrap")
+    @classmethod
+    def _group_or_ids(cls, value: Any, parse: ValidatorFunctionWrapHandler) -> Any:
+        with contextlib.suppress(ValidationError):
+            if (signals := parse(value)) != ():
+                return signals
+        raise ValueError(f"should be cordon, region, all, or a list of ids such as [A, B], not {repr(value)[:60]}")
+
+    @field_validator("others", "by_signal")
+    @classmethod
+    def _known_controllers(cls, value: str | dict[str, str]) -> Any:
+        from pc_rllib.control.registry import cards
+
+        for signal, name in value.items() if isinstance(value, dict) else [("", value)]:
+            if name not in (known := (OWN, GENERAL, *cards())):
+                raise ValueError(f"{f'{signal}: ' * bool(signal)}unknown controller {name!r}; {suggest(name, known)}")
+        return value
+
+
+class CordonChoices(OldCordon):
     phases: dict[str, tuple[int, ...]] = {}
     leg_reach_m: float = Field(default=300, ge=0, le=5000)
 
@@ -117,59 +149,22 @@ class SimulationSettings(Settings):
     teleports: bool = True
 
 
-class Gains(Settings):
-    kp: float = Field(default=2.0, ge=0, le=1e4)
-    ki: float = Field(default=0.5, ge=0, le=1e4)
-    set_point: float | None = Field(default=None, ge=0)
-    lowest_share: Share = 0
+class Control(OldControl):
+    """What controllers share. Each adds a section of its own, which its `Card` names."""
 
-
-class BangBang(Settings):
-    threshold: float | None = Field(default=None, ge=0)
-
-
-class MaxPressure(Settings):
-    switch_margin: float = Field(default=0, ge=0, le=1e4)
-    ks: float = Field(default=50, gt=0)
-
-
-class Actuation(Settings):
-    """Factors on each signal's own values, so that one setting suits signals of every size."""
-
-    min_green_factor: float = Field(default=1, ge=0.1, le=10)
-    max_green_factor: float = Field(default=1, ge=0.1, le=10)
-    gap_factor: float = Field(default=1, ge=0.1, le=10)
-
-
-class Greedy(Settings):
-    reach_m: float = Field(default=50, ge=5, le=1000)
-    switch_margin: float = Field(default=0, ge=0, le=1e4)
-
-
-class CyclicPressure(Settings):
-    cycle_factor: float = Field(default=1, ge=0.1, le=10)
-    max_shift_s: float = Field(default=5, ge=0, le=600)
-
-
-class Control(Settings):
     critical_ttt: float | None = Field(default=None, ge=0)
     ttt_window_s: int = Field(default=20, ge=1, le=3600)
     ks: float | Literal["auto"] = 750.0
     auto_strength: float = Field(default=1, gt=0, le=1000)  # a factor on what `ks: auto` finds
     penalty: Literal["leg", "movement", "none"] = "leg"
-    own_programs: tuple[str, ...] = ()  # signals that the agents leave alone
     async_refresh_s: int = Field(default=70, ge=1, le=3600)
     cycle_s: int | None = Field(default=None, ge=10, le=3600)
     saturation_flow_veh_h: float = Field(default=1800, ge=100, le=4000)
-    pi: Gains = Gains()
-    pi_queue: Gains = Gains()
-    bang_bang: BangBang = BangBang()
-    max_pressure: MaxPressure = MaxPressure()
-    actuated: Actuation = Actuation()
-    actuated_gating: Gains = Gains()
-    greedy: Greedy = Greedy()
-    max_pressure_cyclic: CyclicPressure = CyclicPressure()
     custom: dict[str, float] = {}
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, section: str) -> Any: ...
 
     @field_validator("ks", mode="wrap")
     @classmethod
@@ -180,29 +175,19 @@ class Control(Settings):
         raise ValueError(f"should be greater than 0, or `auto`, not {repr(value)[:60]}")
 
 
-class Inner(Settings):
-    """The second layer: the signals inside the region, under whichever controller has the cordon."""
-
-    control: Literal["own", "actuated", "max-pressure", "general"] = "own"
-    signals: tuple[str, ...] | None = Field(default=None, min_length=1)  # by default all of them
-    switch_margin: float = Field(default=15, ge=0, le=1e4)
-    actuated: Actuation = Actuation()
-
-
-class Scenario(Settings):
+class Scenario(OldScenario):
     version: Literal[1] = 1
-    rules: Literal[1, 2] = 2  # 1 reads signals and meters gates as release 0.1 did, for what that release stored
     name: str = Field(min_length=1, max_length=200)
     grid: Grid | None = None
     town: Town | None = None
     sumocfg: str | None = None
     region: Region | None = None
     demand: Demand = Demand()
+    drive: Drive = Drive()
     cordon: CordonChoices = CordonChoices()
     signals: Timing = Timing()
     simulation: SimulationSettings = SimulationSettings()
-    control: Control = Control()
-    inner: Inner = Inner()
+    control: SerializeAsAny[Control] = Field(default=Control(), validate_default=True)
     policy: str | None = None  # for the agents when the command names none: a shipped one's name, or a folder
     _source: str = ""
 
@@ -210,6 +195,22 @@ class Scenario(Settings):
     def source(self) -> str:
         """Where it came from, for messages."""
         return self._source or f"scenario {self.name}"
+
+    @classmethod
+    def section(cls, key: str) -> type[Settings] | None:
+        if key != "control":
+            return super().section(key)
+        from pc_rllib.control.sections import AllControl  # late, as the controllers import this module
+
+        return AllControl
+
+    @field_validator("control", mode="wrap")
+    @classmethod
+    def _with_the_controllers_sections(cls, value: Any, _: ValidatorFunctionWrapHandler) -> Any:
+        model: Any = cls.section("control")
+        return model.model_validate(
+            value.model_dump() if isinstance(value, Control) else {} if value is None else value
+        )
 
     @model_validator(mode="before")
     @classmethod
@@ -224,8 +225,10 @@ class Scenario(Settings):
     def _grid_or_city(self) -> Self:
         if sum(network is not None for network in (self.grid, self.town, self.sumocfg)) != 1:
             raise ValueError("give either `grid` or `sumocfg`, or else `town`")
-        if (self.region is None) != (self.sumocfg is None):
-            raise ValueError("region: is needed with `sumocfg`, and only with it")
+        if self.region is not None and self.sumocfg is None:
+            raise ValueError("region: goes with `sumocfg`, as a grid or a town brings its own")
+        if self.drive.signals in ("cordon", "region") and not self.has_region:
+            raise ValueError(f"drive.signals: `{self.drive.signals}` needs a `region`; give one, or write `all`")
         if self.grid is None:
             if self.demand != Demand(scale=self.demand.scale):
                 raise ValueError("demand: only `scale` applies to a city or a town, which brings its own routes")
@@ -244,6 +247,10 @@ class Scenario(Settings):
         return self
 
     @property
+    def has_region(self) -> bool:
+        return self.region is not None or self.sumocfg is None
+
+    @property
     def is_family(self) -> bool:
         return self.town is not None and self.town.seed is None
 
@@ -257,8 +264,8 @@ class Scenario(Settings):
         return self
 
 
-# Where the defaults of release 0.1 differ from today's.
-FIRST_DEFAULTS = {"rules": 1, "control.cycle_s": 70}
+# Where a new city's settings differ from the defaults, which stored files rely on.
+NEW_CITY = {"control": {"ks": "auto", "max_pressure": {"switch_margin": 15}, "greedy": {"switch_margin": 4}}}
 _PATH_KEYS = ("sumocfg", "region.polygon", "region.edges", "policy")
 SHIPPED = {"shipped": "policy", "general": "general-policy"}  # the built-in policies, and their folders
 
@@ -270,26 +277,30 @@ def file_paths(scenario: Scenario) -> dict[str, Path]:
     return {key: Path(value) for key, value in zip(_PATH_KEYS, values, strict=True) if isinstance(value, str)}
 
 
+def is_sumo_configuration(name_or_path: str | Path) -> bool:
+    return Path(str(name_or_path).lower().removesuffix(".gz")).suffix in (".sumocfg", ".cfg", ".xml")
+
+
 def load_scenario(
     name_or_path: str | Path,
     overrides: Mapping[str, Any] | None = None,
     base: Path = Path(),
-    rules: int = 2,
     recorded: Mapping[str, Any] | None = None,
 ) -> Scenario:
-    """A built-in scenario or a YAML file, with the dotted keys of `overrides` set.
+    """A built-in scenario, a YAML file or a SUMO configuration, with the dotted keys of `overrides` set.
 
-    With `rules` 1, what neither sets has the value that release 0.1 gave it. A built-in scenario is tuned anew
-    from time to time, so for a run that has `recorded` it, its controllers keep their recorded settings.
+    `recorded` is the scenario as a run that is to go on has stored it.
     """
     overrides = overrides or {}
     path = locate(name_or_path, "sumo_assets", "scenario", base)
-    content = {"name": Path(path.name.removesuffix(".gz")).stem} | read_mapping(path)
-    if rules == 1:
+    is_bare = is_sumo_configuration(path)
+    content = {"sumocfg": path.name} if is_bare else read_mapping(path)
+    content = {"name": Path(path.name.removesuffix(".gz")).stem} | content
+    if is_bare or (content.get("sumocfg") and not with_overrides(content, overrides).get("region")):
         given = flatten(content)
-        content = with_overrides(content, {key: value for key, value in FIRST_DEFAULTS.items() if key not in given})
-    if recorded and is_built_in(name_or_path, path) and recorded.get("name") == name_or_path:
-        content = with_overrides(content, {"control": recorded.get("control", {})})
+        content = with_overrides(content, {key: own for key, own in flatten(NEW_CITY).items() if key not in given})
+    if recorded:
+        content = as_first_written(content, recorded, name_or_path, path)
     source = source_name(name_or_path, path)
     scenario = validate(Scenario, with_overrides(content, overrides), source, overrides)
     paths = {}

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from pc_rllib.inputs.settings import with_overrides
-from pc_rllib.scenario.settings import Scenario
+from pc_rllib.scenario.settings import NEW_CITY, Scenario
 
 
 def yaml_value(value: Any) -> str:
@@ -33,7 +33,9 @@ def portable_path(path: Path, folder: Path) -> str:
 
 def scenario_text(scenario: Scenario, paths: dict[str, str], comments: list[str]) -> str:
     """The settings that differ from the defaults, and every controller's. `paths` name its files."""
-    content = {"version": scenario.version} | scenario.model_dump(exclude_defaults=True)
+    content: dict[str, Any] = {"version": scenario.version} | scenario.model_dump(exclude_defaults=True)
+    if not scenario.has_region:  # such a file starts from other values
+        content["control"] |= scenario.control.model_dump(include=set(NEW_CITY["control"]))
     changes: dict[str, Any] = dict(paths)
     if scenario.grid is None:
         changes["signals.max_red_s"] = scenario.signals.max_red_s

@@ -1,1 +1,1 @@
-"""One SUMO run: signal timing, snapshots and measures."""
+"""One SUMO run: its lights, what is sensed and what is measured."""

@@ -20,13 +20,13 @@ class Overlay:
             self._polygon.add(name, points, colour, layer=layer, lineWidth=width_m)
             return name
 
-        for link in scenario.cordon.protected_lanes:
+        for link in scenario.watched.protected_lanes:
             band(f"pc-rllib region {link}", [link], REGION, _UNDER_THE_ROADS - 1)
         self._gates = [
             band(
-                f"pc-rllib gate {gate.id}", scenario.cordon.legs[gate.leg].approach.links[::-1], OPEN, _UNDER_THE_ROADS
+                f"pc-rllib gate {gate.id}", scenario.watched.legs[gate.leg].approach.links[::-1], OPEN, _UNDER_THE_ROADS
             )
-            for gate in scenario.cordon.gates
+            for gate in scenario.watched.gates
         ]
         self._closed = [False] * len(self._gates)
         sumo.gui.setBoundary("View #0", *(centre - reach), *(centre + reach))

@@ -1,4 +1,4 @@
-"""One episode of SUMO, advanced a control step at a time."""
+"""One episode on a SUMO that we start, advanced a control step at a time."""
 
 import math
 import tempfile
@@ -7,21 +7,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
 
-from pc_rllib.scenario.drawing import links_in_view
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.signals.actuation import PROGRAM_ID
 from pc_rllib.scenario.sumo_files import CONFIGURATION
 from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.sim import heartbeat
+from pc_rllib.sim.attachment import Attachment
 from pc_rllib.sim.connection import Connection
-from pc_rllib.sim.gridlock import GridlockWatch
-from pc_rllib.sim.inner_layer import DrivenInner, InnerLayer
-from pc_rllib.sim.measures import EpisodeResult, Measures, ProtectedNetwork
+from pc_rllib.sim.measures.gridlock import GridlockWatch
+from pc_rllib.sim.measures.totals import EpisodeResult
+from pc_rllib.sim.measures.trips import Trips, can_lose_vehicles_on_the_road, taken_off_the_road
 from pc_rllib.sim.overlay import Overlay
-from pc_rllib.sim.sensors import Sensors
-from pc_rllib.sim.signals import Signals
-from pc_rllib.sim.snapshot import Detection, Flags, Snapshot
-from pc_rllib.sim.trips import Trips, can_lose_vehicles_on_the_road, taken_off_the_road
+from pc_rllib.sim.snapshot import Detection, Snapshot
 
 _PROGRAMS = "programs.add.xml"
 
@@ -45,8 +42,6 @@ def _options(scenario: PreparedScenario, seed: int, scratch: Path, programs: Map
 
 
 class Simulation:
-    """Signals that are never asked for a phase, and gates that are never closed, run as in plain SUMO."""
-
     def __init__(
         self,
         scenario: PreparedScenario,
@@ -57,7 +52,6 @@ class Simulation:
         gui: bool = False,
         beside: bool = False,
         programs: Mapping[str, str] | None = None,
-        inner: InnerLayer | None = None,
         sumo_options: Mapping[str, str] | None = None,
     ) -> None:
         """`programs` are actuated ones, by signal, to run in place of the signals' own. `beside` forces TraCI."""
@@ -66,10 +60,8 @@ class Simulation:
         self._pace = scenario.pace
         self._scratch = tempfile.TemporaryDirectory(prefix="pc-rllib-episode-")
         scratch = Path(self._scratch.name)
-        assert (inner is None) == (scenario.inner is None), "see rl.inner_layers"
-        programs = {**(programs or {}), **(inner.programs if inner else {})}
-        self._replaced = list(programs)
-        options = _options(scenario, seed, scratch, programs) | dict(sumo_options or {})
+        self._replaced = list(programs or ())
+        options = _options(scenario, seed, scratch, programs or {}) | dict(sumo_options or {})
         self._trip_info = Path(options["tripinfo-output"]) if can_lose_vehicles_on_the_road(scenario) else None
         arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
         self._connection = Connection(arguments, scratch, "traci" if beside else settings.simulation.backend, gui)
@@ -84,30 +76,12 @@ class Simulation:
             self._may_add_traffic = end_s >= 0 and sumo.calibrator.getIDCount() > 0
             self._removes_teleported = is_on(sumo.simulation.getOption("time-to-teleport.remove"))
             self._keep_programs()
-            # Lights are set and queues read at SUMO's first step after each whole second.
-            self._tick_s = max(1.0, sumo.simulation.getDeltaT())
-            cordon, step_s = scenario.cordon, settings.signals.step_s
-            self._signals = Signals(sumo, cordon, settings.signals)
-            self._sensors = Sensors(sumo, cordon, detection or Detection())
-            self._inner = None
-            if inner and inner.phases and scenario.inner:
-                self._inner = DrivenInner(sumo, scenario.inner.cordon, settings.signals, inner)
-            self._layers = [(self._signals, self._sensors)]
-            self._layers += [(self._inner.signals, self._inner.sensors)] if self._inner else []
-            window_s = settings.control.ttt_window_s
-            self._protected = ProtectedNetwork(sumo, cordon, window_s, step_s, scenario.files.has_stops)
-            around = (
-                [link["id"] for link in links_in_view(scenario.map) if link["kind"] != "protected"] if detailed else []
-            )
-            self._measures = Measures(sumo, cordon, self._protected, self._trips, step_s, detailed, around)
+            self.attachment = Attachment(sumo, scenario, detection or Detection(), self._trips, detailed)
             self._overlay = Overlay(sumo, scenario) if gui else None
             self._gridlock = GridlockWatch(sumo, settings.simulation.gridlock_s)
-            self.snapshot = self._sensors.snapshot(0.0, 0.0, self._signals)
         except BaseException:
             self.close()
             raise
-        self._time_s = 0.0
-        self._steps = 0
         self._last_moved_s = 0.0
         self._detail = ""
         self.status: str | None = None  # once it has stopped: completed, gridlock, time_limit or dropped
@@ -120,49 +94,32 @@ class Simulation:
             if lights.getProgram(signal) not in (PROGRAM_ID, "online"):
                 lights.setProgram(signal, PROGRAM_ID)
 
-    def request_phases(self, actions: Mapping[int, int]) -> None:
-        """Ask signals, by their place in the cordon, for a phase in the coming step."""
-        self._signals.request_phases(actions, self._time_s)
+    @property
+    def snapshot(self) -> Snapshot:
+        """Of all the watched signals."""
+        return self.attachment.snapshot
 
-    def close_gates(self, closed: Flags) -> None:
-        self._signals.close_gates(closed)
-
-    def close_movements(self, closed: Flags) -> None:
-        """Hold single inflow movements at red, by their place in the cordon."""
-        self._signals.close_movements(closed)
+    @property
+    def _time_s(self) -> float:
+        return self.attachment.time_s
 
     def advance(self) -> Snapshot:
         self._connection.check_is_ours()
-        self._steps += 1
-        since_s = self._time_s
-        until_s = min(self._steps * self._settings.signals.step_s, self._end_s)
+        attachment, since_s = self.attachment, self._time_s
         with self._connection.reporting_errors():
-            if self._inner:
-                self._inner.decide(self._time_s)
-            while self._time_s < until_s:
-                self._tick()
-            self._protected.sample()
-            self.snapshot = self._sensors.snapshot(self._time_s, self._protected.ttt, self._signals)
-            self._measures.step(self.snapshot, self._sensors.cordon_queue)
+            while self._time_s < min(attachment.step_ends_s, self._end_s):
+                attachment.set_lights()
+                cpu_before_s = time.process_time()
+                self.sumo.simulationStep(self._begin_s + min(attachment.next_tick_s, self._end_s))
+                self._sumo_cpu_s += time.process_time() - cpu_before_s
+                attachment.tick()
+            attachment.close_step()
             self._keep_programs()
             if self._overlay:
-                self._overlay.show(self._signals.closed_gates())
+                self._overlay.show(attachment.lights.closed_gates())
             self._check_for_end(since_s)
         heartbeat.beat(self._time_s)
         return self.snapshot
-
-    def _tick(self) -> None:
-        for signals, _ in self._layers:
-            signals.set_lights(self._time_s)
-        cpu_before_s = time.process_time()
-        self.sumo.simulationStep(self._begin_s + min(math.floor(self._time_s) + self._tick_s, self._end_s))
-        self._sumo_cpu_s += time.process_time() - cpu_before_s
-        now_s = round(self.sumo.simulation.getTime() - self._begin_s, 3)
-        elapsed_s, self._time_s = now_s - self._time_s, now_s
-        self._trips.tick(self._begin_s + now_s)
-        for signals, sensors in self._layers:
-            sensors.tick(elapsed_s, signals)
-        self._measures.tick(elapsed_s)
 
     @property
     def is_empty(self) -> bool:
@@ -190,21 +147,19 @@ class Simulation:
             self.status, self._detail = "completed", "reached the end that its SUMO configuration sets"
         elif self._time_s >= self._settings.simulation.time_limit_s:
             self.status = "time_limit"
-        elif self._pace and self._pace.is_behind(since_s, self._time_s, self._measures.en_ttt, vehicles):
+        elif self._pace and self._pace.is_behind(since_s, self._time_s, self.attachment.measures.en_ttt, vehicles):
             self.status, self._detail = "dropped", f"no better than the best trial after {self._time_s:g} s"
 
     def result(self) -> EpisodeResult:
         """Ends the episode."""
-        result = self._measures.result(
-            {
-                "status": self.status,
-                "detail": self._detail,
-                "longest_red_s": max(float(sensors.leg_longest_red_s.max()) for _, sensors in self._layers),
-                "max_red_s": self._settings.signals.max_red_s,
-                "sumo_cpu_seconds": self._sumo_cpu_s,  # for the benchmark; not stored
-                "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
-            }
-        )
+        self._trips.take_stock()
+        row = self.attachment.row() | {
+            "status": self.status,
+            "detail": self._detail,
+            "sumo_cpu_seconds": self._sumo_cpu_s,  # for the benchmark; not stored
+            "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
+        }
+        result = EpisodeResult(row, self.attachment.measures.series())
         if self._trip_info is not None:
             self._connection.close()  # which completes the file
             lost, result.row["ended_by_calibrators"] = taken_off_the_road(self._trip_info, self._removes_teleported)

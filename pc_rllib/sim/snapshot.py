@@ -1,6 +1,8 @@
 """What a controller sees of the traffic at the end of a step."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, is_dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +10,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+Reading = TypeVar("Reading")
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,9 @@ class Detection:
     fronts: bool = False  # needs `queues`
     time_loss: bool = False
     near_m: float = 0  # count each movement's vehicles within this distance of the stop line
+
+    def __or__(self, other: "Detection") -> "Detection":
+        return Detection(*map(max, astuple(self), astuple(other)))
 
 
 @dataclass(frozen=True)
@@ -65,10 +71,10 @@ class Fronts:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Arrays follow the order of the cordon's `signals`, `legs`, `movements` and `gates`."""
+    """Arrays follow the order of the `signals`, `legs`, `movements` and `gates` of the controller's `cordon`."""
 
     time_s: float  # since the start
-    ttt: float  # vehicle-seconds in the protected network over the last `ttt_window_s`
+    ttt: float  # vehicle-seconds in the first region over the last `ttt_window_s`, or 0 with none
 
     leg_vehicles: Floats
     leg_occupancy: Floats  # summed vehicle length over lane length
@@ -93,3 +99,19 @@ class Snapshot:
     movement_near: Floats | None = None  # only for controllers that ask
     fronts: Fronts | None = None  # only for agents that observe movements
     leg_losing: Floats | None = None  # seconds lost each second against the speed limit; only for a reward
+    region_ttts: tuple[float, ...] = ()  # `ttt` for each region
+
+
+_BY_SIGNAL = ("action", "overridden", "changed", "phase_s")
+
+
+def part_of(reading: Reading, places: Mapping[str, Integers], usual: str = "movement") -> Reading:
+    """A snapshot of some of its signals, given their `places` by signal, leg, movement and gate."""
+
+    def part(name: str, value: Any) -> Any:
+        if is_dataclass(value):
+            return part_of(value, places, "leg" if isinstance(value, StopLines) else "movement")
+        kind = "signal" if name in _BY_SIGNAL else name.partition("_")[0]
+        return value[..., places.get(kind, places[usual])] if isinstance(value, np.ndarray) else value
+
+    return type(reading)(**{name: part(name, value) for name, value in vars(reading).items()})

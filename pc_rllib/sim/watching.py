@@ -17,8 +17,8 @@ from pc_rllib.scenario.episode_files import export_episode
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.sumo_files import SumoFiles
 from pc_rllib.sim.connection import Connection, SumoError, is_libsumo_taken
-from pc_rllib.sim.gridlock import GridlockWatch
-from pc_rllib.sim.measures import Columns
+from pc_rllib.sim.measures.gridlock import GridlockWatch
+from pc_rllib.sim.measures.totals import Columns
 
 SAMPLE_S = 10
 _ASK_EVERY_SAMPLES = 12

@@ -1,18 +1,19 @@
-"""SUMO's gap-based actuation on each cordon signal's own phases, alone and under feedback gating."""
+"""SUMO's gap-based actuation on each signal's own phases, alone and under feedback gating."""
 
-from pc_rllib.control.baselines.pi import PI_SETTINGS, Pi, gain_axes
+from pc_rllib.control.baselines.pi import PI_SETTINGS, Gains, Pi, gain_axes
 from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.control.card import Axis, Card
 from pc_rllib.control.controller import Controller
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.settings import Gains
-from pc_rllib.scenario.signals.actuation import actuated_programs
+from pc_rllib.scenario.signals.actuation import Actuation, actuated_programs
 
 
 class _OnActuation(Controller):
     def sumo_programs(self) -> dict[str, str]:
-        timing = self.scenario.settings.signals
-        return actuated_programs(self.scenario.logics, self.control.actuated, timing.min_green_s)
+        timing, logics = self.scenario.settings.signals, self.scenario.logics
+        return actuated_programs(
+            {name: logics[name] for name in self.cordon.numbers}, self.control.actuated, timing.min_green_s
+        )
 
 
 class Actuated(_OnActuation, Fixed):
@@ -42,9 +43,10 @@ def _gating_axes(scenario: PreparedScenario) -> list[Axis]:
 CARDS = (
     Card(
         "actuated",
-        "Each cordon signal's own phases, with a green that lasts while vehicles keep coming.",
+        "Each signal's own phases, with a green that lasts while vehicles keep coming.",
         "#999999",
         Actuated,
+        Actuation,
         reads=("actuated",),
         axes=_actuation_axes,
     ),
@@ -53,6 +55,7 @@ CARDS = (
         "The same actuation, with feedback that sets the total inflow each cycle.",
         "#1b2a6b",
         ActuatedGating,
+        Gains,
         reads=(*PI_SETTINGS, "actuated", "actuated_gating"),
         axes=_gating_axes,
         builds_on="actuated",

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pc_rllib.scenario.cordon import GREEN, Movement, Signal
+from pc_rllib.scenario.network import GREEN, Movement, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.sim.attachment import Panel
 from pc_rllib.sim.snapshot import Flags, Floats, Snapshot
 
 
@@ -16,27 +17,27 @@ class Allowances:
     """Every turn of a gate keeps the same part of its own green, renewed once in its own signal's cycle.
 
     So a turn that is green in several phases, or that may go on red, takes nothing from the others.
-    By the first rules a gate has one allowance, which any open turn spends, and all gates have one cycle.
     """
 
     def __init__(self, scenario: PreparedScenario) -> None:
-        cordon, timing = scenario.cordon, scenario.settings.signals
-        self._by_turn, self._min_green_s = scenario.settings.rules > 1, timing.min_green_s
-        gate_of_leg = {gate.leg: number for number, gate in enumerate(cordon.gates)}
+        cordon, self._min_green_s = scenario.cordon, scenario.settings.signals.min_green_s
+        gate_of: dict[tuple[int, int | None], int] = {
+            (gate.leg, gate.region): number for number, gate in enumerate(cordon.gates)
+        }
         self._movements = np.flatnonzero([movement.flow == "inflow" for movement in cordon.movements])
         self._movement_count = len(cordon.movements)
-        self._gates = np.array([gate_of_leg[cordon.movement_legs[number]] for number in self._movements])
+        self._gates = np.array([gate_of[cordon.movement_legs[n], cordon.movements[n].enters] for n in self._movements])
         turns = [
             (cordon.signals[cordon.gates[gate].signal], cordon.movements[number])
             for gate, number in zip(self._gates, self._movements, strict=True)
         ]
-        self.green_share = np.array([gate.green_share for gate in cordon.gates])  # of each gate's lanes
-        self._turn_factor, self._cycle_s = np.ones(len(turns)), np.full(len(turns), float(scenario.cycle_s))
-        if self._by_turn:
-            shares = np.array([_green_share(*turn) for turn in turns])
-            self.green_share = np.array([self._mean_over_lanes(turns, shares, gate) for gate in gate_of_leg.values()])
-            self._turn_factor = shares / np.maximum(self.green_share[self._gates], 1e-9)
-            self._cycle_s = np.array([signal.cycle_s for signal, _ in turns])
+        shares = np.array([_green_share(*turn) for turn in turns])
+        self.green_share = np.array([self._mean_over_lanes(turns, shares, gate) for gate in gate_of.values()])
+        self._turn_factor = shares / np.maximum(self.green_share[self._gates], 1e-9)
+        self._cycle_s = np.array([signal.cycle_s for signal, _ in turns])
+        # The limit on red gives a gate this share of the time, whatever is ordered.
+        max_red_s = scenario.settings.signals.max_red_s
+        self.forced_share = self._min_green_s / (max_red_s + self._min_green_s) if max_red_s else 0.0
         self._cycles = np.zeros(len(turns))
         self._unrestricted = np.ones(len(turns), dtype=bool)
         self._owed_s = np.zeros(len(turns))
@@ -50,14 +51,13 @@ class Allowances:
         least = [min(filter(None, own), default=0.0) for own in by_lane.values()]
         return least[0] if len(set(least)) == 1 else float(np.mean(least))
 
+    def _spent_s(self, snapshot: Snapshot) -> Floats:
+        assert snapshot.movement_green_s is not None
+        return snapshot.movement_green_s[self._movements]
+
     def closed_movements(self, snapshot: Snapshot, green_share: Floats, unrestricted: Flags) -> Flags:
         """`green_share` is the part of the time that each gate is to be green from its next cycle on."""
-        if self._by_turn:
-            assert snapshot.movement_green_s is not None
-            spent_s = snapshot.movement_green_s[self._movements]
-        else:
-            spent_s = snapshot.gate_green_s[self._gates]
-        self._owed_s -= np.where(self._unrestricted, self._owed_s, spent_s)
+        self._owed_s -= np.where(self._unrestricted, self._owed_s, self._spent_s(snapshot))
         if (due := snapshot.time_s >= (self._cycles + 1) * self._cycle_s).any():
             self._cycles += due
             # Greens come in whole steps with a minimum, so what a turn ran over or short by is carried on.
@@ -68,3 +68,6 @@ class Allowances:
         closed = np.zeros(self._movement_count, dtype=bool)
         closed[self._movements] = ~self._unrestricted & (self._owed_s <= 0)
         return closed
+
+    def close(self, panel: Panel, closed: Flags) -> None:
+        panel.close_movements(closed)

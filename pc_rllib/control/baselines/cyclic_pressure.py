@@ -1,14 +1,21 @@
 """Max-pressure as a city would run it: phases in a fixed order, and splits that move a little once a cycle."""
 
 import numpy as np
+from pydantic import Field
 
 from pc_rllib.control.baselines.max_pressure import MaxPressure
 from pc_rllib.control.card import Axis, Card
-from pc_rllib.scenario.cordon import Signal
+from pc_rllib.inputs.settings import Settings
+from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.settings import CyclicPressure, Timing
+from pc_rllib.scenario.settings import Timing
 from pc_rllib.scenario.signals.phases import steady
 from pc_rllib.sim.snapshot import Floats, Snapshot
+
+
+class CyclicPressure(Settings):
+    cycle_factor: float = Field(default=1, ge=0.1, le=10)
+    max_shift_s: float = Field(default=5, ge=0, le=600)
 
 
 def nearest_greens(wanted_s: Floats, lowest_s: Floats, highest_s: Floats, total_s: float) -> Floats:
@@ -83,6 +90,7 @@ CARDS = (
         "Phases in their own order, with splits that move towards the pressures once a cycle.",
         "#7fbf7b",
         CyclicMaxPressure,
+        CyclicPressure,
         reads=("max_pressure_cyclic",),
         axes=_axes,
     ),

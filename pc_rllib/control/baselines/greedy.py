@@ -1,12 +1,19 @@
 """The phase with the most vehicles near its stop lines: the rule that RESCO calls greedy, or max-wave."""
 
 import numpy as np
+from pydantic import Field
 
 from pc_rllib.control.baselines.max_pressure import highest_scoring
 from pc_rllib.control.card import Axis, Card
 from pc_rllib.control.controller import PhaseController
+from pc_rllib.inputs.settings import Settings
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.snapshot import Detection, Snapshot
+
+
+class GreedySettings(Settings):
+    reach_m: float = Field(default=50, ge=5, le=1000)
+    switch_margin: float = Field(default=0, ge=0, le=1e4)
 
 
 class Greedy(PhaseController):
@@ -40,9 +47,10 @@ def _axes(scenario: PreparedScenario) -> list[Axis]:
 CARDS = (
     Card(
         "greedy",
-        "Each cordon signal serves the phase with the most vehicles near its stop lines.",
+        "Each signal serves the phase with the most vehicles near its stop lines.",
         "#a6761d",
         Greedy,
+        GreedySettings,
         reads=("greedy",),
         axes=_axes,
     ),

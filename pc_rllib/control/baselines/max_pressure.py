@@ -1,12 +1,19 @@
 """Varaiya's max-pressure rule, alone and with the agents' penalty."""
 
 import numpy as np
+from pydantic import Field
 
 from pc_rllib.control.card import FEEDBACK, GAIN_FACTOR, Axis, Card
 from pc_rllib.control.controller import PhaseController
 from pc_rllib.control.penalty import PenaltyWeights, overload, penalised
+from pc_rllib.inputs.settings import Settings
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.snapshot import Floats, Snapshot
+
+
+class MaxPressureSettings(Settings):
+    switch_margin: float = Field(default=0, ge=0, le=1e4)
+    ks: float = Field(default=50, gt=0)  # of max-pressure-penalty
 
 
 def highest_scoring(scores: list[Floats], snapshot: Snapshot, switch_margin: float) -> list[int]:
@@ -57,16 +64,17 @@ class PenalisedMaxPressure(MaxPressure):
         self._weights = PenaltyWeights(self.cordon, self.control.penalty)
 
     def scores(self, snapshot: Snapshot) -> list[Floats]:
-        p = overload(snapshot.ttt, self.scenario.critical_ttt, self.control.max_pressure.ks)
+        p = overload(np.array(snapshot.region_ttts), self.scenario.critical_ttts, self.control.max_pressure.ks)
         return [penalised(*pair, p) for pair in zip(super().scores(snapshot), self._weights(snapshot), strict=True)]
 
 
 CARDS = (
     Card(
         "max-pressure",
-        "Each cordon signal serves the phase whose queues most exceed those downstream.",
+        "Each signal serves the phase whose queues most exceed those downstream.",
         "#009e73",
         MaxPressure,
+        MaxPressureSettings,
         reads=("max_pressure.switch_margin",),
         axes=lambda scenario: [
             Axis("control.max_pressure.switch_margin", scenario.settings.control.max_pressure.switch_margin or 10, 2.5)

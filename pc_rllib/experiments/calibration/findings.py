@@ -12,12 +12,14 @@ from pc_rllib.experiments.records.store import DROPPED, Row
 from pc_rllib.sim.service import Service, rank
 
 
-def findings(mfd: Mfd | None, raised: dict[str, float], searches: list[Search], seeds: range) -> list[str]:
+def findings(
+    mfd: Mfd | None, raised: dict[str, float], searches: list[Search], seeds: range, has_region: bool
+) -> list[str]:
     demand = f"with {describe(raised.items())}" if raised else "at the scenario's own demand"
     named = f"seeds {seeds[0]}-{seeds[-1]}" if len(seeds) > 1 else f"seed {seeds[0]}"
     lines = [f"Calibrated on {named}, {demand}."]
     if mfd is None:
-        lines.append("The critical TTT is kept.")
+        lines.append("The critical TTT is kept." if has_region else "With no region, only local timing is tuned.")
     elif mfd.saturates:
         critical, low, high, highest = (
             f"{three_digits(ttt):,.0f}" for ttt in (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt, mfd.highest_ttt)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pc_rllib.sim.measures import Columns
+from pc_rllib.sim.measures.totals import Columns
 from pc_rllib.sim.snapshot import Flags, Floats
 
 DEMAND_FACTORS = (1, 1.4, 2, 3)  # tried in turn, until the network saturates

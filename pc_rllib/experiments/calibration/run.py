@@ -15,7 +15,6 @@ from pc_rllib.experiments.calibration.trials import Trial, Trials
 from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.episodes import Episode, describe
 from pc_rllib.experiments.records.run_file import (
-    as_of_today,
     read_run,
     refuse_changes,
     refuse_other_kinds,
@@ -26,6 +25,8 @@ from pc_rllib.experiments.records.scenario_file import SCENARIO_FILE, text_for
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
+from pc_rllib.past.keys import TODAYS_RULES, takes_later_trials
+from pc_rllib.past.runs import as_of_today
 from pc_rllib.progress import duration, say
 from pc_rllib.scenario.city.survey import survey
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -82,7 +83,7 @@ def _axes(controller: str, scenario: PreparedScenario, found: dict[str, float]) 
     if "control.critical_ttt" not in found:
         return axes_of(scenario)
     loads = dict.fromkeys(axis.key for axis in axes_of(scenario) if axis.is_load)
-    return axes_of(scenario.with_control(scenario.settings.changed(found | loads).control))
+    return axes_of(scenario.with_settings(scenario.settings.changed(found | loads)))
 
 
 def _tune(trials: Trials, searches: list[Search], shared: dict[str, float]) -> None:
@@ -129,7 +130,7 @@ def checked_record(out: Folder, variants: Variants) -> dict[str, Any]:
     record = scenario_record(variants.base) | {"policy": variants.policy and variants.policy.fingerprint}
     if "calibration" in run:
         # The first policy that is tuned for binds the folder.
-        stored = as_of_today(run["calibration"], variants.base) | {
+        stored = as_of_today(run["calibration"], variants.base.settings, variants.base.files) | {
             "policy": run["calibration"].get("policy") or record["policy"]
         }
         record["policy"] = record["policy"] or stored["policy"]
@@ -156,13 +157,13 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     write_run(out, read_run(out) | {"calibration": record})
     mfd, harm, raised, found = None, None, dict[str, float](), dict[str, Any]()
     with Sweep(store, variants, resources) as sweep:
-        if not request.keep_critical_ttt:
+        if not request.keep_critical_ttt and scenario.network.regions:
             mfd, raised = _measure_mfd(sweep, store, scenario, seeds)
             found["control.critical_ttt"] = three_digits(mfd.critical_ttt if mfd.saturates else mfd.highest_ttt)
         # Where the network never saturates there is nothing to meter, but local timing still counts.
-        is_calm = mfd is not None and not mfd.saturates
+        is_calm = not scenario.network.regions or (mfd is not None and not mfd.saturates)
         useful = [name for name in tuned if not (is_calm and cards()[name].meters)]
-        harm_trials = trials_for(budget) if "marl" in tuned and scenario.settings.rules > 1 else 0
+        harm_trials = trials_for(budget) if "marl" in tuned and takes_later_trials(scenario.settings) else 0
         searches = [Search(n, _axes(n, scenario, found), budget - harm_trials * (n == "marl")) for n in useful]
         demand = {} if is_calm else raised
         trials = Trials(sweep, store, seeds, request.exhaustive)
@@ -175,7 +176,7 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     found |= harm.best if harm else {}
     if "control.auto_strength" in found:
         found["control.ks"] = "auto"  # programs look for the agents' setting under this key
-    lines = findings(mfd, raised, searches, seeds) + (harm.findings() if harm else [])
+    lines = findings(mfd, raised, searches, seeds, bool(scenario.network.regions)) + (harm.findings() if harm else [])
     if searches and tuned != request.controllers:
         lines.append("Ks is not tuned, as no shipped policy has this step: train, and calibrate with --policy.")
     result: dict[str, Any] = {
@@ -189,7 +190,7 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     if not request.writes_scenario:
         out.write_json(_RESULT_FILE, result)
         return Calibration("", found, "\n".join(lines), mfd)
-    text = text_for(out, scenario, scenario.settings.changed(found | {"rules": 2}), lines)
+    text = text_for(out, scenario, scenario.settings.changed(found | {"rules": TODAYS_RULES}), lines)
     before = out.read(SCENARIO_FILE)
     result["scenario_files"] = [text, *([before.decode()] if before else [])]  # what counts as unedited
     out.write_json(_RESULT_FILE, result)

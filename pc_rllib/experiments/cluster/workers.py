@@ -10,17 +10,16 @@ from typing import Any
 import ray
 from ray import cloudpickle
 
-from pc_rllib.control.controller import run_episode
-from pc_rllib.control.own_policy import files_of, with_files
-from pc_rllib.control.registry import LEARNED, cards, controller_class
+from pc_rllib.control.registry import LEARNED, controller_class
 from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.cluster.pool import ElasticPool, Failure, Patience
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.rl.inner_layers import inner_layer
-from pc_rllib.rl.policy_file import Policy
+from pc_rllib.policy.driving import run_episode
+from pc_rllib.policy.file import Policy
+from pc_rllib.policy.own import files_of, with_files
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Scenario
-from pc_rllib.sim.measures import EpisodeResult
+from pc_rllib.sim.measures.totals import EpisodeResult
 
 
 class _Worker:
@@ -33,7 +32,7 @@ class _Worker:
     def fetch(self, reference: Any) -> Any:
         """Ray sends an object to a node once. This also unpickles it once, while it stays in use."""
         if reference not in self._fetched:
-            self._fetched = dict(list(self._fetched.items())[-2:]) | {reference: ray.get(reference)}
+            self._fetched = dict(list(self._fetched.items())[-3:]) | {reference: ray.get(reference)}
         return self._fetched[reference]
 
 
@@ -44,19 +43,22 @@ def _run(
     if kind is not None:
         code, files = worker.fetch(kind)
         with with_files(cloudpickle.loads(code), files) as own:
-            return run_episode(scenario, own, episode.seed, gui, inner_layer(scenario))
+            return run_episode(scenario, own, episode.seed, gui, worker.fetch(policy))
     from pc_rllib.rl.agents_config import evaluate_policy  # baselines do without torch
 
     return evaluate_policy(scenario, worker.fetch(policy), episode.controller, episode.seed, gui)
 
 
+def send_by_value(code: Any) -> None:
+    """A user's class or function travels as code, since other nodes do not have its module."""
+    if (module := sys.modules.get(getattr(code, "__module__", ""))) and module.__name__.split(".")[0] != "pc_rllib":
+        cloudpickle.register_pickle_by_value(module)
+
+
 def _sent_controller(name: str) -> Any:
-    """A user's controller travels as code, with its files, since other nodes do not have them."""
     if name in LEARNED:
         return None
-    kind = controller_class(name)
-    if name not in cards() and kind.__module__.partition(".")[0] != "pc_rllib":
-        cloudpickle.register_pickle_by_value(sys.modules[kind.__module__])
+    send_by_value(kind := controller_class(name))
     return ray.put((cloudpickle.dumps(kind), files_of(kind)))
 
 
@@ -71,7 +73,7 @@ class SweepWorkers(contextlib.AbstractContextManager["SweepWorkers"]):
 
     def _share(self, scenario: PreparedScenario) -> Any:
         """Variants that differ only in their settings share one copy of the files."""
-        key = (id(scenario.files), id(scenario.cordon))
+        key = (id(scenario.files), id(scenario.watched))
         if key not in self._shared:
             self._shared[key] = scenario, ray.put(scenario)
         return self._shared[key][1]

@@ -9,8 +9,8 @@ import numpy as np
 import safetensors.numpy
 
 from pc_rllib.errors import InputError
+from pc_rllib.policy.file import Arrays
 from pc_rllib.progress import warn
-from pc_rllib.rl.policy_file import Arrays
 from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1

@@ -2,15 +2,13 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
 from pc_rllib import __version__
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.settings import differences, flatten, validate, with_overrides
+from pc_rllib.inputs.settings import differences
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.settings import Scenario
 from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
@@ -54,38 +52,9 @@ def scenario_record(scenario: PreparedScenario) -> dict[str, Any]:
     return {
         "scenario": scenario.settings.model_dump(mode="json"),
         "sumo_files": scenario.files.fingerprint,
-        "protected_links": hashlib.sha256(" ".join(scenario.cordon.protected_lanes).encode()).hexdigest()[:20],
+        "protected_links": hashlib.sha256(" ".join(scenario.network.protected_lanes).encode()).hexdigest()[:20],
         "sumo_version": version("eclipse-sumo"),
     }
-
-
-def stored_rules(folder: Folder, kind: str) -> int:
-    """A run goes on by the rules that it began with, or its episodes would not be comparable."""
-    section = read_run(folder).get(kind)
-    return 2 if section is None or section["scenario"].get("rules") == 2 else 1
-
-
-def as_of_today(stored: Mapping[str, Any], scenario: PreparedScenario) -> dict[str, Any]:
-    """A stored record with the settings that did not exist when it was written.
-
-    Its episodes ran with their defaults. A whole new section of `control` belongs to a controller that it has no
-    episode of, so that is free.
-    """
-    wanted, recorded = scenario.settings.model_dump(mode="json"), flatten(stored["scenario"])
-    new_sections = {
-        name: section
-        for name, section in wanted["control"].items()
-        if isinstance(section, dict) and name not in stored["scenario"].get("control", {})
-    }
-    blank = {"name": wanted["name"], "grid": {}, "rules": 1}
-    defaults = flatten(validate(Scenario, blank, "").model_dump(mode="json", exclude={"grid", "town", "region"}))
-    defaults |= flatten(new_sections, "control.")
-    later = {key: value for key, value in defaults.items() if key not in recorded and value != {}}
-    record = {**stored, "scenario": with_overrides(stored["scenario"], later)}
-    written = scenario.files.options_as_written
-    if written and stored.get("sumo_files") == replace(scenario.files, options=written).fingerprint:
-        record["sumo_files"] = scenario.files.fingerprint  # release 0.1 left ${VARIABLES} in
-    return record
 
 
 def refuse_other_kinds(folder: Folder, run: Mapping[str, Any], kinds: Iterable[str]) -> None:

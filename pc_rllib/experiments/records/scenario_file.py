@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from pc_rllib.inputs.locations import is_temporary
-from pc_rllib.rl.policy_file import load_policy
+from pc_rllib.policy.file import load_policy
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Scenario, file_paths
 from pc_rllib.scenario.sumo_files import CONFIGURATION, configuration_file

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode, describe, episode_key
 from pc_rllib.progress import warn
-from pc_rllib.sim.measures import EpisodeResult
+from pc_rllib.sim.measures.totals import OF_REGIONS, EpisodeResult
 from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
@@ -47,6 +47,11 @@ def key_of(row: Row) -> str:
     return episode_key(row["controller"], row["variant"], row["seed"])
 
 
+def series_of(row: Row) -> tuple[str, ...]:
+    """Those that it must have. With no region there are no gates or protected links."""
+    return SERIES[:1] if row["pn_ttt"] is None else SERIES
+
+
 def _parquet(table: pa.Table) -> bytes:
     buffer = io.BytesIO()
     pq.write_table(table, buffer, compression="zstd", write_page_checksum=True)
@@ -62,7 +67,7 @@ def _is_sound(row: Row) -> bool:
             "seed",
             "variant",
             "case",
-            *(() if row["status"] == "failed" else MEASURES),
+            *(() if row["status"] == "failed" else (name for name in MEASURES if name not in OF_REGIONS)),
         )
         return row["status"] in (*STATUSES, DROPPED) and all(row[column] is not None for column in needed)
     except (KeyError, OverflowError, pa.ArrowException):
@@ -130,7 +135,7 @@ class Store:
 
     def is_whole(self, row: Row) -> bool:
         is_damaged = f"{key_of(row)}.json" in self._damaged_rows
-        return row["status"] != "failed" and not is_damaged and all(self.series(row, kind) for kind in SERIES)
+        return row["status"] != "failed" and not is_damaged and all(self.series(row, kind) for kind in series_of(row))
 
     def write_table(self, rows: Iterable[Row]) -> pa.Table:
         ordered = sorted(rows, key=lambda row: (row["case"], row["controller"], row["variant"], row["seed"]))

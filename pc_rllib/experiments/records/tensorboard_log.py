@@ -66,7 +66,7 @@ def log_sweep(out: Folder, rows: Iterable[Row]) -> None:
     runs: dict[str, dict[int, dict[str, float]]] = defaultdict(dict)
     for row in rows:
         completed = row["status"] == "completed"
-        values = {f"sweep/{measure}": row[measure] for measure in MEASURES if completed}
+        values = {f"sweep/{measure}": row[measure] for measure in MEASURES if completed and row[measure] is not None}
         name = re.sub(r"[^\w.=-]+", "_", f"{row['controller']} {row['variant']}".strip())[:200]
         runs[name][row["seed"]] = values | {"sweep/completed": float(completed)}
     for name, scalars in runs.items():

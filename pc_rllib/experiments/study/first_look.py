@@ -11,7 +11,7 @@ from pc_rllib.experiments.calibration.search import three_digits
 from pc_rllib.experiments.study.region import propose
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import say
-from pc_rllib.scenario.prepared import Loaded, PreparedScenario, with_cordon
+from pc_rllib.scenario.prepared import Loaded, PreparedScenario, with_regions
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.sim.watching import Watched, watch
 
@@ -63,7 +63,7 @@ def first_look(
     run_s, stop_at = time.monotonic() - started_at, time.monotonic() + spare_s
     if links is None:
         links, reasons = propose(loaded, runs[0], settings.source)
-    scenario = with_cordon(settings, loaded, links)
+    scenario = with_regions(settings, loaded, [links])
     inside = links | {lane.rpartition("_")[0] for lane in scenario.cordon.junction_lanes}
 
     def mfd_of(*more: Watched) -> Mfd:

@@ -57,10 +57,6 @@ def _clarity(ttt: np.ndarray, ttd: np.ndarray) -> float:
     return max(1 - float(np.mean((terms @ np.linalg.lstsq(terms, ttd)[0] - ttd) ** 2) / ttd.var()), 0)
 
 
-def _lane_m(edges: list[Edge]) -> float:
-    return float(sum(edge.getLength() * len(roads.car_lanes(edge)) for edge in edges))
-
-
 def _judged(loaded: Loaded, edges: set[Edge], watched: Watched) -> Proposal:
     net, links = loaded.net, frozenset(edge.getID() for edge in edges)
     inflow, metered, signals, gates = sum(watched.departures[link] for link in links), 0, set[str](), set[str]()
@@ -79,7 +75,7 @@ def _judged(loaded: Loaded, edges: set[Edge], watched: Watched) -> Proposal:
         len(signals),
         float(vehicles.max()),
         delay=sum(lost_s.get(link, 0) for link in sorted(links | gates)) / max(sum(lost_s.values()), 1),
-        space=_lane_m(sorted(edges, key=Edge.getID)) / max(_lane_m(_roads(net)), 1),
+        space=roads.lane_m(sorted(edges, key=Edge.getID)) / max(roads.lane_m(_roads(net)), 1),
         metered=metered / max(inflow, 1),
         roundness=4 * math.pi * hull.area / max(hull.length**2, 1),
         clarity=_clarity(vehicles[is_loading(vehicles)], speeds[is_loading(vehicles)]),

@@ -17,10 +17,10 @@ from pc_rllib.experiments.study.plan import REPORT_S, Plan, check_minutes, episo
 from pc_rllib.experiments.study.region import check_has_signals
 from pc_rllib.experiments.sweep import Variants
 from pc_rllib.inputs.settings import flatten
+from pc_rllib.policy.file import Policy, load_policy
 from pc_rllib.progress import say
-from pc_rllib.rl.policy_file import Policy, load_policy
 from pc_rllib.scenario.city.survey import survey_files
-from pc_rllib.scenario.prepared import Loaded, PreparedScenario, with_cordon
+from pc_rllib.scenario.prepared import Loaded, PreparedScenario, with_regions
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.storage import Folder
 
@@ -45,7 +45,7 @@ class Study:
         loaded.start.check_has_traffic(settings.sumocfg)
         check_has_signals(loaded, settings.source)
         if links is not None:
-            with_cordon(settings, loaded, links)
+            with_regions(settings, loaded, [links])
         self._state = self._checked_state()
 
     def _checked_state(self) -> dict[str, Any]:
@@ -122,7 +122,7 @@ class Study:
         self._state, self._deadline = state, started_at + self._seconds - state["spent_s"]
         if "links" not in state:
             self._look()
-        network = with_cordon(self._settings, self._loaded, frozenset(state["links"]))
+        network = with_regions(self._settings, self._loaded, [frozenset(state["links"])])
 
         def variants() -> Variants:
             policy = load_policy(out / _POLICY) if state.get("is_fine_tuned") else self._policy

@@ -18,9 +18,10 @@ from pc_rllib.experiments.study.plan import FINALISTS, Plan
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.experiments.training.run import run_training
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED, FIRST_VALIDATION_SEED
+from pc_rllib.policy.file import Policy, load_policy
+from pc_rllib.policy.reward import Pay
 from pc_rllib.progress import say
 from pc_rllib.rl.learning.training_plan import Source, TrainingPlan
-from pc_rllib.rl.policy_file import Policy, load_policy
 from pc_rllib.rl.recipe import Recipe
 from pc_rllib.sim.service import Service, rank
 from pc_rllib.storage import Folder
@@ -42,14 +43,16 @@ def _played(sweep: Sweep, controllers: Sequence[str], seeds: Sequence[int]) -> d
 
 def fine_tuned(out: Folder, variants: Variants, episodes: int, resources: Resources) -> Policy | None:
     """The policy after training on this city, if that made it better."""
-    start, source = variants.policy, Source(variants.base, is_family=False)
+    start = variants.policy
     assert start is not None
+    source = Source(variants.scenario(Episode("marl", 0)), False, start.description.rules)
     own = start.description.recipe
     changes: dict[str, Any] = {"episodes": episodes, "episode_limit_s": None, "demand_factors": [1, 1.1, 0.9]}
     changes |= {"scenario": variants.base.settings.name, "scenario_settings": {}, "other_scenarios": []}
     changes |= {"learning": own["learning"] | {"learning_rate": 0.0002, "final_learning_rate": 0.00002}}
     changes |= {"epsilon": own["epsilon"] | {"start": 0.05, "end": 0.02, "episodes": episodes}, "start_from": "general"}
-    plan = TrainingPlan(Recipe.model_validate(own | changes), (source,), source, start)
+    recipe = Recipe.model_validate(own | changes)
+    plan = TrainingPlan(recipe, (source,), source, start, Pay.of(recipe.reward, None, start.source))
     run_training(plan, out / "training", seed=0, resume=True, resources=resources)
     policies, rows = {"before": start, "after": load_policy(out / "training")}, {}
     for name, policy in policies.items():

@@ -15,9 +15,13 @@ from ray.rllib.callbacks.utils import make_callback
 
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.cluster.pool import EpisodePool, Failure, Patience
+from pc_rllib.experiments.cluster.workers import send_by_value
 from pc_rllib.experiments.training import rllib_settings
 from pc_rllib.experiments.training.results import evaluation_means, log_round, never_flattering
 from pc_rllib.inputs.seeds import FIRST_VALIDATION_SEED
+from pc_rllib.policy.file import Arrays, Policy
+from pc_rllib.policy.networks.torch_networks import load_arrays
+from pc_rllib.policy.reward import RewardFunction
 from pc_rllib.progress import say, standard_error_muted
 from pc_rllib.rl.agents_config import evaluate_policy, with_agents
 from pc_rllib.rl.connectors import Exploration
@@ -25,8 +29,6 @@ from pc_rllib.rl.envs.settings import EnvSettings
 from pc_rllib.rl.learning.learner import DoubleDQNLearner, below
 from pc_rllib.rl.learning.replay import PackedReplay, Replay
 from pc_rllib.rl.learning.training_plan import TrainingPlan, episode_seed, learning_signals, plan_training
-from pc_rllib.rl.networks.module import load_arrays
-from pc_rllib.rl.policy_file import Arrays, Policy
 from pc_rllib.rl.ray_private import NoLogFolderOutsideTune, runner_actors, skip_runner_sync
 from pc_rllib.rl.recipe import Recipe, load_recipe
 from pc_rllib.rl.runner import PerimeterEnvRunner, Rollout
@@ -46,8 +48,11 @@ class PerimeterDQNConfig(DQNConfig):
         self.replay_buffer_config = dict(rllib_settings.NO_BUFFER)
 
     @classmethod
-    def from_recipe(cls, recipe: str | Path, overrides: Mapping[str, Any] | None = None) -> Self:
-        return cls.from_plan(plan_training(load_recipe(recipe, overrides)))
+    def from_recipe(
+        cls, recipe: str | Path, overrides: Mapping[str, Any] | None = None, reward: RewardFunction | None = None
+    ) -> Self:
+        """The arguments are those of `pc_rllib.train`."""
+        return cls.from_plan(plan_training(load_recipe(recipe, overrides), reward))
 
     @classmethod
     def from_plan(cls, plan: TrainingPlan) -> Self:
@@ -69,9 +74,8 @@ class PerimeterDQNConfig(DQNConfig):
     def _following(self, plan: TrainingPlan) -> Self:
         self.plan, recipe = plan, plan.recipe
         rllib_settings.set_from_recipe(self, recipe)
-        env = EnvSettings(
-            plan.scenario, plan.agents, recipe.observation, recipe.reward, by_movement=recipe.network.kind == "general"
-        )
+        send_by_value(plan.pay.function)
+        env = EnvSettings(plan.scenario, plan.agents, plan.inputs, plan.pay)
         controller, hold_steps = recipe.evaluation.controller, recipe.epsilon.max_hold_steps
         return with_agents(self, env, recipe.network, recipe.sharing, controller, hold_steps)
 
@@ -145,7 +149,7 @@ class PerimeterDQN(NoLogFolderOutsideTune, DQN):
         self._sources = [ray.put(source) for source in plan.sources]
         self._evaluation_scenario = ray.put(plan.evaluation)
         self._seed = whole.seed or 0
-        replay = PackedReplay if plan.recipe.network.kind == "general" else Replay
+        replay = PackedReplay if plan.inputs.vary_in_size else Replay
         self._replays = {name: replay(plan.recipe.learning.replay_capacity) for name in sorted(whole.policies)}
         self.progress = TrainingProgress()
         if plan.start_from is not None:
@@ -231,9 +235,7 @@ class PerimeterDQN(NoLogFolderOutsideTune, DQN):
             for name, transitions in rollout.transitions.items():
                 self._replays[name].add(transitions)
             self.progress.steps += rollout.steps
-            paid = {
-                part: value for part, value in rollout.reward_parts.items() if getattr(self._plan.recipe.reward, part)
-            }
+            paid = rollout.reward_parts
             entry |= {key: rollout.row[key] for key in ("status", "en_ttt", "cpu_seconds")}
             entry |= {"reward": sum(paid.values()), "reward_parts": paid}
         self.progress.curve.append(entry)

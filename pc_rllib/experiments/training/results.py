@@ -37,7 +37,8 @@ def log_round(metrics: Any, rollouts: list[Rollout], learned: dict[str, dict[str
 
 
 def evaluation_means(rows: list[dict[str, Any]], asked: int) -> dict[str, float]:
-    means = {key: float(np.mean([row[key] for row in rows])) for key in (*_COSTS, "pn_ttd", *_COUNTS) if rows}
+    keys = [key for key in (*_COSTS, "pn_ttd", *_COUNTS) if rows and all(row[key] is not None for row in rows)]
+    means = {key: float(np.mean([row[key] for row in rows])) for key in keys}
     return means | {"unfinished": asked - sum(row["status"] == "completed" for row in rows)}
 
 

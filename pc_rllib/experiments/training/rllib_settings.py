@@ -95,7 +95,7 @@ def recipe_in_effect(config: Any, recipe: Recipe) -> Recipe:
 def _essence(value: Any) -> Any:
     """What stays equal when a config is copied, pickled or passed through Tune as a dictionary."""
     if isinstance(value, EnvSettings):
-        return value.scenario.settings, value.agents, value.observation, value.reward
+        return value.scenario.settings, value.agents, value.inputs, value.pay
     if isinstance(value, Mapping):
         return {key: _essence(own) for key, own in value.items()}
     if isinstance(value, (list, tuple)):

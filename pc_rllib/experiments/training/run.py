@@ -1,6 +1,7 @@
 """A training run: the algorithm's loop, with its checkpoints, policies and curves."""
 
 import contextlib
+import hashlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,6 @@ from pc_rllib.experiments.cluster.connection import Resources, Workers, cluster
 from pc_rllib.experiments.records.checkpoints import Checkpoint, latest_checkpoint, save_checkpoint
 from pc_rllib.experiments.records.run_file import (
     RUN_FILE,
-    as_of_today,
     read_run,
     refuse_changes,
     refuse_other_kinds,
@@ -18,6 +18,8 @@ from pc_rllib.experiments.records.run_file import (
     write_run,
 )
 from pc_rllib.inputs.settings import validate
+from pc_rllib.inputs.user_code import source_of
+from pc_rllib.past.runs import as_of_today
 from pc_rllib.progress import Progress, counted, say
 from pc_rllib.rl.learning.training_plan import TrainingPlan
 from pc_rllib.rl.recipe import Recipe
@@ -109,6 +111,8 @@ def _train(
 
 def _record(plan: TrainingPlan, seed: int) -> dict[str, Any]:
     record = {"recipe": plan.recipe.model_dump(mode="json"), "seed": seed} | scenario_record(plan.scenario)
+    if plan.pay.function:
+        record["code of the reward"] = hashlib.sha256(source_of(plan.pay.function).encode()).hexdigest()[:20]
     others = [source.prepared.files.fingerprint for source in plan.sources[1:]]
     return record | ({"other_sumo_files": others} if others else {})
 
@@ -129,7 +133,9 @@ def check_training_folder(plan: TrainingPlan, out: Folder, seed: int, resume: bo
     )
     # A recipe stored before a setting existed ran with that setting's default.
     recipe = validate(Recipe, run["training"].get("recipe", {}), f"{out / RUN_FILE}: training.recipe")
-    stored = as_of_today(run["training"], plan.scenario) | {"recipe": recipe.model_dump(mode="json")}
+    stored = as_of_today(run["training"], plan.scenario.settings, plan.scenario.files) | {
+        "recipe": recipe.model_dump(mode="json")
+    }
     refuse_changes(out, stored, _record(plan, seed), "Choose another --out", free)
     if not resume:
         raise InputError(f"{out}: already holds this training run; pass --resume to go on, or choose another --out")

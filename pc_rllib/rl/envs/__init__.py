@@ -1,1 +1,1 @@
-"""The cordon as an environment, for RLlib and for PettingZoo."""
+"""A scenario's signals as an environment, for RLlib and for PettingZoo."""

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pc_rllib.control.agent_view import AgentView, Seen
-from pc_rllib.control.reward import PARTS, Reward
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.seeds import FIRST_TRAINING_SEED, MAX_SEED
+from pc_rllib.policy.driving import Crew, teams_under
+from pc_rllib.policy.reward import PARTS, Reward
+from pc_rllib.policy.view import AgentView, Seen
 from pc_rllib.rl.envs.settings import EnvSettings
-from pc_rllib.rl.inner_layers import inner_layer
+from pc_rllib.sim.attachment import Panel
 from pc_rllib.sim.connection import is_libsumo_taken
-from pc_rllib.sim.measures import EpisodeResult
+from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.sim.simulation import Simulation
-from pc_rllib.sim.snapshot import Floats
+from pc_rllib.sim.snapshot import Floats, Snapshot
 
 ByAgent = dict[str, Any]
 
@@ -24,7 +25,7 @@ ByAgent = dict[str, Any]
 class Step:
     observations: ByAgent
     rewards: ByAgent
-    infos: ByAgent  # the network's TTT is here, for the penalty. It is in no observation or reward.
+    infos: ByAgent  # the regions' loads are here, for the penalty. They are in no observation or reward.
     terminated: bool = False
     truncated: bool = False
 
@@ -36,56 +37,59 @@ def seed_for(given: int | None, random: np.random.Generator) -> int:
 
 class AgentEpisode:
     def __init__(self, settings: EnvSettings, seed: int) -> None:
-        scenario, self._signals = settings.scenario, settings.signals
-        self._view = AgentView(scenario, list(self._signals), settings.observation, settings.by_movement)
-        self._reward = Reward(scenario.cordon, settings.reward)
+        scenario, network = settings.scenario, settings.network
+        self._signals = network.signals
+        self._view = AgentView(scenario, network.numbers, settings.inputs)
+        self._reward = Reward(network, settings.pay)
+        self._others = Crew(scenario, teams_under(scenario, settings.controller)[1:], settings.policy)
         self.result: EpisodeResult | None = None  # once it has ended
         self.simulation = Simulation(
             scenario,
             seed,
             detailed=settings.detailed,
-            detection=settings.detection,
+            detection=self._view.detection | settings.pay.detection | self._others.detection,
             gui=settings.gui,
-            inner=inner_layer(scenario),
+            programs=self._others.programs,
             beside=is_libsumo_taken(),
         )
-        no_reward = np.zeros((len(scenario.cordon.signals), len(PARTS)))
-        seen = self._view(self.simulation.snapshot)
-        self.start = Step(seen.observations, {}, self._infos(seen, no_reward))
+        self._panel = Panel(self.simulation.attachment, network)
+        seen, no_reward = self._view(self.simulation.snapshot), np.zeros((len(self._signals), len(PARTS)))
+        self.start = Step(seen.observations, {}, self._infos(self._panel.snapshot, seen, no_reward))
 
     def step(self, actions: Mapping[str, Any]) -> Step:
         simulation = self.simulation
-        for signal in self._signals.values():
+        for signal in self._signals:
             if actions.get(signal.id) not in range(len(signal.phases)):
                 raise InputError(
                     f"{signal.id}: needs an action from 0 to {len(signal.phases) - 1}, not {actions.get(signal.id)}"
                 )
-        simulation.request_phases({n: int(actions[signal.id]) for n, signal in self._signals.items()})
-        snapshot = simulation.advance()
-        seen = self._view(snapshot)
+        self._panel.request_phases({place: int(actions[signal.id]) for place, signal in enumerate(self._signals)})
+        self._others.act(simulation.attachment)
+        seen, snapshot = self._view(simulation.advance()), self._panel.snapshot
         parts = self._reward.parts(snapshot, seen.yellows)
-        totals, infos = parts.sum(axis=1).tolist(), self._infos(seen, parts)
+        totals, infos = self._reward.totals(snapshot, parts).tolist(), self._infos(snapshot, seen, parts)
         # A gridlock is a truncation too: as an ending it would be an escape from negative rewards.
         emptied = simulation.status == "completed" and simulation.is_empty
         if simulation.status is not None:
             self.result = simulation.result()
             simulation.close()
-        rewards = {signal.id: totals[number] for number, signal in self._signals.items()}
+        rewards = dict(zip(infos, totals, strict=True))
         return Step(seen.observations, rewards, infos, emptied, simulation.status is not None and not emptied)
 
-    def _infos(self, seen: Seen, reward_parts: Floats) -> ByAgent:
-        snapshot = self.simulation.snapshot
+    def _infos(self, snapshot: Snapshot, seen: Seen, reward_parts: Floats) -> ByAgent:
         actions, overridden = snapshot.action.tolist(), snapshot.overridden.tolist()
         return {
-            signal.id: {
+            agent: {
                 "time_s": snapshot.time_s,
                 "ttt": snapshot.ttt,
-                "penalty_weights": seen.penalty_weights[signal.id],
-                "phase": actions[number],
-                "overridden": overridden[number],
-                "reward_parts": reward_parts[number],
+                "penalty_weights": weights[0] if len(weights) else np.zeros(weights.shape[1]),
+                "region_ttts": snapshot.region_ttts,
+                "region_weights": weights,
+                "phase": actions[place],
+                "overridden": overridden[place],
+                "reward_parts": reward_parts[place],
             }
-            for number, signal in self._signals.items()
+            for place, (agent, weights) in enumerate(seen.penalty_weights.items())
         }
 
 
@@ -96,13 +100,14 @@ class CordonAgents:
     _episode: AgentEpisode | None = None
 
     def _use(self, settings: EnvSettings) -> None:
-        self.settings, signals = settings, settings.signals.values()
+        self.settings, signals = settings, settings.network.signals
         self.possible_agents = [signal.id for signal in signals]
         self.agents = list(self.possible_agents)
         self.observation_spaces = {signal.id: settings.spaces(signal)[0] for signal in signals}
         self.action_spaces = {signal.id: settings.spaces(signal)[1] for signal in signals}
         self.configurations = {signal.id: signal.configuration for signal in signals}  # equal ones can share a policy
         self.critical_ttt = settings.scenario.critical_ttt
+        self.penalty_ttt = settings.scenario.penalty_ttt  # where the penalty of `marl` starts
 
     def _start(self, seed: int) -> tuple[ByAgent, ByAgent]:
         self.close()

@@ -1,4 +1,4 @@
-"""The cordon as a PettingZoo parallel environment. It needs neither Ray nor torch."""
+"""The driven signals as a PettingZoo parallel environment. It needs neither Ray nor torch."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 from pettingzoo import ParallelEnv
 
+from pc_rllib.policy.reward import RewardFunction
 from pc_rllib.rl.envs.episode import ByAgent, CordonAgents, seed_for
 from pc_rllib.rl.envs.settings import EnvSettings, user_settings
 
@@ -44,9 +45,18 @@ def parallel_env(
     scenario: str | Path,
     *,
     overrides: Mapping[str, Any] | None = None,
-    observation: Mapping[str, Any] | None = None,
-    reward: Mapping[str, Any] | None = None,
+    observation: Mapping[str, Any] | str | None = None,
+    reward: Mapping[str, Any] | RewardFunction | None = None,
     gui: bool = False,
 ) -> ParallelPerimeterEnv:
-    """One agent for each cordon signal. `observation` and `reward` take a recipe's keys, by default the published."""
+    """A PettingZoo parallel environment with one agent for each driven signal.
+
+    Args:
+        scenario: A built-in name, a scenario file or a SUMO configuration.
+        overrides: Changes to the scenario, by dotted key.
+        observation: A recipe's `observation` keys, or "general" for the general policy's inputs.
+        reward: A recipe's `reward` keys, or a function of the agents' signals and a `Snapshot` that returns a number
+            for each signal.
+        gui: Whether to show each episode in sumo-gui.
+    """
     return ParallelPerimeterEnv(user_settings(scenario, overrides, observation, reward, gui))

@@ -1,4 +1,4 @@
-"""The cordon as an RLlib multi-agent environment: one agent for each signal."""
+"""The driven signals as an RLlib multi-agent environment: one agent for each signal."""
 
 import inspect
 from collections.abc import Mapping

@@ -10,8 +10,9 @@ from ray.rllib.core.columns import Columns
 from torch import Tensor
 from torch.nn import functional
 
-from pc_rllib.rl.networks.module import QModule, load_arrays, to_arrays
-from pc_rllib.rl.policy_file import ANY_SIGNAL, Arrays
+from pc_rllib.policy.file import ANY_SIGNAL, Arrays
+from pc_rllib.policy.networks.torch_networks import load_arrays, to_arrays
+from pc_rllib.rl.module import QModule
 
 
 def double_dqn_target(batch: dict[str, Tensor], online_next: Tensor, target_next: Tensor, discount: float) -> Tensor:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pc_rllib.control.movement_observation import unpack
-from pc_rllib.rl.policy_file import Arrays
+from pc_rllib.policy.file import Arrays
+from pc_rllib.policy.inputs.by_movement import unpack
 from pc_rllib.sim.snapshot import Flags, Floats, Integers
 
 _PACKED = "packed"

@@ -7,9 +7,14 @@ import numpy as np
 
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.seeds import FIRST_TRAINING_SEED, FIRST_VALIDATION_SEED, MAX_SEED
-from pc_rllib.rl.policy_file import ANY_SIGNAL, Arrays, Configuration, Policy, PolicyDescription, load_policy
+from pc_rllib.past.keys import Rules
+from pc_rllib.past.reading import as_learned
+from pc_rllib.policy.driving import teams_under
+from pc_rllib.policy.file import ANY_SIGNAL, Arrays, Configuration, Policy, PolicyDescription, load_policy
+from pc_rllib.policy.inputs.kinds import Inputs, inputs_of
+from pc_rllib.policy.reward import Pay, RewardFunction
 from pc_rllib.rl.recipe import LoadedRecipe, Recipe
-from pc_rllib.scenario.cordon import Signal
+from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import Scenario
 
@@ -22,20 +27,30 @@ class Source:
 
     prepared: PreparedScenario = field(repr=False)
     is_family: bool
+    rules: Rules  # by which the policy reads its signals
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Source":
-        prepared = prepare(scenario.changed({"town.seed": FIRST_VALIDATION_SEED} if scenario.is_family else {}))
+    def of(cls, scenario: Scenario, rules: Rules) -> "Source":
+        prepared = _prepared(
+            scenario.changed({"town.seed": FIRST_VALIDATION_SEED} if scenario.is_family else {}), rules
+        )
         prepared.check_has_traffic()
-        return cls(prepared, scenario.is_family)
+        return cls(prepared, scenario.is_family, rules)
 
     def drawn(self, seed: int, changes: dict[str, Any]) -> PreparedScenario:
         settings = self.prepared.settings.changed(changes)
-        return (
-            prepare(settings.changed({"town.seed": seed}))
-            if self.is_family
-            else replace(self.prepared, settings=settings)
-        )
+        if self.is_family:
+            return _prepared(settings.changed({"town.seed": seed}), self.rules)
+        return replace(self.prepared, settings=settings)
+
+
+def _prepared(settings: Scenario, rules: Rules) -> PreparedScenario:
+    """With the agents' signals as its `cordon`."""
+    scenario = prepare(settings)
+    team = teams_under(scenario, "marl")[0]
+    if not team.signals:
+        raise InputError(f"{settings.source}: drive: leaves no signal to be an agent")
+    return as_learned(scenario, rules, team.signals).for_team(team)
 
 
 @dataclass(frozen=True)
@@ -44,6 +59,11 @@ class TrainingPlan:
     sources: tuple[Source, ...]  # the recipe's `scenario`, then its others
     evaluation: Source
     start_from: Policy | None = field(repr=False)
+    pay: Pay
+
+    @property
+    def inputs(self) -> Inputs:
+        return inputs_of(self.recipe.network, self.recipe.observation)
 
     @property
     def scenario(self) -> PreparedScenario:
@@ -79,13 +99,11 @@ class TrainingPlan:
         if recipe.sharing == "all":
             examples = {ANY_SIGNAL: None}
         description = PolicyDescription(
-            rules=self.scenario.settings.rules,
+            rules=self.sources[0].rules,
             step_s=self.scenario.settings.signals.step_s,
             network=recipe.network,
             observation=recipe.observation,
-            configurations={
-                name: Configuration.of(signal, recipe.network, recipe.observation) for name, signal in examples.items()
-            },
+            configurations={name: Configuration.of(signal, self.inputs) for name, signal in examples.items()},
             recipe=recipe.model_dump(mode="json"),
             training=training,
         )
@@ -101,7 +119,9 @@ def _is_northern(signal: Signal) -> bool:
 
 
 def learning_signals(recipe: Recipe, scenario: PreparedScenario) -> tuple[str, ...]:
-    return tuple(s.id for s in scenario.cordon.signals if recipe.learning_signals == "all" or _is_northern(s))
+    """`north` chooses among gates, so a signal with none always learns."""
+    gated = scenario.network.cordon_ids if recipe.learning_signals == "north" else ()
+    return tuple(signal.id for signal in scenario.cordon.signals if signal.id not in gated or _is_northern(signal))
 
 
 def _check_start(policy: Policy, recipe: Recipe, scenario: PreparedScenario) -> None:
@@ -137,16 +157,18 @@ def _check_sharing(plan: TrainingPlan) -> None:
                 raise InputError(f"{key}: no learning signal has the configuration of {', '.join(untrained)}; {remedy}")
 
 
-def plan_training(loaded: LoadedRecipe) -> TrainingPlan:
+def plan_training(loaded: LoadedRecipe, reward: RewardFunction | None = None) -> TrainingPlan:
     recipe, start = loaded.recipe, None if loaded.start_from is None else load_policy(loaded.start_from)
-    # A policy goes on reading signals as it learned to.
     if start and loaded.takes_inputs_of_start:
         recipe = recipe.model_copy(update={"observation": start.description.observation})
-    rules = {"rules": start.description.rules} if start and loaded.scenario.rules > 1 else {}
-    sources = tuple(Source.of(scenario.changed(rules)) for scenario in (loaded.scenario, *loaded.other_scenarios))
+    if reward is not None:
+        name = f"{getattr(reward, '__module__', '')}:{getattr(reward, '__qualname__', type(reward).__name__)}"
+        recipe = recipe.model_copy(update={"reward": recipe.reward.model_copy(update={"function": name})})
+    pay, rules = Pay.of(recipe.reward, reward, "the recipe"), (start.description if start else loaded.scenario).rules
+    sources = tuple(Source.of(scenario, rules) for scenario in (loaded.scenario, *loaded.other_scenarios))
     same = loaded.evaluation_scenario == loaded.scenario
     plan = TrainingPlan(
-        recipe, sources, sources[0] if same else Source.of(loaded.evaluation_scenario.changed(rules)), start
+        recipe, sources, sources[0] if same else Source.of(loaded.evaluation_scenario, rules), start, pay
     )
     _check_sharing(plan)
     for key, others in (("evaluation.scenario", [plan.evaluation]), ("other_scenarios", list(sources))):

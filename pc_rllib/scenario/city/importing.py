@@ -11,12 +11,9 @@ from pc_rllib.scenario.settings import file_paths
 from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.scenario.writing import portable_path, yaml_value
 
-# Where a new city's settings differ from the defaults, which stored files rely on.
-NEW_CITY = {"control": {"ks": "auto", "max_pressure": {"switch_margin": 15}, "greedy": {"switch_margin": 4}}}
-
 
 def cordon_summary(scenario: PreparedScenario, traffic: Survey) -> str:
-    cordon, total = scenario.cordon, traffic.entering.total()
+    cordon, total = scenario.watched.of(scenario.network.cordon_ids), traffic.entering.total()
 
     def share(*links: str) -> str:
         return f"{sum(traffic.entering[link] for link in links) / max(total, 1):.1%}"
@@ -68,9 +65,11 @@ region:
   {key.removeprefix("region.")}: {yaml_value(shape)}
   add_edges: []     # to move the cordon, put single edges into the protected network
   remove_edges: []  # or take them out
+drive:
+  # The cordon's signals: {yaml_value(signals)}
+  signals: cordon   # or region, all, or a list of ids
+  by_signal: {{}}     # to leave a signal on its program: {yaml_value({signals[0]: "own"})}
 cordon:
-  # Its signals: {yaml_value(signals)}
-  exclude: []       # signals to leave on their own programs
   phases: {{}}        # a signal's actions, by phase number in its program: {yaml_value({signals[0]: [0, 2]})}
 demand:
   scale: 1          # above 1 to oversaturate a calm model

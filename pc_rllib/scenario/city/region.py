@@ -14,8 +14,8 @@ from sumolib.net.edge import Edge
 from sumolib.net.node import Node
 
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.text import decode, read_bytes, read_text
-from pc_rllib.inputs.xml_file import read_xml
+from pc_rllib.inputs.text import read_text
+from pc_rllib.inputs.xml_file import read_markup, read_xml
 from pc_rllib.scenario.settings import Region
 from pc_rllib.scenario.signals import roads
 
@@ -40,7 +40,7 @@ def _geometries(node: dict[str, Any]) -> list[shapely.Geometry]:
 
 
 def _read_polygons(path: Path, net: Net) -> shapely.Geometry:
-    text = decode(read_bytes(path, MAX_REGION_BYTES), path, "latin-1").lstrip()
+    text = read_markup(path, MAX_REGION_BYTES).lstrip()
     try:
         if text.startswith("<"):
             areas = []

@@ -11,7 +11,7 @@ from pc_rllib.scenario.generated.town_plan import draw_plan
 from pc_rllib.scenario.generated.town_timing import lane_loads, retime
 from pc_rllib.scenario.generated.town_traffic import draw_traffic, route_file
 from pc_rllib.scenario.signals import roads
-from pc_rllib.scenario.signals.cordon_reader import read_network
+from pc_rllib.scenario.signals.reader import read_network
 from pc_rllib.scenario.sumo_files import SumoFiles
 
 _ROUTES = "town.rou.xml"

@@ -1,1 +1,1 @@
-"""From a network and its programs to the cordon's signals."""
+"""From a SUMO network and its programs to the table of signals."""

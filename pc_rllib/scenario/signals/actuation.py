@@ -3,15 +3,24 @@
 import xml.etree.ElementTree as ET
 from collections.abc import Mapping
 
+from pydantic import Field
 from sumolib.miscutils import parseTime
 
-from pc_rllib.scenario.settings import Actuation
+from pc_rllib.inputs.settings import Settings
 from pc_rllib.scenario.signals.phases import green_phases
 from pc_rllib.scenario.signals.programs import Logic
 
 PROGRAM_ID = "pc-rllib-actuated"
 _SUMO_GAP_S = 3.0
 _LONGEST_OVER_PLANNED = 1.5
+
+
+class Actuation(Settings):
+    """Factors on each signal's own values, so that one setting suits signals of every size."""
+
+    min_green_factor: float = Field(default=1, ge=0.1, le=10)
+    max_green_factor: float = Field(default=1, ge=0.1, le=10)
+    gap_factor: float = Field(default=1, ge=0.1, le=10)
 
 
 def _own_bounds_s(element: ET.Element, logic: Logic, min_green_s: float) -> list[tuple[float, float]]:

@@ -1,9 +1,10 @@
 """Intersection configurations: an order of legs and phases that ids and compass direction do not affect."""
 
 import hashlib
+from collections.abc import Container
 from dataclasses import replace
 
-from pc_rllib.scenario.cordon import OPEN, Phase, Signal
+from pc_rllib.scenario.network import OPEN, Phase, Signal
 
 # Stored policies are keyed by these names, so the description below is a file format.
 _KNOWN = {
@@ -36,8 +37,13 @@ def _starting_at(signal: Signal, first_leg: int) -> Signal:
     return replace(turned, phases=tuple(phases))
 
 
-def configured(signal: Signal) -> Signal:
-    """The signal, whose legs come clockwise, in its standard order and with its configuration's name."""
+def configured(signal: Signal, peers: Container[str]) -> Signal:
+    """The signal in its standard order and with its configuration's name. Only `peers` stay its neighbours."""
+    legs = (
+        leg if signal.id != leg.neighbour in peers else replace(leg, neighbour=None, feeding_indices=())
+        for leg in signal.legs
+    )
+    signal = replace(signal, legs=tuple(legs))
     gates = [number for number, leg in enumerate(signal.legs) if leg.role == "inflow"]
     ordered = min((_starting_at(signal, gate) for gate in gates or range(len(signal.legs))), key=describe)
     description = describe(ordered)

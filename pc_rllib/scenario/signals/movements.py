@@ -1,54 +1,61 @@
-"""A signal's legs and movements, and which of them cross the cordon."""
+"""A signal's legs and movements, and which of them cross a region's border."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from sumolib.net import Net
 from sumolib.net.connection import Connection
 from sumolib.net.edge import Edge
 
-from pc_rllib.scenario.cordon import Approach, Flow, Leg, Movement, Role, StopLine
-from pc_rllib.scenario.settings import Scenario
+from pc_rllib.scenario.network import Approach, Leg, Movement, Role, StopLine
 from pc_rllib.scenario.signals import roads
 from pc_rllib.scenario.signals.paths import Hop, Path, inside_links, paths_through
 
-_SHORTEST_RECEIVER_M = 50  # a shorter one says little about the room ahead, so it is followed past a fork
-_SHORTEST_WAITING_M = 5  # on a shorter link, the first vehicle at red may stand before it
+RegionOf = Mapping[str, int]  # for each protected link, its place in the regions
 
 
-def flow_of(link: Connection, protected: frozenset[str], destination: Edge | None = None) -> Flow:
-    """Only motor traffic is metered: a cycle lane or a tramway is neither inflow nor outflow."""
-    inside = (link.getFrom().getID() in protected, (destination or link.getTo()).getID() in protected)
-    if inside[0] == inside[1] or not all(map(roads.is_motor_lane, (link.getFromLane(), link.getToLane()))):
-        return "other"
-    return "inflow" if inside[1] else "outflow"
+@dataclass(frozen=True)
+class Lengths:
+    """How far a signal's roads are followed."""
+
+    reach_m: float
+    inside_m: float = 50  # a longer link between two junctions of one signal stores a real queue, and is a leg
+    receiver_m: float = 50  # a shorter one says little about the room ahead, so it is followed past a fork
+    waiting_m: float = 5  # on a shorter link, the first vehicle at red may stand before it
 
 
-def _role(movements: list[Movement], protected: frozenset[str]) -> Role:
-    flows = {movement.flow for movement in movements}
-    if "inflow" in flows:
+def regions_crossed(
+    link: Connection, region_of: RegionOf, destination: Edge | None = None
+) -> tuple[int | None, int | None]:
+    """The region that it leaves and the one that it enters. Only motor traffic counts, as only that is metered."""
+    ends = region_of.get(link.getFrom().getID()), region_of.get((destination or link.getTo()).getID())
+    crosses = ends[0] != ends[1] and all(map(roads.is_motor_lane, (link.getFromLane(), link.getToLane())))
+    return ends if crosses else (None, None)
+
+
+def _role(movements: list[Movement], region: int, region_of: RegionOf) -> Role:
+    if any(move.enters == region for move in movements):
         return "inflow"
-    goes_on_inside = any(move.turn == "s" and move.to_link in protected for move in movements)
-    return "outflow" if "outflow" in flows and not goes_on_inside else "lateral"
+    goes_on_inside = any(move.turn == "s" and region_of.get(move.to_link) == region for move in movements)
+    return "outflow" if any(move.leaves == region for move in movements) and not goes_on_inside else "lateral"
 
 
-def _waiting_lanes(net: Net, hops: Sequence[Hop], approach: Approach, lit: set[Connection]) -> StopLine:
+def _waiting_lanes(net: Net, hops: Sequence[Hop], approach: Approach, lit: set[Connection], short_m: float) -> StopLine:
     found: list[tuple[str, int]] = []
-    behind = [*approach.inner_lanes, *(lane.id for lane in approach.lanes if lane.to_stop_line_m < _SHORTEST_WAITING_M)]
+    behind = [*approach.inner_lanes, *(lane.id for lane in approach.lanes if lane.to_stop_line_m < short_m)]
     for hop in hops:
-        if hop[0].getFrom().getLength() < _SHORTEST_WAITING_M:
+        if hop[0].getFrom().getLength() < short_m:
             found += [(lane, link.getTLLinkIndex()) for link in hop if link in lit for lane in behind]
         behind = [lane for link in hop for lane in roads.junction_lanes(net, link)]
     return tuple(dict.fromkeys(found))
 
 
 def legs_and_movements(
-    net: Net, controlled: list[Connection], greens: Sequence[str], protected: frozenset[str], scenario: Scenario
+    net: Net, controlled: list[Connection], greens: Sequence[str], region_of: RegionOf, regions: int, lengths: Lengths
 ) -> tuple[list[Leg], list[Movement]]:
-    """The legs come clockwise. By the first rules, each stop line inside a joined signal is a leg of its own."""
-    lit, reach_m, is_whole = set(controlled), scenario.cordon.leg_reach_m, scenario.rules > 1
-    inside = inside_links(controlled) if is_whole else set()
+    """The legs come clockwise."""
+    lit, inside = set(controlled), inside_links(controlled, lengths.inside_m)
     by_origin: dict[Edge, list[Path]] = defaultdict(list)
     for path in paths_through(controlled, inside):
         by_origin[path.origin].append(path)
@@ -56,12 +63,12 @@ def legs_and_movements(
     movements: list[Movement] = []
     for origin in sorted(by_origin, key=lambda edge: (roads.heading_deg(edge), edge.getID())):
         approach = replace(
-            roads.follow_upstream(origin, protected, reach_m), through=frozenset(map(Edge.getID, inside))
+            roads.follow_upstream(origin, region_of, lengths.reach_m), through=frozenset(map(Edge.getID, inside))
         )
         own: list[Movement] = []
         for path in by_origin[origin]:
-            receiver = roads.follow_downstream(path.destination, reach_m, _SHORTEST_RECEIVER_M * is_whole)
-            flows = [flow_of(link, protected, path.destination) for link in path.hops[0]]
+            receiver = roads.follow_downstream(path.destination, lengths.reach_m, lengths.receiver_m)
+            flows = [regions_crossed(link, region_of, path.destination) for link in path.hops[0]]
             for flow in dict.fromkeys(flows):
                 first = tuple(link for link, its in zip(path.hops[0], flows, strict=True) if its == flow)
                 hops = (first, *path.hops[1:])
@@ -77,15 +84,17 @@ def legs_and_movements(
                     leg=len(legs),
                     to_link=path.destination.getID(),
                     turn=Path(hops).turn,
-                    flow=flow,
+                    leaves=flow[0],
+                    enters=flow[1],
                     connections=stop_lines[0],
                     receiver=receiver,
                     onward=tuple(stop_lines[1:]),
-                    waiting=_waiting_lanes(net, hops, approach, lit) if is_whole else (),
+                    waiting=_waiting_lanes(net, hops, approach, lit, lengths.waiting_m),
                     inside_lanes=tuple(dict.fromkeys(inside_lanes)),
                 )
                 is_staged = bool(movement.onward) and not any(map(movement.served_by, greens))
                 own.append(replace(movement, is_staged=is_staged))
-        legs.append(Leg(approach, _role(own, protected), roads.heading_deg(origin), *roads.upstream_signal(origin)))
+        roles = tuple(_role(own, region, region_of) for region in range(regions))
+        legs.append(Leg(approach, roles, roads.heading_deg(origin), *roads.upstream_signal(origin)))
         movements += own
     return legs, movements

@@ -10,8 +10,6 @@ from sumolib.net.edge import Edge
 
 from pc_rllib.scenario.signals import roads
 
-# A longer link between two junctions of one signal stores a real queue, and is a leg of its own.
-_INSIDE_M = 50
 _MOST_HOPS = 8
 _STRAIGHT_DEG = 35
 _BACK_DEG = 160
@@ -47,14 +45,14 @@ def _carries_vehicles(link: Connection) -> bool:
     return not origin.isSpecial() and not link.getTo().isSpecial() and link.getFromLane() in roads.vehicle_lanes(origin)
 
 
-def inside_links(controlled: list[Connection]) -> set[Edge]:
+def inside_links(controlled: list[Connection], longest_m: float) -> set[Edge]:
     """The short stretches from one of the signal's junctions to another."""
     junctions = {link.getFrom().getToNode() for link in controlled if _carries_vehicles(link)}
     inside: set[Edge] = set()
     stretches = [[edge] for junction in junctions for edge in junction.getOutgoing() if not edge.isSpecial()]
     while stretches:
         stretch = stretches.pop()
-        if sum(edge.getLength() for edge in stretch) > _INSIDE_M or len(stretch) >= _MOST_HOPS:
+        if sum(edge.getLength() for edge in stretch) > longest_m or len(stretch) >= _MOST_HOPS:
             continue
         if (end := stretch[-1].getToNode()) not in junctions:
             stretches += [[*stretch, edge] for edge in roads.successors(stretch[-1])]

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Collection, Sequence
 
-from pc_rllib.scenario.cordon import GREEN, OPEN, Phase
+from pc_rllib.scenario.network import GREEN, OPEN, Phase
 from pc_rllib.scenario.signals.programs import Program
 
 _CHANGING = "yYu"

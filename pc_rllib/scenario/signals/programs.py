@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sumolib.miscutils import parseTime
 
-from pc_rllib.scenario.cordon import ProgramPhase
+from pc_rllib.scenario.network import ProgramPhase
 
 Program = tuple[ProgramPhase, ...]
 
@@ -57,6 +57,10 @@ def _phase(element: ET.Element, static: bool) -> ProgramPhase:
     )
 
 
+def read_phases(logic: ET.Element) -> Program:
+    return tuple(_phase(phase, logic.get("type", "static") == "static") for phase in logic.iter("phase"))
+
+
 def _elements(file: Path) -> Iterator[ET.Element]:
     for element in ET.parse(file).getroot().iter():
         if element.tag == "include":
@@ -84,6 +88,5 @@ def read_programs(files: Iterable[Path], active: Mapping[str, tuple[str, int]] |
         if kind in ("off", "NEMA"):  # a NEMA program's phases run in pairs
             logics[signal] = Logic(kind)
         else:
-            phases = tuple(_phase(phase, kind == "static") for phase in element.iter("phase"))
-            logics[signal] = Logic(kind, phases, first, ET.tostring(element, encoding="unicode"))
+            logics[signal] = Logic(kind, read_phases(element), first, ET.tostring(element, encoding="unicode"))
     return logics

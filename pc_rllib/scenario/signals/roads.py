@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Container
+from collections.abc import Callable, Iterable, Mapping
 
 from sumolib.net import Net
 from sumolib.net.connection import Connection
 from sumolib.net.edge import Edge
 from sumolib.net.lane import Lane as NetLane
 
-from pc_rllib.scenario.cordon import Approach, Lane
+from pc_rllib.scenario.network import Approach, Lane
 
 _MOTOR_CLASSES = ("passenger", "bus", "truck", "taxi", "delivery", "private")
 # A leg shorter than this is followed upstream even past a side street.
@@ -34,6 +34,10 @@ def vehicle_lanes(edge: Edge) -> list[NetLane]:
     return [lane for lane in edge.getLanes() if lane.getPermissions() - {"pedestrian"}]
 
 
+def lane_m(edges: Iterable[Edge], lanes_of: Callable[[Edge], list[NetLane]] = car_lanes) -> float:
+    return float(sum(lane.getLength() for edge in edges for lane in lanes_of(edge)))
+
+
 def _traffic_lanes(edge: Edge) -> list[NetLane]:
     """The motor lanes, or on a cycleway or tramway its own."""
     return [lane for lane in edge.getLanes() if is_motor_lane(lane)] or vehicle_lanes(edge)
@@ -55,6 +59,10 @@ def feeders(edge: Edge) -> dict[Edge, list[Connection]]:
 def successors(edge: Edge) -> dict[Edge, list[Connection]]:
     """The roads that `edge` leads into, U-turns aside."""
     return _roads(edge.getOutgoing())
+
+
+def all_connections(net: Net) -> list[Connection]:
+    return [link for edge in net.getEdges() for group in edge.getOutgoing().values() for link in group]
 
 
 def signal_of(connections: list[Connection]) -> str:
@@ -87,15 +95,15 @@ def _approach(edges: list[Edge]) -> Approach:
     return Approach(links, tuple(lanes), inner_lanes, len(_traffic_lanes(edges[0])))
 
 
-def follow_upstream(edge: Edge, protected: Container[str], reach_m: float) -> Approach:
-    """The leg that ends with `edge`: up to `reach_m`, a signal, the cordon, or a real junction."""
+def follow_upstream(edge: Edge, region_of: Mapping[str, int], reach_m: float) -> Approach:
+    """The leg that ends with `edge`: up to `reach_m`, a signal, a region's border, or a real junction."""
     edges = [edge]
     while (length_m := sum(link.getLength() for link in edges)) < reach_m and (roads := feeders(edges[-1])):
         upstream = _main(roads)
         if (
             upstream in edges
             or any(signal_of(connections) for connections in roads.values())
-            or (upstream.getID() in protected) != (edge.getID() in protected)
+            or region_of.get(upstream.getID()) != region_of.get(edge.getID())
             or (len(roads) > 1 and length_m >= _SHORT_LEG_M)
         ):
             break

@@ -1,0 +1,147 @@
+"""The portable policy folder: `policy.json` and `weights.safetensors`. Loading it runs no pickle."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import safetensors.numpy
+from numpy.typing import NDArray
+
+from pc_rllib.errors import InputError
+from pc_rllib.inputs.settings import Settings, asset_folder, validate
+from pc_rllib.past import keys
+from pc_rllib.policy.inputs.by_movement import LAYOUT
+from pc_rllib.policy.inputs.kinds import Inputs, inputs_of
+from pc_rllib.policy.networks.layers import layers_of
+from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
+from pc_rllib.scenario.network import Signal
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import SHIPPED
+from pc_rllib.scenario.signals.configuration import describe
+from pc_rllib.storage import Folder, json_bytes, open_folder
+
+FORMAT_VERSION = 1
+_DESCRIPTION = "policy.json"
+_WEIGHTS = "weights.safetensors"
+
+ANY_SIGNAL = "general"  # in place of a configuration, for the one policy of all signals
+
+Arrays = dict[str, NDArray[Any]]
+
+
+class Configuration(Settings):
+    description: str
+    observation_layout: tuple[str, ...]
+    actions: int  # 0 for any number
+
+    @classmethod
+    def of(cls, signal: Signal | None, inputs: Inputs) -> Self:
+        if signal is None:
+            return cls(description="any signal", observation_layout=LAYOUT, actions=0)
+        return cls(description=describe(signal), observation_layout=inputs.layout(signal), actions=len(signal.phases))
+
+
+class PolicyDescription(Settings):
+    format_version: int = FORMAT_VERSION
+    rules: keys.Rules = 1  # by which it reads a signal
+    step_s: int
+    network: NetworkSettings
+    observation: ObservationSettings
+    configurations: dict[str, Configuration]
+    recipe: dict[str, Any]
+    training: dict[str, Any]  # seed, workers, the episodes behind these weights, and the curves
+
+
+@dataclass(frozen=True)
+class Policy:
+    description: PolicyDescription
+    weights: dict[str, Arrays] = field(repr=False)  # by configuration, then by layer
+    source: str = "the policy"
+
+    @cached_property
+    def _weight_bytes(self) -> bytes:
+        flat = {f"{name}/{key}": array for name, layers in self.weights.items() for key, array in layers.items()}
+        return safetensors.numpy.save(flat)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        behaviour = keys.behaviour_json(self.description)
+        return hashlib.sha256(behaviour.encode() + self._weight_bytes).hexdigest()[:20]
+
+    @property
+    def sharing(self) -> Literal["configuration", "all"]:
+        return "all" if ANY_SIGNAL in self.weights else "configuration"
+
+    @property
+    def inputs(self) -> Inputs:
+        return inputs_of(self.description.network, self.description.observation)
+
+    def network_for(self, signal: Signal) -> str:
+        return ANY_SIGNAL if self.sharing == "all" else signal.configuration
+
+    def files(self) -> dict[str, bytes]:
+        return {_WEIGHTS: self._weight_bytes, _DESCRIPTION: json_bytes(self.description.model_dump(mode="json"))}
+
+    def save(self, folder: Folder) -> None:
+        for name, content in self.files().items():
+            folder.write(name, content)
+
+    def unmatched_signals(self, scenario: PreparedScenario) -> list[str]:
+        """Those of the scenario's `cordon` that it has no weights for. Any other misfit is an error."""
+        name, description = scenario.settings.name, self.description
+        if description.step_s != scenario.settings.signals.step_s:
+            raise InputError(
+                f"{self.source}: step_s: trained with a step of {description.step_s} s,"
+                f" but {name} has {scenario.settings.signals.step_s} s"
+            )
+        unmatched = []
+        for signal in scenario.cordon.signals:
+            key = self.network_for(signal)
+            needed = Configuration.of(None if key == ANY_SIGNAL else signal, self.inputs)
+            if (known := description.configurations.get(key)) is None:
+                unmatched.append(signal.id)
+            elif (known.observation_layout, known.actions) != (needed.observation_layout, needed.actions):
+                raise InputError(
+                    f"{self.source}: configurations.{key}:"
+                    f" its observation or actions do not fit signal {signal.id} of {name}"
+                )
+        return unmatched
+
+
+def _shapes(configuration: Configuration, network: NetworkSettings) -> dict[str, tuple[int, ...]]:
+    layers = layers_of(network, len(configuration.observation_layout), configuration.actions)
+    shapes: dict[str, tuple[int, ...]] = {}
+    for layer, (inputs, outputs) in layers.items():
+        shapes |= {f"{layer}.weight": (outputs, inputs), f"{layer}.bias": (outputs,)}
+    return shapes
+
+
+def load_policy(location: str | Path | Folder | None = None) -> Policy:
+    """A policy folder, the training folder that holds one, or a shipped policy's name. By default the grid's."""
+    location = location or "shipped"
+    shipped = SHIPPED.get(location) if isinstance(location, str) else None
+    folder = open_folder(asset_folder("sumo_assets") / shipped if shipped else location)
+    if folder.read(_DESCRIPTION) is None and (folder / "policy").read(_DESCRIPTION) is not None:
+        folder = folder / "policy"
+    content = folder.read_json(_DESCRIPTION, FORMAT_VERSION)
+    if content is None:
+        raise InputError(f"{folder}: is not a policy folder: it has no {_DESCRIPTION}")
+    description = validate(PolicyDescription, content, str(folder / _DESCRIPTION))
+    try:
+        flat = safetensors.numpy.load(folder.read(_WEIGHTS) or b"")
+    except (safetensors.SafetensorError, KeyError):
+        raise InputError(f"{folder / _WEIGHTS}: is missing or damaged") from None
+    weights: dict[str, Arrays] = {}
+    for name, configuration in description.configurations.items():
+        weights[name] = {}
+        for key, shape in _shapes(configuration, description.network).items():
+            array = flat.get(f"{name}/{key}")
+            if array is None or array.shape != shape or not np.isfinite(array).all():
+                raise InputError(
+                    f"{folder / _WEIGHTS}: {name}/{key}: is not the {shape} numbers that {_DESCRIPTION} needs"
+                )
+            weights[name][key] = array
+    return Policy(description, weights, f"the {location} policy" if shipped else str(folder))

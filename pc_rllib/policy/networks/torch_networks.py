@@ -1,0 +1,100 @@
+"""The Q-networks, in plain torch."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pc_rllib.policy.file import Arrays, Policy
+from pc_rllib.policy.inputs.by_movement import LIGHTS, PHASE_FEATURES, Unpacked, unpack
+from pc_rllib.policy.networks.layers import layers_of
+from pc_rllib.policy.settings import NetworkSettings
+
+_LANES = PHASE_FEATURES.index("lanes")
+_MOVEMENTS_PER_LANES_FEATURE = 6  # keeps the sums near 1
+
+
+class QNetwork(nn.ModuleDict):
+    """For one intersection configuration: a stack of layers from an observation to each action's Q-value."""
+
+    def __init__(self, settings: NetworkSettings, inputs: int, actions: int) -> None:
+        super().__init__({name: nn.Linear(*shape) for name, shape in layers_of(settings, inputs, actions).items()})
+        self._settings, self._activation = settings, getattr(torch, settings.activation)
+
+    def _through(self, name: str, values: Tensor) -> Tensor:
+        layer: Any = self[name]
+        return functional.linear(values, layer.weight.to(values.dtype), layer.bias.to(values.dtype))
+
+    def forward(self, observations: Any, dtype: torch.dtype = torch.float32) -> Tensor:
+        values = torch.as_tensor(observations).to(dtype)
+        for number, name in enumerate(self):
+            values = self._through(name, self._activation(values) if number else values)
+        if self._settings.dueling:
+            return values[:, -1:] + values[:, :-1] - values[:, :-1].mean(1, keepdim=True)
+        return values
+
+    @torch.no_grad()
+    def infer(self, observations: Any) -> Tensor:
+        """In double precision. CPUs round single precision differently, and one tipped tie changes a whole episode."""
+        return self.forward(observations, torch.float64)
+
+
+class MovementQNetwork(QNetwork):
+    """For any junction. It scores a phase from the movements that the phase serves and holds.
+
+    movement -> shared layers -> one vector for each light -> summed over a phase's lights -> head -> Q(phase)
+
+    A signal with fewer phases than another has -inf for the rest.
+    """
+
+    def forward(self, observations: Unpacked | Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        if isinstance(observations, Tensor):  # as the environment gives them, stacked
+            count, size = observations.shape
+            observations = unpack(observations.cpu().numpy().ravel(), np.arange(count) * size)
+        device, through = next(self.parameters()).device, self._through
+        movements, phases, owners, places, cells, starts = (torch.from_numpy(a).to(device) for a in observations)
+
+        def mean_by_signal(values: Tensor) -> Tensor:
+            return values.new_zeros(len(counts), values.shape[1]).index_add_(0, owners, values) / counts
+
+        values, phases, counts = movements.to(dtype), phases.to(dtype), torch.bincount(owners).unsqueeze(1)
+        for number in range(len(self._settings.hidden)):
+            values = self._activation(through(f"movement{number}", values))
+        by_light = through("lights", values).view(len(values) * len(LIGHTS), -1)
+        # For each lane of the signal, as the reward is.
+        sums = functional.embedding_bag(cells, by_light, starts, mode="sum")
+        sums = sums / (_MOVEMENTS_PER_LANES_FEATURE * phases[:, _LANES : _LANES + 1])
+        own = torch.cat([sums, phases], dim=1)
+        whole = mean_by_signal(own)
+        hidden = self._activation(through("phase0", own) + through("context", whole)[owners])
+        q_values = through("phase2", self._activation(through("phase1", hidden)))
+        if self._settings.dueling:  # the state's value is large and the phases' differences small
+            worth = through("worth1", self._activation(through("worth0", whole)))
+            q_values = q_values + (worth - mean_by_signal(q_values))[owners]
+        q_values = q_values.squeeze(1)
+        return q_values.new_full((len(counts), int(counts.max())), -math.inf).index_put((owners, places), q_values)
+
+
+def q_network(settings: NetworkSettings, inputs: int, actions: int) -> QNetwork:
+    return (MovementQNetwork if settings.kind == "general" else QNetwork)(settings, inputs, actions)
+
+
+def to_arrays(layers: nn.Module) -> Arrays:
+    return {key: tensor.detach().cpu().numpy().copy() for key, tensor in layers.state_dict().items()}
+
+
+def load_arrays(layers: nn.Module, arrays: Arrays) -> None:
+    layers.load_state_dict({key: torch.tensor(array) for key, array in arrays.items()})
+
+
+def loaded_networks(policy: Policy) -> dict[str, QNetwork]:
+    """By configuration."""
+    networks = {}
+    with torch.random.fork_rng():  # new layers draw numbers, and the caller may be counting on its own
+        for name, own in policy.description.configurations.items():
+            networks[name] = q_network(policy.description.network, len(own.observation_layout), own.actions)
+            load_arrays(networks[name], policy.weights[name])
+    return networks

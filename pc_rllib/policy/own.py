@@ -1,0 +1,110 @@
+"""A policy as a controller like any other, whoever trained it."""
+
+import contextlib
+import hashlib
+import sys
+import tempfile
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pc_rllib.control.controller import Controller
+from pc_rllib.control.penalty import Penalty
+from pc_rllib.errors import InputError, RunError
+from pc_rllib.inputs.locations import lasting_if_missing
+from pc_rllib.inputs.user_code import source_of
+from pc_rllib.policy.inputs.kinds import Inputs, Observation, asked_inputs
+from pc_rllib.policy.view import AgentView
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.sim.attachment import Panel
+from pc_rllib.sim.snapshot import Detection
+
+_MAX_BYTES = 1_000_000_000
+_MAX_FILES = 2_000
+
+
+class AgentController(Controller):
+    def __init__(self, scenario: PreparedScenario, inputs: Inputs, penalty: Penalty) -> None:
+        super().__init__(scenario)
+        self.configurations = {signal.id: signal.configuration for signal in scenario.watched.signals}
+        self._view, self._penalty = AgentView(scenario, self.cordon.numbers, inputs), penalty
+
+    @abstractmethod
+    def decide(self, observations: dict[str, Observation]) -> Mapping[str, ArrayLike]:
+        """For each agent its action, or a score for each of its actions, such as Q-values or logits."""
+
+    def sumo_detection(self) -> Detection:
+        return self._view.detection
+
+    def act(self, panel: Panel) -> None:
+        snapshot, actions = panel.whole_snapshot, {}
+        seen = self._view(snapshot)
+        decisions = self.decide(seen.observations)
+        for agent, number in self.cordon.numbers.items():
+            decision, weights = np.asarray(decisions.get(agent, np.nan), dtype=float), seen.penalty_weights[agent]
+            if decision.shape == weights.shape[1:] and np.isfinite(decision.max()):
+                scores = self._penalty(agent, decision, weights, snapshot.time_s, snapshot.region_ttts)
+                actions[number] = int(scores.argmax())
+            elif decision.ndim == 0 and decision.item() in range(weights.shape[1]):
+                actions[number] = int(decision)
+            else:
+                raise RunError(f"decide must give {agent} one of its {weights.shape[1]} actions, or a score for each")
+        panel.request_phases(actions)
+
+
+class PolicyController(AgentController):
+    """Sees what `parallel_env` gave it in training. Scores get the scenario's penalty, and plain actions do not."""
+
+    observation: ClassVar[Mapping[str, Any] | str] = {}  # as passed to `parallel_env`
+    folder: ClassVar[str | Path | None] = None  # its weights; on a worker, this names a copy
+
+    def __init__(self, scenario: PreparedScenario) -> None:
+        control = scenario.settings.control
+        super().__init__(
+            scenario, _inputs(type(self)), Penalty(scenario.penalty_ttts, control.ks, 1, control.auto_strength)
+        )
+
+
+def _inputs(kind: type[PolicyController]) -> Inputs:
+    return asked_inputs(kind.observation, f"{kind.__name__}.observation")
+
+
+def files_of(kind: type[Controller]) -> dict[str, bytes]:
+    """All that is in a policy's folder. This also checks the class, before any episode."""
+    if not issubclass(kind, PolicyController):
+        return {}
+    _inputs(kind)
+    if kind.folder is None:
+        return {}
+    folder = Path(lasting_if_missing(Path(kind.folder).expanduser(), str(kind.folder)))
+    paths = sorted(path for path in folder.rglob("*") if path.is_file())
+    if not paths:
+        raise InputError(f"{kind.__name__}.folder: {folder} is not a folder with files in it")
+    if len(paths) > _MAX_FILES or sum(path.stat().st_size for path in paths) > _MAX_BYTES:
+        raise InputError(f"{kind.__name__}.folder: is over the limit of {_MAX_FILES:,} files or {_MAX_BYTES:,} bytes")
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+
+
+def source_fingerprint(kind: type[Controller]) -> str:
+    """Changes when the user edits their controller's module, or its policy's files."""
+    digest = hashlib.sha256(source_of(sys.modules[kind.__module__]).encode())
+    for file, content in files_of(kind).items():
+        digest.update(file.encode() + hashlib.sha256(content).digest())
+    return digest.hexdigest()[:20]
+
+
+@contextlib.contextmanager
+def with_files(kind: type[Controller], files: Mapping[str, bytes]) -> Iterator[type[Controller]]:
+    """The class, with a `folder` on this node."""
+    if not files:
+        yield kind
+        return
+    with tempfile.TemporaryDirectory(prefix="pc-rllib-policy-") as name:
+        for file, content in files.items():
+            (Path(name) / file).parent.mkdir(parents=True, exist_ok=True)
+            (Path(name) / file).write_bytes(content)
+        yield type(kind.__name__, (kind,), {"folder": Path(name)})

@@ -1,0 +1,1 @@
+"""What the rows show, and how surely."""

@@ -1,0 +1,270 @@
+"""A network as plain data: its signals, with their legs, movements and phases, and its regions, with their gates."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+# Characters of a SUMO signal state that let traffic through.
+GREEN = "Gg"
+OPEN = "GgsoO"
+JAM_SPACING_M = 7.5
+
+Role = Literal["inflow", "outflow", "lateral"]
+Flow = Literal["inflow", "outflow", "other"]
+Point = tuple[float, float]
+StopLine = tuple[tuple[str, int], ...]  # each connection's origin lane and link index
+
+
+@dataclass(frozen=True)
+class Lane:
+    id: str
+    length_m: float
+    to_stop_line_m: float  # from this lane's end
+
+
+@dataclass(frozen=True)
+class Approach:
+    """A stretch of road that ends at a junction, over one or more links."""
+
+    links: tuple[str, ...]  # the one at the junction first
+    lanes: tuple[Lane, ...]
+    inner_lanes: tuple[str, ...]  # inside the junctions between its links
+    width: int  # lanes at the junction
+    through: frozenset[str] = frozenset()  # the short links inside a joined signal, which its traffic passes next
+
+    @property
+    def lane_m(self) -> float:
+        return sum(lane.length_m for lane in self.lanes)
+
+    @property
+    def room(self) -> float:
+        """About how many cars can stand on it."""
+        return self.lane_m / JAM_SPACING_M + 1
+
+
+@dataclass(frozen=True)
+class Leg:
+    approach: Approach
+    roles: tuple[Role, ...]  # for each region
+    heading_deg: float  # of its traffic, clockwise from north
+    neighbour: str | None  # the adjacent signal up this leg
+    feeding_indices: tuple[int, ...]  # the neighbour's link indices of its main movement towards this leg
+
+    @property
+    def role(self) -> Role:
+        return "inflow" if "inflow" in self.roles else "outflow" if "outflow" in self.roles else "lateral"
+
+
+@dataclass(frozen=True)
+class Movement:
+    """From the road that enters a signal to the road that leaves it, over any stop lines inside a joined one."""
+
+    leg: int  # in the signal's legs
+    to_link: str
+    turn: str  # SUMO's direction letter
+    leaves: int | None  # a place in the network's regions
+    enters: int | None
+    connections: StopLine  # its first
+    receiver: Approach  # where its vehicles queue next
+    onward: tuple[StopLine, ...] = ()  # its later stop lines
+    is_staged: bool = False  # no phase opens all of them at once, so its vehicles wait inside
+    waiting: StopLine = ()  # further lanes on which its first vehicle may stand, where a link is very short
+    inside_lanes: tuple[str, ...] = ()  # past its first stop line
+
+    @property
+    def flow(self) -> Flow:
+        return "inflow" if self.enters is not None else "other" if self.leaves is None else "outflow"
+
+    @property
+    def indices(self) -> tuple[int, ...]:
+        return tuple(sorted({index for _, index in self.connections}))
+
+    def enters_in(self, state: str) -> bool:
+        return _is_open(self.connections, state)
+
+    def leaves_in(self, state: str) -> bool:
+        return all(_is_open(stop_line, state) for stop_line in self.onward)
+
+    def served_by(self, state: str) -> bool:
+        return self.enters_in(state) and (self.is_staged or self.leaves_in(state))
+
+
+def _is_open(stop_line: StopLine, state: str) -> bool:
+    return any(state[index] in OPEN for _, index in stop_line)
+
+
+@dataclass(frozen=True)
+class Crossing:
+    id: str
+    indices: tuple[int, ...]
+    kerbs: tuple[str, ...]  # the walking areas at its ends
+    length_m: float
+
+
+@dataclass(frozen=True)
+class Phase:
+    state: str
+    parent: str | None = None  # for a PC phase, the state whose inflow it closes
+
+    @property
+    def is_pc(self) -> bool:
+        return self.parent is not None
+
+
+@dataclass(frozen=True)
+class ProgramPhase:
+    state: str
+    duration_s: float
+    shortest_s: float
+    longest_s: float
+    following: tuple[int, ...] = ()  # the phases that may come next; by default the next in the list
+
+
+@dataclass(frozen=True)
+class Signal:
+    id: str
+    position: Point
+    legs: tuple[Leg, ...]
+    movements: tuple[Movement, ...]
+    crossings: tuple[Crossing, ...]
+    phases: tuple[Phase, ...]  # the actions
+    program: tuple[ProgramPhase, ...]  # the phases that do come, in their order
+    yellow_s: float
+    all_red_s: float
+    configuration: str = ""
+
+    @property
+    def cycle_s(self) -> float:
+        return sum(phase.duration_s for phase in self.program)
+
+
+@dataclass(frozen=True)
+class Gate:
+    id: str  # of its link at the stop line
+    signal: int  # in the network's signals
+    leg: int  # in the network's legs
+    region: int
+    indices: tuple[int, ...]  # the signal's link indices that carry its inflow
+    inflow_lanes: int
+    green_share: float  # of the signal's own program
+
+
+@dataclass(frozen=True)
+class Region:
+    """A protected network."""
+
+    lanes: dict[str, tuple[Lane, ...]]  # by link
+    junction_lanes: tuple[str, ...]  # those that join two of its links
+    lane_m: float  # of the lanes that cars may use
+    cordon: tuple[str, ...]  # the signals that meter its entries
+    inside: tuple[str, ...]  # the other signals that its links lead to
+    unmetered_entries: tuple[str, ...]
+    queues_block_roads: bool  # the queue at an entry, metered or not, can reach a junction outside
+
+
+@dataclass(frozen=True)
+class Network:
+    """Arrays over legs, movements or link indices run through the signals in order."""
+
+    signals: tuple[Signal, ...]
+    regions: tuple[Region, ...] = ()
+
+    def of(self, ids: Container[str]) -> "Network":
+        """The same, with only these signals."""
+        signals = tuple(signal for signal in self.signals if signal.id in ids)
+        return self if len(signals) == len(self.signals) else Network(signals, self.regions)
+
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        """Each signal's place, by its id."""
+        return {signal.id: number for number, signal in enumerate(self.signals)}
+
+    @cached_property
+    def cordon_ids(self) -> frozenset[str]:
+        return frozenset(name for region in self.regions for name in region.cordon)
+
+    @cached_property
+    def protected_lanes(self) -> dict[str, tuple[Lane, ...]]:
+        return {link: lanes for region in self.regions for link, lanes in region.lanes.items()}
+
+    @property
+    def protected_lane_m(self) -> float:
+        return sum(region.lane_m for region in self.regions)
+
+    @property
+    def junction_lanes(self) -> tuple[str, ...]:
+        return tuple(lane for region in self.regions for lane in region.junction_lanes)
+
+    @property
+    def unmetered_entries(self) -> tuple[str, ...]:
+        return tuple(link for region in self.regions for link in region.unmetered_entries)
+
+    @cached_property
+    def legs(self) -> tuple[Leg, ...]:
+        return tuple(leg for signal in self.signals for leg in signal.legs)
+
+    @cached_property
+    def movements(self) -> tuple[Movement, ...]:
+        return tuple(movement for signal in self.signals for movement in signal.movements)
+
+    @cached_property
+    def leg_slices(self) -> tuple[slice, ...]:
+        return _slices([len(signal.legs) for signal in self.signals])
+
+    @cached_property
+    def movement_slices(self) -> tuple[slice, ...]:
+        return _slices([len(signal.movements) for signal in self.signals])
+
+    @cached_property
+    def phase_slices(self) -> tuple[slice, ...]:
+        return _slices([len(signal.phases) for signal in self.signals])
+
+    @cached_property
+    def index_slices(self) -> tuple[slice, ...]:
+        return _slices([len(signal.phases[0].state) for signal in self.signals])
+
+    @cached_property
+    def movement_legs(self) -> list[int]:
+        """Each movement's leg, in the network's legs."""
+        return [
+            legs.start + movement.leg
+            for signal, legs in zip(self.signals, self.leg_slices, strict=True)
+            for movement in signal.movements
+        ]
+
+    @cached_property
+    def gates(self) -> tuple[Gate, ...]:
+        gates = []
+        for number, signal in enumerate(self.signals):
+            ends = dict.fromkeys((move.leg, move.enters) for move in signal.movements if move.enters is not None)
+            for place, region in ends:
+                inflows = [move for move in signal.movements if (move.leg, move.enters) == (place, region)]
+                green_s = sum(
+                    phase.duration_s for phase in signal.program if any(move.served_by(phase.state) for move in inflows)
+                )
+                gates.append(
+                    Gate(
+                        id=signal.legs[place].approach.links[0],
+                        signal=number,
+                        leg=self.leg_slices[number].start + place,
+                        region=region,
+                        indices=tuple(sorted({index for move in inflows for index in move.indices})),
+                        inflow_lanes=len({lane for move in inflows for lane, _ in move.connections}),
+                        green_share=green_s / signal.cycle_s,
+                    )
+                )
+        return tuple(sorted(gates, key=lambda gate: gate.id))
+
+    @cached_property
+    def configurations(self) -> dict[str, tuple[Signal, ...]]:
+        names = sorted({signal.configuration for signal in self.signals})
+        return {name: tuple(s for s in self.signals if s.configuration == name) for name in names}
+
+
+def _slices(sizes: list[int]) -> tuple[slice, ...]:
+    slices, start = [], 0
+    for size in sizes:
+        slices.append(slice(start, start + size))
+        start += size
+    return tuple(slices)

@@ -1,0 +1,170 @@
+"""The table of all the signals that can be driven in a SUMO network, and each region's part in it."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import sumolib
+from sumolib.net import Net
+from sumolib.net.connection import Connection
+from sumolib.net.edge import Edge
+
+from pc_rllib.errors import InputError
+from pc_rllib.inputs.settings import suggest
+from pc_rllib.scenario.network import GREEN, Crossing, Lane, Network, Region, Signal
+from pc_rllib.scenario.settings import Scenario
+from pc_rllib.scenario.signals import phases, roads
+from pc_rllib.scenario.signals.movements import Lengths, legs_and_movements, regions_crossed
+from pc_rllib.scenario.signals.programs import Logic, Program
+
+_NOT_DRIVEN = {"NEMA": "have NEMA programs", "off": "are switched off"}
+
+
+def read_network(path: Path) -> Net:
+    return sumolib.net.readNet(str(path), withInternal=True, withPedestrianConnections=True, withFoes=False, maxcache=0)
+
+
+def _crossings(connections: list[Connection]) -> tuple[Crossing, ...]:
+    indices: dict[Edge, set[int]] = defaultdict(set)
+    for connection in connections:
+        for edge in (connection.getFrom(), connection.getTo()):
+            if edge.getFunction() == "crossing":
+                indices[edge].add(connection.getTLLinkIndex())
+    return tuple(
+        Crossing(
+            id=edge.getID(),
+            indices=tuple(sorted(own)),
+            kerbs=tuple(kerb.getID() for kerb in (*edge.getIncoming(), *edge.getOutgoing())),
+            length_m=edge.getLength(),
+        )
+        for edge, own in indices.items()
+    )
+
+
+def _green_phases(
+    name: str, listed: Program, program: Program, crossings: tuple[Crossing, ...], scenario: Scenario
+) -> list[str]:
+    chosen = scenario.cordon.phases.get(name)
+    if chosen is None:
+        crossing_indices = {index for crossing in crossings for index in crossing.indices}
+        return phases.green_phases(program, crossing_indices, scenario.signals.min_green_s)
+    if not chosen or not all(0 <= number < len(listed) for number in chosen):
+        raise InputError(f"cordon.phases.{name}: list phases of its program, numbered 0 to {len(listed) - 1}")
+    greens = [phases.steady(listed[number].state) for number in chosen]
+    for phase in program:
+        for index, light in enumerate(phase.state):
+            if light in GREEN and all(green[index] not in GREEN for green in greens):
+                raise InputError(
+                    f"cordon.phases.{name}: link {index} would never be green; add phase {listed.index(phase)}"
+                )
+    return greens
+
+
+class Reader:
+    def __init__(
+        self, net: Net, logics: Mapping[str, Logic], regions: Sequence[frozenset[str]], scenario: Scenario
+    ) -> None:
+        self._net, self._logics, self._regions, self._scenario = net, logics, regions, scenario
+        self._region_of = {link: number for number, links in enumerate(regions) for link in links}
+        self._links = roads.all_connections(net)
+
+    @staticmethod
+    def tidy(net: Net, logics: Mapping[str, Logic]) -> None:
+        """A level crossing, or a signal that is off, is an ordinary junction to the roads that lead through it."""
+        for link in roads.all_connections(net):
+            if link.getTLSID() and logics.get(link.getTLSID(), Logic("off")).kind == "off":
+                link._tls, link._tlLink = "", -1  # sumolib has no setter
+
+    def lengths(self) -> Lengths:
+        return Lengths(self._scenario.cordon.leg_reach_m)
+
+    def program(self, logic: Logic) -> Program:
+        return logic.cycle
+
+    def lane_m(self, edges: list[Edge]) -> float:
+        """Cycle, tram and bus lanes give cars no room."""
+        return roads.lane_m(edges) or roads.lane_m(edges, roads.vehicle_lanes)
+
+    def _is_ever_green(self, link: Connection) -> bool:
+        program = self.program(self._logics.get(link.getTLSID(), Logic("off")))
+        return any(phase.state[link.getTLLinkIndex()] in GREEN for phase in program)
+
+    def _signal(self, name: str, connections: list[Connection]) -> Signal:
+        logic, scenario = self._logics[name], self._scenario
+        program, crossings = self.program(logic), _crossings(connections)
+        greens = _green_phases(name, logic.phases, program, crossings, scenario)
+        legs, movements = legs_and_movements(
+            self._net, connections, greens, self._region_of, len(self._regions), self.lengths()
+        )
+        inflow_indices = {index for move in movements if move.flow == "inflow" for index in move.indices}
+        own_yellow_s, own_all_red_s = phases.own_change_times_s(program)
+        xs, ys = zip(*(link.getFrom().getToNode().getCoord() for link in connections), strict=True)
+        return Signal(
+            id=name,
+            position=(sum(xs) / len(xs), sum(ys) / len(ys)),
+            legs=tuple(legs),
+            movements=tuple(movements),
+            crossings=crossings,
+            phases=phases.actions(greens, inflow_indices),
+            program=program,
+            yellow_s=max(scenario.signals.yellow_s, own_yellow_s),
+            all_red_s=max(scenario.signals.all_red_s, own_all_red_s),
+        )
+
+    def _why_no_gate(self, inflows: list[Connection]) -> str:
+        at_junctions = {link.getTLSID() or link.getFrom().getToNode().getID() for link in inflows}
+        kinds = sorted({self._logics[name].kind for name in at_junctions if name in self._logics})
+        found = dict.fromkeys(_NOT_DRIVEN.get(kind, "never show these entries a green") for kind in kinds)
+        entries = len({link.getFrom() for link in inflows})
+        because = f": the signals there {', or '.join(found)}" if found else ""
+        return f"region: no gate: none of its {entries} entries has a signal that may meter it{because}"
+
+    def _region(self, number: int, signals: Mapping[str, Signal]) -> Region:
+        """Its cordon is the signals that control a movement into it."""
+        net, links = self._net, self._regions[number]
+        inflows = [
+            link
+            for link in self._links
+            if not link.getFrom().isSpecial() and regions_crossed(link, self._region_of)[1] == number
+        ]
+        cordon = signals.keys() & {link.getTLSID() for link in inflows if self._is_ever_green(link)}
+        if not any(move.enters == number for name in cordon for move in signals[name].movements):
+            raise InputError(self._why_no_gate(inflows))
+        leaving = [link for link in self._links if link.getFrom().getID() in links]
+        inside = signals.keys() & {link.getTLSID() for link in leaving if self._is_ever_green(link)}
+        within = (link for link in leaving if link.getTo().getID() in links)
+        edges = list(map(net.getEdge, sorted(links)))
+        return Region(
+            lanes={
+                edge.getID(): tuple(Lane(lane.getID(), lane.getLength(), 0) for lane in roads.vehicle_lanes(edge))
+                for edge in edges
+            },
+            junction_lanes=tuple(sorted({lane for link in within for lane in roads.junction_lanes(net, link)})),
+            lane_m=self.lane_m(edges),
+            cordon=tuple(sorted(cordon)),
+            inside=tuple(sorted(inside - cordon)),
+            unmetered_entries=tuple(
+                sorted({link.getFrom().getID() for link in inflows if link.getTLSID() not in cordon})
+            ),
+            queues_block_roads=any(map(roads.has_junction_behind, {link.getFrom() for link in inflows})),
+        )
+
+    def network(self) -> Network:
+        controlled: dict[str, list[Connection]] = defaultdict(list)
+        for link in self._links:
+            if link.getTLSID() and link.getTLLinkIndex() >= 0:
+                controlled[link.getTLSID()].append(link)
+        names = [name for name in sorted(controlled) if any(map(self._is_ever_green, controlled[name]))]
+        signals = {name: signal for name in names if (signal := self._signal(name, controlled[name])).movements}
+        for name in self._scenario.cordon.phases.keys() - signals.keys():
+            raise InputError(f"cordon.phases: {name!r} is no signal that can be driven; {suggest(name, signals)}")
+        regions = tuple(self._region(number, signals) for number in range(len(self._regions)))
+        return Network(tuple(signals.values()), regions)
+
+    def not_driven(self, network: Network) -> dict[str, str]:
+        """Why each other signal cannot be driven, in words that follow "which"."""
+        return {
+            name: _NOT_DRIVEN.get(logic.kind, "show no vehicle a green")
+            for name, logic in sorted(self._logics.items())
+            if name not in network.numbers
+        }

@@ -1,0 +1,1 @@
+"""What the signals show, under timing rules that no controller can break."""

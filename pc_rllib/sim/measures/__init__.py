@@ -1,0 +1,1 @@
+"""What an episode cost, and how it ended."""

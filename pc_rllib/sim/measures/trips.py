@@ -1,0 +1,98 @@
+"""What became of every trip that was due: it arrived, SUMO discarded it, or it is left over."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from sumolib.miscutils import parseTime
+
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.sumo_tools import is_on
+
+_TAKEN_OFF = re.compile(rb'vaporized="(calibrator|collision|teleport|vaporizer)"')
+
+
+def can_lose_vehicles_on_the_road(scenario: PreparedScenario) -> bool:
+    """SUMO counts such a vehicle as arrived. Only its trip info tells, and that costs time."""
+    options = scenario.files.options
+    removes = is_on(options.get("time-to-teleport.remove")) or any(
+        name.endswith("collision.action") and value == "remove" for name, value in options.items()
+    )
+    return removes or scenario.files.takes_vehicles_off_the_road
+
+
+def taken_off_the_road(trip_info: Path, removes_teleported: bool) -> tuple[int, int]:
+    """How many trips were lost, and how many a calibrator ended, which is the scenario's way to end a trip."""
+    marks = Counter(_TAKEN_OFF.findall(trip_info.read_bytes()))
+    # A vehicle that is teleported past its destination has the same mark as one that is removed for being stuck.
+    return marks[b"collision"] + marks[b"vaporizer"] + marks[b"teleport"] * removes_teleported, marks[b"calibrator"]
+
+
+class Trips:
+    """`demand_end_s`, in SUMO's time, is when the demand stops if the episode goes on."""
+
+    def __init__(self, sumo: Any, demand_end_s: float) -> None:
+        self._simulation, self._vehicle = sumo.simulation, sumo.vehicle
+        self._demand_end_s = demand_end_s
+        self._demand_has_ended = False
+        self.running, self.waiting = self._statistic("vehicles.running"), 0
+        self.ended = self._discarded = self._teleports = 0
+        # A saved state brings along the counts of trips that ended before it.
+        self._not_ours = self._statistic("vehicles.inserted") - self.running
+        self._teleports_before = self._statistic("teleports.total")
+        self._expected = {name for name in self._vehicle.getLoadedIDList() if self._vehicle.getDeparture(name) < 0}
+        # What goes in the second that it was made is otherwise demand that was scaled away, or a calibrator's try.
+        longest_wait_s = parseTime(self._simulation.getOption("max-depart-delay"))
+        self._can_discard_at_once = 0 <= longest_wait_s < 1 <= self._simulation.getScale()
+
+    def _statistic(self, key: str) -> int:
+        return int(self._simulation.getParameter("", f"stats.{key}"))
+
+    def _exists(self, name: str) -> bool:
+        try:
+            self._vehicle.getTypeID(name)
+        except Exception as error:
+            if type(error).__name__ != "TraCIException":  # libsumo and traci each have their own
+                raise
+            return False
+        return True
+
+    def tick(self, sumo_time_s: float) -> None:
+        made, departed = self._simulation.getLoadedIDList(), self._simulation.getDepartedIDList()
+        keeps_all = self._can_discard_at_once
+        self._expected.update(made if keeps_all else filter(self._exists, made))
+        if sumo_time_s >= self._demand_end_s:
+            self._withdraw_late_trips(self._expected if not self._demand_has_ended else self._expected & set(made))
+            if sumo_time_s > self._demand_end_s and not self._demand_has_ended:
+                self._demand_has_ended = True
+                self._simulation.setScale(0)
+        self._expected.difference_update(departed)
+        self.running, self.waiting = self._statistic("vehicles.running"), self._statistic("vehicles.waiting")
+        self.ended = self._statistic("vehicles.inserted") - self._not_ours - self.running
+
+    def _withdraw_late_trips(self, names: set[str]) -> None:
+        now_s, vehicle = self._simulation.getTime(), self._vehicle
+        for name in sorted(filter(self._exists, names)):
+            departure_s, delay_s = vehicle.getDeparture(name), vehicle.getDepartDelay(name)
+            is_on_the_road = departure_s >= 0
+            if (departure_s if is_on_the_road else now_s) - delay_s >= self._demand_end_s:
+                vehicle.remove(name)
+                self._expected.discard(name)
+                self._not_ours += is_on_the_road
+
+    def take_stock(self) -> None:
+        """Brings `counts` up to date, which then needs SUMO no more."""
+        self._discarded = len(self._expected.difference(self._vehicle.getLoadedIDList())) if self._expected else 0
+        self._teleports = self._statistic("teleports.total") - self._teleports_before
+
+    def counts(self) -> dict[str, int]:
+        discarded, left_over = self._discarded, self.running + self.waiting
+        return {
+            "vehicles": self.ended + discarded + left_over,
+            "arrived": self.ended,
+            "discarded": discarded,
+            "left_over": left_over,
+            "ended_by_calibrators": 0,
+            "teleports": self._teleports,
+        }

@@ -1,0 +1,1 @@
+"""From SUMO's vehicles to a snapshot."""

@@ -1,0 +1,153 @@
+import hashlib
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import pc_rllib
+from pc_rllib import Resources
+from pc_rllib.experiments.training import run as training
+from pc_rllib.policy.file import load_policy
+from support import ROOT, files_of
+
+TWO = Resources(workers=2)
+
+
+def curves(folder):
+    events = EventAccumulator(str(folder)).Reload()
+    return {tag: [(point.step, point.value) for point in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+
+
+def test_training_writes_curves_policies_and_checkpoints(smoke_run):
+    scalars = curves(smoke_run / "tensorboard" / "training")
+    assert {
+        "loss/edge",
+        "loss/corner",
+        "q_value/edge",
+        "q_value/corner",
+        "evaluation/en_ttt",
+        "evaluation/co2",
+    } < scalars.keys()
+    assert [value for _, value in scalars["epsilon"]] == pytest.approx([1, 0.755, 0.51, 0.265])
+    parts = sum(scalars[f"reward/{part}"][0][1] for part in ("delay", "spillback", "switching"))
+    assert scalars["reward/total"][0][1] == pytest.approx(parts)
+    policy = load_policy(smoke_run)
+    assert set(policy.weights) == {"corner", "edge"}
+    assert len({entry["seed"] for entry in policy.description.training["curve"]}) == 4
+    assert load_policy(smoke_run / "policy-last").description.training["episodes"] == 4
+
+
+def test_a_stopped_run_resumes_to_the_unbroken_runs_policy_and_curve(ray_cluster, tmp_path, monkeypatch):
+    changes = {
+        "episodes": 6,
+        "episode_limit_s": 150,
+        "learning.overlap": True,
+        "evaluation.every_episodes": 0,
+    }
+    pc_rllib.train("smoke", tmp_path / "whole", overrides=changes, resources=TWO)
+    save = training.save_checkpoint
+
+    def stop_before_the_second_checkpoint(out, checkpoint):
+        if checkpoint.progress["episodes"] == 4:
+            raise KeyboardInterrupt
+        save(out, checkpoint)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(training, "save_checkpoint", stop_before_the_second_checkpoint)
+        pc_rllib.train("smoke", tmp_path / "broken", overrides=changes, resources=TWO)
+    halfway = load_policy(tmp_path / "broken").fingerprint
+    pc_rllib.train("smoke", tmp_path / "broken", overrides=changes, resources=TWO, resume=True)
+    assert halfway != load_policy(tmp_path / "broken").fingerprint == load_policy(tmp_path / "whole").fingerprint
+    assert curves(tmp_path / "broken/tensorboard/training") == curves(tmp_path / "whole/tensorboard/training")
+    assert len(list((tmp_path / "broken" / "checkpoints").iterdir())) == 2
+
+
+def test_north_trains_three_signals_from_a_policy_and_all_inherit(smoke_run, tmp_path, capsys):
+    changes = {
+        "learning_signals": "north",
+        "episodes": 1,
+        "learning.updates_per_episode": 0,
+        "start_from": str(smoke_run),
+    }
+    policy = pc_rllib.train("smoke", tmp_path / "north", overrides=changes, resources=Resources(workers=1))
+    assert "3 learning signals" in capsys.readouterr().err
+    assert load_policy(policy).fingerprint == load_policy(smoke_run).fingerprint
+    bigger = {"grid.rows": 4, "simulation.time_limit_s": 100}
+    (row,) = pc_rllib.evaluate(
+        "tiny", tmp_path / "4x3", controllers="marl", seeds=[1], policy=policy, overrides=bigger
+    ).rows
+    assert (row["end_time"], row["unmatched_signals"]) == (100, "")
+
+
+def test_the_best_policy_finishes_first_and_is_quick_second():
+    evaluations = [(1, 5.0), (0, 9.0), (0, 8.0), (0, 8.5)]
+    curve = [{"episode": n, "evaluation": {"unfinished": u, "en_ttt": t}} for n, (u, t) in enumerate(evaluations, 1)]
+    assert training._best_episodes([*curve, {"episode": 5}]) == 3
+
+
+def test_a_run_stored_before_a_setting_existed_is_still_the_same_run(smoke_run, tmp_path, capsys):
+    out = shutil.copytree(smoke_run, tmp_path / "old")
+    run, policy = (json.loads((out / name).read_text()) for name in ("run.json", "policy/policy.json"))
+    recipe = run["training"]["recipe"]
+    del recipe["epsilon"]["max_hold_steps"], recipe["reward"]["crowding"], recipe["observation"]["stop_lines"]
+    del run["training"]["scenario"]["control"]["pi"]["set_point"], policy["observation"]["stop_lines"]
+    del policy["network"]["kind"], policy["network"]["dueling"]
+    (out / "run.json").write_text(json.dumps(run))
+    (out / "policy/policy.json").write_text(json.dumps(policy))
+    behaviour = json.dumps({key: policy[key] for key in ("network", "observation")}, separators=(",", ":"))
+    as_first_defined = hashlib.sha256(behaviour.encode() + (out / "policy/weights.safetensors").read_bytes())
+    assert load_policy(out).fingerprint == as_first_defined.hexdigest()[:20]
+    pc_rllib.train("smoke", out, resume=True)
+    assert "training is complete" in capsys.readouterr().err
+
+
+def test_a_folder_with_a_run_is_left_alone(smoke_run, refused):
+    before = files_of(smoke_run)
+    assert "pass --resume" in refused("train", "smoke", "--out", smoke_run)
+    assert "seed is 0 there and 1 here" in refused("train", "smoke", "--out", smoke_run, "--resume", "--seed", 1)
+    assert "another run (training)" in refused("evaluate", "tiny", "--controllers", "fixed", "--out", smoke_run)
+    assert files_of(smoke_run) == before
+
+
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(smoke_run, tmp_path, capsys):
+    out = shutil.copytree(smoke_run, tmp_path / "run")
+    (out / "checkpoints" / "episode-000004.safetensors").write_bytes(b"cut short")
+    pc_rllib.train("smoke", out, resume=True, resources=TWO)
+    assert "episode-000004.safetensors: is damaged" in capsys.readouterr().err
+    assert load_policy(out).fingerprint == load_policy(smoke_run).fingerprint
+
+
+def test_a_policy_that_does_not_fit_is_refused(smoke_run, tmp_path, refused):
+    policy = shutil.copytree(smoke_run / "policy", tmp_path / "policy")
+    command = ("evaluate", "tiny", "--policy", policy, "--out", tmp_path / "out")
+    assert "trained with a step of 5 s" in refused(*command, "--set", "signals.step_s=10")
+    assert "r1c1, r1c3" in refused(*command, "--set", "cordon.exclude=[r1c2]")
+    description = json.loads((policy / "policy.json").read_text())
+    for change, expected in (
+        ({"format_version": 2}, "needs a newer pc-rllib"),
+        ({"network": {"hidden": [8]}}, "is not the (8, "),
+    ):
+        (policy / "policy.json").write_text(json.dumps(description | change))
+        assert expected in refused(*command)
+    (policy / "weights.safetensors").write_bytes(b"cut short")
+    assert "weights.safetensors: is missing or damaged" in refused(*command)
+
+
+@pytest.mark.slow
+def test_the_tune_example_trains_several_seeds(ray_cluster, tmp_path):
+    import ray
+
+    short = ("scenario=tiny", "episodes=1", "episode_limit_s=100", "learning.updates_per_episode=5", "demand.scale=0.2")
+    start = (
+        f"import ray, runpy; ray.init({ray.get_runtime_context().gcs_address!r}); runpy.run_path('jobs/tune_seeds.py')"
+    )
+    arguments = ["city", "--out", tmp_path, "--seeds", "1", "2", *(f"--set={change}" for change in short)]
+    done = subprocess.run([sys.executable, "-c", start, *arguments], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert len([line for line in done.stdout.splitlines() if line.startswith("seed ")]) == 2
+    returns = [curves(trial)["ray/tune/env_runners/episode_return_mean"] for trial in tmp_path.glob("trials/Peri*")]
+    assert returns[0] != returns[1]
+    assert load_policy(tmp_path).description.training["episodes"] == 1

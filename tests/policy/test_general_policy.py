@@ -1,0 +1,220 @@
+"""The policy for any junction: its inputs, its network, its training and its use."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pyarrow
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pc_rllib
+import plain_city
+from pc_rllib.experiments.calibration.harm import HarmSearch, trials_for
+from pc_rllib.policy.file import load_policy
+from pc_rllib.policy.inputs.by_movement import (
+    LIGHTS,
+    MOVEMENT_FEATURES,
+    PHASE_FEATURES,
+    MovementObserver,
+    observation_size,
+    unpack,
+)
+from pc_rllib.policy.networks.torch_networks import load_arrays
+from pc_rllib.rl.agents_config import evaluate_policy, evaluation_runner
+from pc_rllib.rl.learning.replay import PackedReplay, decision_transitions, joined, packed
+from pc_rllib.rl.learning.training_plan import plan_training
+from pc_rllib.rl.recipe import load_recipe
+from pc_rllib.sim.simulation import Simulation
+from pc_rllib.sim.snapshot import Detection
+from support import by_movement, grid_city, prepared, signal_number
+
+SIZES = st.lists(st.tuples(st.integers(1, 30), st.integers(1, 9)), min_size=1, max_size=5)
+SHORT_TOWN = {"town.seed": 103, "town.demand_s": 120}
+
+
+def observation(movements, phases, lights):
+    return np.concatenate([lights.shape[::-1], phases.ravel(), movements.ravel(), lights.ravel()], dtype=np.float32)
+
+
+def random_parts(movements, phases, random):
+    return (
+        random.random((movements, len(MOVEMENT_FEATURES))),
+        random.random((phases, len(PHASE_FEATURES))) + 0.5,
+        random.integers(len(LIGHTS), size=(phases, movements)),
+    )
+
+
+@pytest.fixture(scope="module")
+def q_values(tiny):
+    policy = load_policy("general")
+    module = evaluation_runner(tiny, policy, "marl").module["general"]
+    load_arrays(module.online, policy.weights["general"])
+
+    def of(*observations):
+        batch = unpack(np.concatenate(observations), np.cumsum([0, *map(len, observations[:-1])]))
+        return module.forward_inference({"obs": batch})["qf_preds"]
+
+    return of
+
+
+@given(SIZES)
+def test_a_signals_q_values_depend_on_neither_its_order_nor_the_other_signals(q_values, sizes):
+    random = np.random.default_rng(sizes[0])
+    parts = [random_parts(*size, random) for size in sizes]
+    together = q_values(*(observation(*own) for own in parts))
+    for row, (movements, phases, lights) in zip(together, parts, strict=True):
+        by_movements, by_phases = random.permutation(len(movements)), random.permutation(len(phases))
+        shuffled = observation(movements[by_movements], phases[by_phases], lights[by_phases][:, by_movements])
+        assert len(shuffled) == observation_size(len(movements), len(phases))
+        torch.testing.assert_close(q_values(shuffled)[0], row[by_phases])
+        assert row[len(phases) :].isneginf().all()
+
+
+@given(SIZES, st.integers(1, 20))
+def test_the_packed_replay_keeps_each_observation_with_its_transition(sizes, capacity):
+    replay, random, made = PackedReplay(capacity), np.random.default_rng(0), 0
+    for size in sizes:
+        agents = []
+        for _ in range(2):
+            steps = [random_parts(*size, random) for _ in range(5)]
+            for number, (movements, _, _) in enumerate(steps, made):
+                movements[:] = number
+            observations = np.array([observation(*own) for own in steps])
+            rewards, overridden = np.arange(made, made + 4.0), np.array([False, False, True, False])
+            agents.append(packed(decision_transitions(observations, np.zeros(4, int), rewards, overridden, False, 0)))
+            made += 5
+        replay.add(joined(agents))
+    assert len(replay) == min(capacity, 6 * len(sizes))
+    batch = replay.sample(30, 1, random)
+    for rewards, steps, before, after in zip(*(batch[k] for k in ("rewards", "n_step", "obs", "new_obs")), strict=True):
+        assert (before.movements == rewards).all()
+        assert (after.movements == rewards + steps).all()
+
+
+def test_the_inputs_of_a_known_queue_equal_hand_calculated_values(tmp_path):
+    """Behind one left turn, two vehicles wait to go straight on. A third waits in the other lane."""
+    turns = [("r2c1-r1c1", 1), ("east2-out", 1), ("east2-out", 1), ("east2-out", 0)]
+    routes = '<vType id="car" sigma="0" lcSpeedGain="0" lcKeepRight="0"/>' + "".join(
+        f'<trip id="{n}" type="car" depart="0" from="west2" to="{to}" departLane="{lane}" departPos="{180 - 9 * n}"/>'
+        for n, (to, lane) in enumerate(turns)
+    )
+    scenario = grid_city(tmp_path, routes)
+    cordon, number = scenario.cordon, signal_number(scenario.cordon, "r2c1")
+    with Simulation(scenario, 1, detection=Detection(queues=True, fronts=True)) as simulation:
+        state = [simulation.advance() for _ in range(6)][-1]  # the west gate is red for the first 35 s
+    (seen,) = MovementObserver(cordon, scenario.settings.signals).observe(state, None, [number])
+    table = unpack(seen, np.array([0])).movements
+
+    def inputs(to_link, *names):
+        row = by_movement(cordon, {("west2", to_link): 1}).argmax() - cordon.movement_slices[number].start
+        return [table[row, MOVEMENT_FEATURES.index(name)] for name in names]
+
+    names = ("near", "leading", "queue", "behind_first", "first_close", "speed", "left", "lanes", "inflow")
+    close = np.exp(-1 / 20)  # SUMO's vehicles stop a metre before the line
+    assert inputs("r2c1-r1c1", *names) == pytest.approx([0.2, 0.2, 12**-0.5, 0.5, close, 0, 1, 0.5, 1], abs=0.01)
+    assert inputs("r2c1-r2c2", *names) == pytest.approx([0.6, 0.2, 0.5, 0.5, close, 0, 0, 1, 1], abs=0.01)
+    busy_elsewhere = replace(state, ttt=1e6)
+    assert (MovementObserver(cordon, scenario.settings.signals).observe(busy_elsewhere, None, [number]) == seen).all()
+
+
+def test_training_draws_a_new_town_for_each_episode_and_gives_the_others_their_share():
+    plan = plan_training(load_recipe("general"))
+    share = sum(plan.source_of(episode) == 1 for episode in range(500)) / 500
+    assert share == pytest.approx(plan.recipe.other_scenarios[0].share, abs=0.01)
+    assert len({plan.sources[0].drawn(seed, {}).files.fingerprint for seed in (1, 2, 1)}) == 2
+
+
+@pytest.mark.slow
+def test_a_run_on_many_networks_resumes_to_the_same_policy(ray_cluster, tmp_path):
+    changes = {"episode_limit_s": 100, "learning": {"updates_per_episode": 3, "overlap": False}}
+    changes |= {"other_scenarios": [{"scenario": "tiny"}], "learning.final_learning_rate": None}
+    one = pc_rllib.Resources(workers=1)
+    for name, episodes in (("whole", 3), ("broken", 2), ("broken", 3)):
+        pc_rllib.train(
+            "general", tmp_path / name, resume=True, overrides=changes | {"episodes": episodes}, resources=one
+        )
+    whole = load_policy(tmp_path / "whole")
+    assert (whole.fingerprint, list(whole.weights)) == (load_policy(tmp_path / "broken").fingerprint, ["general"])
+
+
+def test_a_city_can_start_from_a_copy_of_the_general_policy_for_each_configuration(ray_cluster, tiny, tmp_path):
+    changes = {"scenario": "tiny", "sharing": "configuration", "start_from": "general", "episodes": 1}
+    changes |= {"episode_limit_s": 50, "learning.updates_per_episode": 0}
+    copies = load_policy(
+        pc_rllib.train("general", tmp_path, overrides=changes, resources=pc_rllib.Resources(workers=1))
+    )
+    assert set(copies.weights) == {"edge", "corner"}
+    short = prepared("tiny", {"demand.period_s": 20})
+    en_ttts = {evaluate_policy(short, policy, "marl", 1).row["en_ttt"] for policy in (copies, load_policy("general"))}
+    assert len(en_ttts) == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("smoke --set sharing=all", "only `network.kind: general`"),
+        ("smoke --set scenario=towns", "several networks need one policy"),
+        ("smoke --set start_from=general", "needs the recipe's `network`"),
+    ],
+)
+def test_a_recipe_whose_parts_do_not_fit_is_refused(tmp_path, refused, words, expected):
+    assert expected in refused("train", *words.split(), "--out", tmp_path / "out")
+
+
+def test_a_cordon_that_the_grid_policy_does_not_fit_gets_the_general_one(ray_cluster, tmp_path, refused):
+    results = pc_rllib.evaluate("town", tmp_path / "a", controllers="marl,fixed", seeds=[1], overrides=SHORT_TOWN)
+    rows = {row["controller"]: row for row in results.rows}
+    assert rows["marl"]["arrived"] == rows["fixed"]["arrived"] == rows["marl"]["vehicles"]
+    assert rows["marl"]["en_ttt"] < rows["fixed"]["en_ttt"]
+    assert "ran the general policy" in (tmp_path / "a" / "report.html").read_text()
+    assert "--policy general" in refused("evaluate", "town", "--policy", "shipped", "--out", tmp_path / "b")
+
+
+def test_the_general_policy_leaves_nobody_at_red_even_with_no_limit(tmp_path):
+    trips = (("left1A1", "A1A2"), ("bottom0A0", "A0left0"), ("B1A1", "A1A0"), ("A2A1", "A1left1"))
+    routes = "".join(f'<trip id="{n}" depart="{40 * n}" from="{a}" to="{b}"/>' for n, (a, b) in enumerate(trips))
+    scenario = plain_city.city(tmp_path, {"signals.max_red_s": None}, routes=routes, options={"time-to-teleport": -1})
+    row = evaluate_policy(scenario, load_policy("general"), "marl", 1).row
+    assert (row["status"], row["arrived"]) == ("completed", 4)
+    assert row["longest_red_s"] < 60
+
+
+def test_the_penalty_can_be_switched_off_and_signals_handed_back():
+    policy, busy = load_policy("general"), {"demand.period_s": 20, "control.critical_ttt": 100, "control.ks": 50}
+
+    def episode(controller, changes):
+        return evaluate_policy(prepared("tiny", busy | changes), policy, controller, 1)
+
+    local = episode("marl-local", {}).row["en_ttt"]
+    assert episode("marl", {"control.penalty": "none"}).row["en_ttt"] == local < episode("marl", {}).row["en_ttt"]
+    gates = episode("marl-local", {"control.own_programs": ["r1c2"], "simulation.time_limit_s": 70}).series["gates"]
+    assert gates["green_s"][gates["gate"] == "north2"].sum() == 30
+
+
+def test_harm_is_looked_for_where_the_delay_grew_and_kept_out_only_if_that_pays():
+    class Delays:
+        def series(self, row, _):
+            return pyarrow.table({"signal": list("abc"), "stopped_s": row["stopped_s"]})
+
+    def run(changes, _):
+        back = changes.get("control.own_programs", ())
+        en_ttt = 100 - 5 * ("control.penalty" in changes) - 8 * ("b" in back) + 3 * ("c" in back)
+        return [{"status": "completed", "en_ttt": en_ttt, "stopped_s": [5, 30, 12]}]
+
+    for own_ttt, expected in ((90, ("b",)), (80, ("a", "b", "c"))):
+        search = HarmSearch(run, Delays(), [{"status": "completed", "en_ttt": own_ttt, "stopped_s": [10, 10, 10]}])
+        search.search(trials_for(7), "abc", ())
+        assert search.best == {"control.penalty": "none", "control.own_programs": expected}
+        assert len(search.trials) == 3
+
+
+def test_calibration_switches_off_a_penalty_that_does_not_pay_and_records_it(ray_cluster, tmp_path):
+    changes = SHORT_TOWN | {"control.critical_ttt": 50, "control.ks": 10}
+    options = {"budget": 3, "tuning_seeds": 1, "keep_critical_ttt": True, "controllers": "marl"}
+    calibration = pc_rllib.calibrate("town", tmp_path, overrides=changes, **options)
+    assert prepared(calibration.scenario).settings.control.penalty == "none"
+    assert "the penalty does not pay here" in calibration.summary
+    assert len(json.loads((tmp_path / "calibration.json").read_text())["trials"]["marl"]) == 3

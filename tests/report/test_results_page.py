@@ -1,0 +1,192 @@
+from itertools import product
+
+import pytest
+
+from pc_rllib.control.registry import ALL, reads
+from pc_rllib.errors import InputError
+from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.records.run_file import scenario_record, write_run
+from pc_rllib.experiments.records.store import MEASURES, Store
+from pc_rllib.inputs.settings import flatten
+from pc_rllib.policy.file import load_policy
+from pc_rllib.report.statistics.estimates import Estimate, best, compare
+from pc_rllib.rl.recipe import Recipe, load_recipe
+from pc_rllib.sim.measures.totals import EpisodeResult
+from pc_rllib.storage import LocalFolder
+from reproduce.cells import DEMANDS, FULL_DEMANDS, on_every_seed
+from reproduce.claims import verdict
+from reproduce.grid import closest_baseline
+from reproduce.kept import DOCS, keep, kept_record, kept_rows
+from reproduce.page import PAGES, filled
+from reproduce.pictures import demand_rows
+from support import prepared
+
+SEARCHES = [
+    *product(DEMANDS, ("bang-bang", "pi", "pi-queue", "max-pressure", "ks")),
+    ("paper-1", "greedy"),
+    *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
+]
+
+
+def settings_of(entry):
+    return {key: float(value) for key, value in (part.split("=") for part in entry.variant.split("; "))}
+
+
+def is_swept(settings, demand):
+    return settings in [settings_of(entry) for entry in on_every_seed(demand).values() if entry.variant]
+
+
+def is_in_use(settings, demand):
+    """Whether these are the scenario's, or a number for Ks that its kept rows set against `auto`."""
+    if settings.keys() == {"control.ks"}:
+        return is_swept(settings, demand)
+    return settings.items() <= flatten(prepared(demand).settings.model_dump()).items()
+
+
+def settings_read(record, name):
+    """The record's settings that the rows kept under this name depend on."""
+    controllers = {row["controller"] for row in kept_rows(name)}
+    return {key: value for key, value in flatten(record["scenario"]).items() if any(reads(c, key) for c in controllers)}
+
+
+@pytest.mark.parametrize("path", PAGES)
+def test_the_tables_are_those_of_the_kept_rows(path):
+    page = path.read_text(encoding="utf-8")
+    assert filled(page) == page
+    assert filled(page.replace("| `", "| x`")) != page.replace("| `", "| x`")
+
+
+@pytest.mark.parametrize("demand", (*DEMANDS, *FULL_DEMANDS))
+def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
+    record, scenario = kept_record(demand), scenario_record(prepared(demand))
+    assert record["policy"] == load_policy().fingerprint
+    used = settings_read(record, demand)
+    assert used["control.ks"] == "auto"
+    assert used.items() <= flatten(scenario["scenario"]).items()
+    assert record["sumo_version"] == scenario["sumo_version"]
+
+
+@pytest.mark.parametrize("demand", (*DEMANDS, *FULL_DEMANDS))
+def test_the_means_are_over_the_six_seeds_that_the_pages_name(demand):
+    seeds = {tuple(row["seed"] for row in entry.rows) for entry in on_every_seed(demand).values()}
+    assert seeds == {tuple(range(15000, 40001, 5000))}
+
+
+@pytest.mark.parametrize("name", ["demand/paper-1", "demand/paper-1-full", "layers/paper-1", "layers/paper-2"])
+def test_the_swept_rows_are_of_the_same_policy_and_settings(name):
+    swept, own = kept_record(name), kept_record(name.partition("/")[2])
+    assert swept["policy"] == own["policy"]
+    assert settings_read(own, name).items() <= flatten(swept["scenario"]).items()
+
+
+def test_the_demand_picture_has_one_episode_at_every_point():
+    points = sorted((row["case"], row["controller"], row["seed"]) for row in demand_rows())
+    assert points == [
+        (f"demand.scale={tenths / 10}", controller, 15000)
+        for tenths in range(6, 12)
+        for controller in ("actuated-gating", "fixed", "marl", "marl-local")
+    ]
+
+
+def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_recipe_made():
+    policy = load_policy("general")
+    assert {kept_record(f"general/{path.name}")["policy"] for path in DOCS.glob("data/general/*-agents")} == {
+        policy.fingerprint
+    }
+    assert Recipe.model_validate(policy.description.recipe) == load_recipe("general").recipe
+
+
+@pytest.mark.parametrize("demand", DEMANDS)
+def test_the_paper_recipes_rows_are_of_its_kept_policy_and_best_trial(demand):
+    tuning, tuned = f"tuning/{demand}-paper-recipe", f"paper-recipe/{demand}-tuned"
+    policies = {kept_record(name)["policy"] for name in (f"paper-recipe/{demand}", tuning, tuned)}
+    assert policies == {load_policy(str(DOCS / "data" / "paper-recipe")).fingerprint}
+    (tried,) = compare(kept_rows(tuning))
+    ks = kept_record(tuned)["scenario"]["control"]["ks"]
+    assert best(tried.entries, "en_ttt").variant == f"control.ks={ks:g}"
+
+
+@pytest.mark.parametrize("demand", DEMANDS)
+def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_best_ks(demand):
+    assert kept_record(f"tuning/{demand}-fast1")["policy"] == load_policy().fingerprint
+    (tried,) = compare(row for part in ("fast1", "baselines", "strong") for row in kept_rows(f"tuning/{demand}-{part}"))
+    controllers = {entry.controller for entry in tried.entries}
+    assert controllers >= {"marl", "max-pressure", "bang-bang", "pi", "pi-queue", "actuated-gating"}
+    for controller in controllers:
+        trials = [entry for entry in tried.entries if entry.controller == controller]
+        assert len(trials) == (3 if controller in ALL else 7)
+        if (demand, controller) not in SEARCHES:  # a longer search has the last word
+            assert is_in_use(settings_of(best(trials, "en_ttt")), demand)
+
+
+@pytest.mark.parametrize(("demand", "part"), SEARCHES)
+def test_the_scenario_holds_a_best_trial_whose_neighbours_were_all_tried(demand, part):
+    (tried,) = compare(kept_rows(f"tuning/{demand}-{part}"))
+    chosen = settings_of(best((entry for entry in tried.entries if len(entry.rows) == 2), "en_ttt"))
+    assert is_in_use(chosen, demand)
+    for key, value in chosen.items():
+        along = [own[key] for own in map(settings_of, tried.entries) if own | {key: value} == chosen]
+        assert min(along) < value < max(along), key
+
+
+@pytest.mark.parametrize("demand", (*DEMANDS, "paper-2-full"))
+def test_a_dropped_trial_that_wins_when_finished_has_run_on_all_the_seeds(demand):
+    (tried,) = compare(row for part in ("strong", "ties") for row in kept_rows(f"tuning/{demand}-{part}"))
+    finished = (entry for entry in tried.entries if entry.controller == "actuated-gating" and len(entry.rows) == 2)
+    winner = settings_of(best(finished, "en_ttt"))
+    assert is_in_use(winner, demand) or is_swept(winner, demand)
+
+
+@pytest.mark.parametrize(
+    ("mean", "half_width", "expected"),
+    [(32, 10, "held"), (32, 40, "unclear"), (25, 10, "unclear"), (25, 4, "not held"), (40, None, "unclear")],
+)
+def test_a_claim_of_thirty_percent(mean, half_width, expected):
+    assert verdict(Estimate(mean, half_width, 3), 30) == expected
+
+
+def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
+    episodes = [
+        *(("marl", 1, "completed", 10), ("pi", 1, "completed", 20), ("actuated", 1, "completed", 15)),
+        *(("marl", 2, "completed", 10), ("pi", 2, "completed", 20), ("actuated", 2, "gridlock", 90)),
+        *(("marl-local", 1, "completed", 9), ("fixed", 1, "gridlock", 5)),
+    ]
+    columns = ("controller", "seed", "status", "en_ttt")
+    (comparison,) = compare(dict(zip(columns, episode, strict=True), case="", variant="") for episode in episodes)
+    assert closest_baseline(comparison.entries[0], comparison.entries).controller == "actuated"
+
+
+def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
+    def run(seed, policy):
+        folder = LocalFolder(tmp_path / f"run{seed}")
+        write_run(folder, {"format_version": 1, "evaluation": scenario_record(tiny) | {"policy": policy}})
+        result = EpisodeResult({"status": "completed"} | dict.fromkeys(MEASURES, seed), {})
+        Store(folder).save("tiny", Episode("marl", seed), result)
+        return folder.path
+
+    keep(run(1, "a"), "kept", tmp_path)
+    keep(run(2, None), "kept", tmp_path)
+    with pytest.raises(InputError, match="policy"):
+        keep(run(3, "b"), "kept", tmp_path)
+    assert [row["en_ttt"] for row in Store(LocalFolder(tmp_path / "kept")).rows().values()] == [1, 2]
+    for policy in "ab":
+        keep(run(4, policy), "labelled", tmp_path, label=policy)
+    assert [row["variant"] for row in Store(LocalFolder(tmp_path / "labelled")).rows().values()] == ["a", "b"]
+
+
+def test_a_retuned_setting_is_refused_only_while_kept_rows_depend_on_it(tmp_path):
+    def run(name, ks, *episodes):
+        folder, record = LocalFolder(tmp_path / name), scenario_record(prepared("tiny", {"control.ks": ks}))
+        write_run(folder, {"format_version": 1, "evaluation": record})
+        result = EpisodeResult({"status": "completed"} | dict.fromkeys(MEASURES, ks), {})
+        for episode in episodes:
+            Store(folder).save("tiny", episode, result)
+        return folder.path
+
+    keep(
+        run("a", 1, Episode("fixed", 1), Episode("marl", 1), Episode("marl", 1, (("control.ks", 9),))), "kept", tmp_path
+    )
+    with pytest.raises(InputError, match=r"control\.ks"):
+        keep(run("b", 2, Episode("marl", 2)), "kept", tmp_path)
+    keep(run("c", 2, Episode("marl", 1), Episode("marl", 2)), "kept", tmp_path)
+    assert [row["en_ttt"] for row in Store(LocalFolder(tmp_path / "kept")).rows().values()] == [1, 2, 2, 1]
