@@ -173,8 +173,11 @@ def calibrate(
 def write_report(out: Location) -> "Results":
     """Write `report.html`, the figures and the tables again from the episodes stored in `out`."""
     from pc_rllib.report.page.writing import write_page
+    from pc_rllib.report.results import read_results
 
-    return write_page(input_folder(out))
+    read_results(folder := input_folder(out))  # before the lock leaves a file in somebody else's folder
+    with folder.locked():
+        return write_page(folder)
 
 
 def demo(out: Location, *, resources: Resources | None = None) -> "Results":

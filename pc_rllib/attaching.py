@@ -49,9 +49,11 @@ class Attached(StepListener):
     """What `attach` returns. `row` has the measures so far, and still has them once SUMO is closed."""
 
     def __init__(self, sumo: Any, scenario: PreparedScenario, crew: Crew) -> None:
-        for signal, program in crew.programs.items():
-            install(sumo.trafficlight, signal, program)
-        self._crew, self._attachment = crew, Attachment(sumo, scenario, crew.detection, Trips(sumo, math.inf))
+        install(sumo.trafficlight, crew.programs)
+        self._crew, self._attachment = (
+            crew,
+            Attachment(sumo, scenario, crew.detection, Trips(sumo, math.inf, has_stops=True)),
+        )
         crew.act(self._attachment)
         self._attachment.set_lights()
 

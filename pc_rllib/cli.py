@@ -1,6 +1,7 @@
 """The `pc-rllib` command: arguments in, a public function called, results out."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -280,6 +281,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Each process has one core to itself.
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal in ASCII has no ±
     before = signal.signal(signal.SIGTERM, _terminate)
     try:
         arguments = _parser().parse_args(_with_box_joined(sys.argv[1:] if argv is None else argv))

@@ -26,7 +26,7 @@ class Controller(ABC):
     def sumo_detection(self) -> Detection:
         return Detection(queues=self.reads_queues, downstream_queues=self.reads_queues)
 
-    def sumo_programs(self) -> dict[str, str]:
+    def sumo_programs(self) -> dict[str, list[str]]:
         """Programs for SUMO to run in place of the signals' own."""
         return {}
 

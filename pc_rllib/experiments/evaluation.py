@@ -1,5 +1,6 @@
 """An evaluation sweep: check it against what its folder holds, then run what is missing."""
 
+import contextlib
 import os
 import sys
 from collections import Counter
@@ -17,11 +18,12 @@ from pc_rllib.experiments.records.run_file import (
     scenario_record,
     write_run,
 )
-from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.experiments.records.store import Row, Store, key_of
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.experiments.training.run import save_curve
 from pc_rllib.inputs.seeds import reserved_for
-from pc_rllib.past.runs import as_of_today
+from pc_rllib.inputs.settings import parse_assignments
+from pc_rllib.past.runs import as_of_today, is_outdated
 from pc_rllib.policy.file import load_policy
 from pc_rllib.policy.own import source_fingerprint
 from pc_rllib.progress import say, warn
@@ -107,18 +109,38 @@ def record_evaluation(out: Folder, variants: Variants, episodes: Sequence[Episod
         save_curve(out, variants.policy.description.training.get("curve", []))
 
 
+def _episodes_of(rows: Sequence[Row], variants: Variants) -> list[Episode]:
+    """Those that this command can run again. The report counts the rest as missing."""
+    episodes = []
+    for row in rows:
+        with contextlib.suppress(InputError):
+            settings = parse_assignments(filter(None, row["variant"].replace("=None", "=null").split("; ")))
+            episode = Episode(row["controller"], row["seed"], tuple(settings.items()))
+            if episode.key == key_of(row) and (variants.policy or not variants.learned_signals(episode)):
+                variants.unmatched(episode)
+                episodes.append(episode)
+    return episodes
+
+
 def run_evaluation(
     out: Folder, variants: Variants, episodes: Sequence[Episode], resources: Resources, gui: bool
 ) -> list[Row]:
     """Returns those of the episodes that failed. The caller holds the folder's lock."""
     from pc_rllib.experiments.records.tensorboard_log import log_sweep
 
+    store = Store(out)
+    rows, wanted = store.rows(), {episode.key for episode in episodes}
+    if outdated := [row for row in rows.values() if is_outdated(row, variants.base.settings)]:
+        if all(key in rows and store.is_whole(rows[key]) for key in wanted):
+            say(f"These episodes are stored, from before a correction. Asking for more runs {len(outdated)} again")
+            return []
+        episodes = [*episodes, *(e for e in _episodes_of(outdated, variants) if e.key not in wanted)]
     record_evaluation(out, variants, episodes)
     for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):
         warn(f"some of these seeds are kept for {purpose}, so results on them may flatter a controller")
     if variants.base.network.regions and variants.base.settings.control.critical_ttt is None:
         say(f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it")
-    with Sweep(Store(out), variants, resources, gui) as sweep:
-        rows = sweep.run(episodes, is_all=True)
+    with Sweep(store, variants, resources, gui) as sweep:
+        ran = sweep.run(episodes, is_all=True)
     log_sweep(out, sweep.rows.values())
-    return [row for row in rows if row["status"] == "failed"]
+    return [row for row in ran if row["status"] == "failed"]

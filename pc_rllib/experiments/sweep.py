@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster.connection import Resources, cluster
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.records.store import DROPPED, Row, Store
+from pc_rllib.experiments.records.store import DROPPED, SET_ASIDE, Row, Store
+from pc_rllib.past.runs import is_outdated
 from pc_rllib.policy.choice import fitted
 from pc_rllib.policy.driving import learned_signals, teams_under
 from pc_rllib.policy.file import Policy
@@ -71,6 +72,9 @@ class Sweep(contextlib.ExitStack):
         super().__init__()
         self._store, self._variants, self._resources, self._gui = store, variants, resources, gui
         self._workers: SweepWorkers | None = None
+        if outdated := [row for row in store.rows().values() if is_outdated(row, variants.base.settings)]:
+            say(f"{len(outdated)} stored episode(s) predate a correction, and move to {store.folder / SET_ASIDE}")
+            store.set_aside(outdated)
         self.rows = store.rows()
         # The table is brought up to date however the sweep ends.
         self.callback(lambda: self.rows and store.write_table(self.rows.values()))
@@ -107,6 +111,7 @@ class Sweep(contextlib.ExitStack):
             with Progress(len(episodes), len(episodes) - len(missing)) as progress:
                 for episode, outcome in self._workers.run([(e, self._variants.scenario(e)) for e in missing]):
                     row = self._keep(episode, outcome)
-                    figure = f"EN-TTT {row['en_ttt']:,.0f} veh·s" if row["status"] == "completed" else row["detail"]
+                    is_done = row["status"] == "completed"
+                    figure = f"delay {row['delay_s']:,.1f} s a trip" if is_done else row["detail"]
                     progress.advance(f"{episode.label}: {row['status']}{f', {figure}' if figure else ''}")
         return [self.rows[episode.key] for episode in episodes]

@@ -16,9 +16,8 @@ from pc_rllib.inputs.locations import fetch_beside, fetched, lasting_if_missing
 from pc_rllib.inputs.yaml_file import parse_yaml
 from pc_rllib.storage import is_uri, public_name
 
-_KEYED_BY_ID = re.compile(
-    r"(?<=cordon\.phases)\.|(?<=drive\.by_signal)\."
-)  # what follows is a signal's id, which may hold dots
+# What follows one of these is a signal's id, which may hold dots.
+_KEYED_BY_ID = re.compile(r"(?<=cordon\.phases)\.|(?<=drive\.by_signal)\.|(?<=signals\.drop_stages)\.")
 
 
 class Settings(BaseModel):

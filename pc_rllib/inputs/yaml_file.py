@@ -78,12 +78,12 @@ def _check_keys(node: yaml.Node | None, source: str, prefix: str = "") -> None:
 
 def _keep_text(node: yaml.Node, key: str) -> None:
     """Mark as text every key, and the values of the keys that hold ids or paths."""
-    is_text = key.rpartition(".")[2] in _TEXT_KEYS
+    is_text = key.rpartition(".")[2] in _TEXT_KEYS or "drop_stages." in key
     if isinstance(node, yaml.MappingNode):
         for name, value in node.value:
             if isinstance(name, yaml.ScalarNode) and name.tag != _TAG + "merge":
                 name.tag = _TAG + "str"
-            _keep_text(value, str(name.value))
+            _keep_text(value, f"{key}.{name.value}")
     elif isinstance(node, yaml.SequenceNode):
         for item in node.value:
             if is_text and isinstance(item, yaml.ScalarNode):

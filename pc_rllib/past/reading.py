@@ -46,7 +46,11 @@ def as_learned(scenario: "PreparedScenario", rules: int, signals: Collection[str
     settings = scenario.settings.changed({"rules": rules})
     loaded, regions = load_network(settings), [frozenset(region.lanes) for region in scenario.network.regions]
     theirs = {
-        s.id: s for s in reader(rules)(loaded.net, loaded.logics, regions, settings).network().of(signals).signals
+        s.id: s
+        for s in reader(rules)(loaded.net, loaded.logics, loaded.files.vehicle_classes, regions, settings)
+        .network()
+        .of(signals)
+        .signals
     }
     table = tuple(theirs.get(signal.id, signal) for signal in scenario.network.signals)
     return scenario.with_network(replace(scenario.network, signals=table))

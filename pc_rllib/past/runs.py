@@ -5,8 +5,30 @@ from dataclasses import replace
 from typing import Any
 
 from pc_rllib.inputs.settings import flatten, validate, with_overrides
-from pc_rllib.scenario.settings import OWN, Scenario
+from pc_rllib.scenario.settings import OWN, UNTOUCHED, Scenario
 from pc_rllib.scenario.sumo_files import SumoFiles
+
+CORRECTIONS = 1  # how many times results have been corrected since the first release
+_UNSEEN_S, _JUNCTION_M = 1.3, 25  # as a vehicle could cross a leg within a step
+
+
+def is_outdated(row: Mapping[str, Any], settings: Scenario) -> bool:
+    """Whether a correction may have changed a stored episode. On a grid hardly any does."""
+    if row["violations"] is not None or row["status"] == "failed":
+        return False
+    if (grid := settings.grid) is None:
+        return True
+    has_layer = settings.inner.control != OWN or "inner.control=" in row["variant"].replace("inner.control=own", "")
+    has_idle_neighbour = row["unmatched_signals"] or settings.control.own_programs or "own_programs" in row["variant"]
+    shortest_m = min(grid.link_length_m, grid.gate_length_m) - _JUNCTION_M
+    has_short_legs = (
+        shortest_m < _UNSEEN_S * grid.speed_kmh / 3.6 * settings.signals.step_s or "grid." in row["variant"]
+    )
+    if row["controller"] == UNTOUCHED:
+        return has_layer
+    return has_short_legs or bool(
+        has_idle_neighbour and (row["controller"].startswith("marl") or ":" in row["controller"])
+    )
 
 
 def old_key_notes(settings: Mapping[str, Any]) -> list[str]:
@@ -37,7 +59,9 @@ def as_of_today(stored: Mapping[str, Any], settings: Scenario, files: SumoFiles)
     later = {
         key: value for key, value in defaults.items() if not any(f"{own}.".startswith(f"{key}.") for own in recorded)
     }
-    record = {**stored, "scenario": with_overrides(stored["scenario"], later)}
+    record = {"corrections": CORRECTIONS, **stored, "scenario": with_overrides(stored["scenario"], later)}
+    if "corrections" not in stored and settings.town is not None:
+        record["sumo_files"] = files.fingerprint  # its trips began on turning pockets
     written = files.options_as_written
     if written and stored.get("sumo_files") == replace(files, options=written).fingerprint:
         record["sumo_files"] = files.fingerprint  # the first release left ${VARIABLES} in

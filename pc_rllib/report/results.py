@@ -67,6 +67,19 @@ class Results:
             notes.append(f"These signals {cause}, so they cannot be driven and stayed as they are: {names}.")
         return notes
 
+    def _safety_notes(self) -> list[str]:
+        notes = []
+        for signal, phases in self.settings["signals"].get("drop_stages", {}).items():
+            notes.append(
+                f"Signal {signal} left out its stage {', '.join(phases)}, which `fixed` still shows."
+                " Part of any saving comes from that."
+            )
+        broken = {row["controller"]: row["first_violation"] for row in self.rows if row["violations"]}
+        notes += [f"`{name}` broke a safety rule of the programs, first at {place}." for name, place in broken.items()]
+        if any(row["violations"] is None and row["status"] != "failed" for row in self.rows):
+            notes.append("Some episodes were stored before delay and violations were measured, so EN-TTT leads.")
+        return notes
+
     @property
     def notes(self) -> list[str]:
         """What a reader must know before trusting the table."""
@@ -88,7 +101,7 @@ class Results:
             notes.append(
                 "The agents ran the general policy, which is shipped for any junction and was not trained here."
             )
-        notes += self._drive_notes() + old_key_notes(self.settings)
+        notes += self._drive_notes() + self._safety_notes() + old_key_notes(self.settings)
         if has_agents and (self.settings["control"]["penalty"] == "none" or self.critical_ttt is None):
             notes.append("This scenario has no penalty, so `marl` is local control alone.")
         if unmatched := sorted({row["unmatched_signals"] for row in self.rows if row["unmatched_signals"]}):

@@ -4,18 +4,33 @@ import csv
 import io
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pc_rllib.control.registry import baselines
 from pc_rllib.experiments.records.store import STATUSES
+from pc_rllib.progress import counted
 from pc_rllib.report.results import Results
 from pc_rllib.report.statistics.comparability import why_not_comparable
-from pc_rllib.report.statistics.estimates import MEASURES, Comparison, Entry, Estimate, Measure, best, paired_difference
+from pc_rllib.report.statistics.estimates import (
+    DELAYS,
+    MEASURES,
+    Comparison,
+    Entry,
+    Estimate,
+    Measure,
+    best,
+    estimate,
+    paired_difference,
+)
+from pc_rllib.report.statistics.modes import delays_by_mode
 
 BRACKETS_NOTE = (
     "[In brackets]: over finished episodes only. That flatters a controller that did not always finish,"
     " so it has no mean and ranks after those that did."
 )
 _TRIPS = [("Trips completed", ""), ("Trips not completed", ""), ("Teleports", "")]
+_MOST_MODES = 60
 
 
 @dataclass(frozen=True)
@@ -23,6 +38,7 @@ class Table:
     title: str
     header: list[tuple[str, str]]  # name and unit
     rows: list[list[str]]
+    is_by_controller: bool = True
 
 
 def printable(text: str) -> str:
@@ -82,35 +98,54 @@ def case_title(results: Results, comparison: Comparison) -> str:
     return results.settings["name"] + (f" with {comparison.case}" if comparison.case else "")
 
 
+def _violations(entry: Entry) -> str:
+    return str(sum(row.get("violations") or 0 for row in entry.rows))
+
+
+def _mode_table(results: Results, comparison: Comparison, title: str) -> list[Table]:
+    """None where there are only cars."""
+    by_entry = [delays_by_mode(results.store, entry) for entry in comparison.entries]
+    modes, rows = list(dict.fromkeys(mode for own in by_entry for mode in own)), []
+    for mode in modes[:_MOST_MODES]:
+        trips = [count for own in by_entry for count, _ in own.get(mode, {}).values()]
+        means = [estimate([delay_s for _, delay_s in own.get(mode, {}).values()]) for own in by_entry]
+        cells = ["-" if mean is None else _with_interval(mean, 1, 1) for mean in means]
+        rows.append([mode.label, f"{sum(trips) / len(trips):,.0f}", *cells])
+    header = [("Who", ""), ("Trips", ""), *((entry.label, "s a trip") for entry in comparison.entries)]
+    more = f" (the first {_MOST_MODES} of {len(modes)})" * (len(modes) > _MOST_MODES)
+    return [Table(f"{title}: delay by mode and line{more}", header, rows, False)] * (len(modes) > 1)
+
+
 def tables(results: Results, comparison: Comparison) -> list[Table]:
-    name, entries = case_title(results, comparison), comparison.entries
-    columns = [[entry.label for entry in entries], [_finished(entry) for entry in entries]]
-    columns += [_mean_cells(comparison, measure) for measure in comparison.measures]
-    columns += map(list, zip(*map(trip_cells, entries), strict=True))
-    found = [
-        Table(
-            f"{name}: mean over seeds ± 95% interval",
-            [
-                ("Controller", ""),
-                ("Finished", ""),
-                *((m.name, f"1e{m.exponent} {m.unit}") for m in comparison.measures),
-                *_TRIPS,
-            ],
-            [list(row) for row in zip(*columns, strict=True)],
-        )
-    ]
+    name, entries, delays = case_title(results, comparison), comparison.entries, comparison.delays
+
+    def means(title: str, measures: Sequence[Measure], more: dict[tuple[str, str], Sequence[str]]) -> Table:
+        columns = {
+            ("Controller", ""): [entry.label for entry in entries],
+            ("Finished", ""): list(map(_finished, entries)),
+        }
+        columns |= {
+            (m.name, f"1e{m.exponent} " * bool(m.exponent) + m.unit): _mean_cells(comparison, m) for m in measures
+        }
+        cells = zip(*columns.values(), *more.values(), strict=True)
+        return Table(f"{name}: {title} ± 95% interval", [*columns, *more], list(map(list, cells)))
+
+    trips: dict[tuple[str, str], Sequence[str]] = dict(
+        zip(_TRIPS, zip(*map(trip_cells, entries), strict=True), strict=True)
+    )
+    found = [means("totals, mean over seeds", comparison.measures, trips)]
+    if delays:
+        found.insert(0, means("mean over seeds", delays, {("Violations", "in all"): list(map(_violations, entries))}))
     if len(entries) > 1 and comparison.best_baseline("en_ttt") and not why_not_comparable(comparison):
+        compared = [*delays[:1], *comparison.measures]
         found.append(
             Table(
                 f"{name}: difference from each measure's best baseline, paired by seed, ± 95% interval",
-                [("Controller", ""), *((measure.name, "%") for measure in comparison.measures)],
-                [
-                    [entry.label, *(_difference_cell(comparison, entry, m) for m in comparison.measures)]
-                    for entry in entries
-                ],
+                [("Controller", ""), *((measure.name, "%") for measure in compared)],
+                [[entry.label, *(_difference_cell(comparison, entry, m) for m in compared)] for entry in entries],
             )
         )
-    return found
+    return found + (_mode_table(results, comparison, name) if delays else [])
 
 
 def _refusal(comparison: Comparison, drains: bool) -> str | None:
@@ -122,14 +157,28 @@ def verdict(comparison: Comparison, drains: bool = False) -> str:
     """Which controller is better, by how much, and how sure that is."""
     if refusal := _refusal(comparison, drains):
         return refusal
-    winner = best(comparison.entries, "en_ttt")
+    # Means over other seeds cannot be ranked against each other.
+    column, seeds = (
+        comparison.lead.column,
+        {entry.label: {row["seed"] for row in entry.rows} for entry in comparison.entries},
+    )
+    most = max((seeds[entry.label] for entry in comparison.safe), key=len)
+    field = [entry for entry in comparison.safe if seeds[entry.label] == most]
+    winner = best(field, column)
     if winner is None:
-        return "No episode finished."
-    lead = f"Lowest EN-TTT: {winner.label}" + (", though not all its episodes finished" if winner.unfinished else "")
-    rival, role = comparison.best_baseline("en_ttt"), "the best baseline"
+        return (
+            "No episode finished." if len(field) == len(comparison.entries) else "No winner: too few episodes finished."
+        )
+    among = [f"ran the same {counted(len(most), 'seed')}"] * (len(field) < len(comparison.safe))
+    among += ["kept the safety rules"] * (len(comparison.safe) < len(comparison.entries))
+    among += ["finished most often"] * (len({entry.unfinished.total() for entry in field}) > 1)
+    scope = f" of those that {' and '.join(among)}" * bool(among)
+    lead = f"Lowest {'delay' if comparison.delays else 'EN-TTT'}{scope}: {winner.label}"
+    lead += ", on the seeds that all of those finished" * bool(winner.unfinished)
+    rival, role = best((entry for entry in field if entry.controller in baselines()), column), "the best baseline"
     if rival is None or rival is winner:
-        rival, role = best((e for e in comparison.entries if e is not winner), "en_ttt"), "the runner-up"
-    difference = paired_difference(winner, rival, "en_ttt") if rival else None
+        rival, role = best((entry for entry in field if entry is not winner), column), "the runner-up"
+    difference = paired_difference(winner, rival, column) if rival else None
     if difference is None or difference.percent is None:
         return f"{lead}."
     percent = difference.percent
@@ -224,7 +273,7 @@ def latex(results: Results) -> str:
 def _csv_row(name: str, comparison: Comparison, entry: Entry, is_comparable: bool) -> dict[str, object]:
     row: dict[str, object] = {"scenario": name, "controller": entry.controller, "variant": entry.variant}
     row |= {"episodes": len(entry.rows)} | {s: sum(r["status"] == s for r in entry.rows) for s in STATUSES}
-    for column in (measure.column for measure in MEASURES):
+    for column in (measure.column for measure in (*MEASURES, *DELAYS)):
         mean, completed = entry.mean(column), entry.completed_mean(column)
         baseline, difference = comparison.best_baseline(column), comparison.difference(entry, column)
         if not is_comparable:
@@ -238,7 +287,7 @@ def _csv_row(name: str, comparison: Comparison, entry: Entry, is_comparable: boo
             f"{column}_difference_ci95": difference and difference.absolute.half_width,
             f"{column}_pairs": difference and difference.absolute.count,
         }
-    return row | _trip_means(entry) | {"comparable": is_comparable}
+    return row | _trip_means(entry) | {"comparable": is_comparable, "violations": _violations(entry)}
 
 
 def csv_table(results: Results) -> str:

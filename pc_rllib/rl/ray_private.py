@@ -18,6 +18,13 @@ def forget_token() -> None:
     AuthenticationTokenLoader.instance().reset_cache()
 
 
+def stop_auto_connect() -> None:
+    """Or any later call of Ray's, even from a finaliser, starts a cluster with none of our precautions."""
+    from ray._private import auto_init_hook
+
+    auto_init_hook.enable_auto_connect = False
+
+
 def autoscaler_ceiling() -> dict[str, float] | None:
     """None where Ray does not know: with no autoscaler, and with some that can still add nodes."""
     from ray._private.state import state

@@ -19,7 +19,8 @@ def episode_options(settings: Scenario, files: SumoFiles, seed: int, folder: Pat
         options["route-files"] = _ROUTES
         return options
     own, simulation = files.options, settings.simulation
-    options["device.ssm.file"] = "NUL"  # by default each equipped vehicle writes a file in the working folder
+    if "device.ssm.file" not in own:  # by default each equipped vehicle writes a file in the working folder
+        options["device.ssm.file"] = "NUL"
     if settings.demand.scale != 1:
         options["scale"] = str(float(own.get("scale", 1)) * settings.demand.scale)
     if simulation.drain:

@@ -8,6 +8,7 @@ from typing import Literal
 # Characters of a SUMO signal state that let traffic through.
 GREEN = "Gg"
 OPEN = "GgsoO"
+CHANGING = "yYu"  # yellow, and red-amber
 JAM_SPACING_M = 7.5
 
 Role = Literal["inflow", "outflow", "lateral"]
@@ -119,6 +120,34 @@ class ProgramPhase:
     shortest_s: float
     longest_s: float
     following: tuple[int, ...] = ()  # the phases that may come next; by default the next in the list
+    minimum_s: float | None = None  # its `minDur`, which a fixed-time program may state too
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class KeptStage:
+    """A part of a program that serves no simulated vehicle, such as an all-red for pedestrians."""
+
+    steps: tuple[tuple[str, float], ...]  # each state, and its seconds
+    cycle_s: float  # it comes this often
+    phases: tuple[int, ...]  # their numbers in the program
+
+    @property
+    def duration_s(self) -> float:
+        return sum(seconds for _, seconds in self.steps)
+
+
+@dataclass(frozen=True)
+class Safety:
+    """What a signal's own programs allow. It binds every controller."""
+
+    # By the lights that count as green (any, or only protected), the link that starts, and the link that has ended.
+    intergreens_s: dict[str, dict[int, dict[int, float]]]
+    minimums_s: dict[str, float]  # by stage
+    red_ambers_s: dict[int, float]  # by link
+    yellow_before_yielding: frozenset[int]  # the links that never go straight from protected to permitted
+    kept: dict[str, tuple[KeptStage, ...]]  # by program
+    clearing: dict[str, frozenset[int]]  # by program, the phases that are part of an intergreen or a kept stage
 
 
 @dataclass(frozen=True)
@@ -132,6 +161,7 @@ class Signal:
     program: tuple[ProgramPhase, ...]  # the phases that do come, in their order
     yellow_s: float
     all_red_s: float
+    safety: Safety
     configuration: str = ""
 
     @property

@@ -124,7 +124,7 @@ def _files_and_regions(scenario: Scenario) -> tuple[SumoFiles, Regions]:
     if scenario.grid is not None:
         return grid.sumo_files(scenario.grid, scenario.signals), [grid.protected_links(scenario.grid)]
     if scenario.town is None:
-        return copy_city(Path(str(scenario.sumocfg))), []
+        return copy_city(Path(str(scenario.sumocfg)), scenario.simulation.keep_outputs), []
     if scenario.town.seed is None:
         raise InputError(
             f"{scenario.source}: town.seed: only training draws its own towns. Give one, or --sweep town.seed=1,2,3"
@@ -177,14 +177,14 @@ def region_links(scenario: Scenario, loaded: Loaded) -> Regions:
 
 
 def with_regions(scenario: Scenario, loaded: Loaded, regions: Regions) -> PreparedScenario:
-    reader = reading.reader(scenario.rules)(loaded.net, loaded.logics, regions, scenario)
+    reader = reading.reader(scenario.rules)(loaded.net, loaded.logics, loaded.files.vehicle_classes, regions, scenario)
     with _blaming(scenario):
         network = old_keys.without_excluded(reader.network(), scenario)
         not_driven = reader.not_driven(network)
         if not network.signals:
             causes = f": its signals {', or '.join(dict.fromkeys(not_driven.values()))}" * bool(not_driven)
             raise InputError(f"the network has no signal that can be driven{causes}")
-    parts = loaded.files, network, not_driven, loaded.logics, loaded.start, roads_of(loaded.net)
+    parts = loaded.files, network, not_driven, reader.logics, loaded.start, roads_of(loaded.net)
     return PreparedScenario(scenario, *parts, Assignment(frozenset()), network, network).with_settings(scenario)
 
 

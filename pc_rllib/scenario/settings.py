@@ -32,7 +32,8 @@ OWN, UNTOUCHED, GENERAL = "own", "fixed", "general"  # in `drive`
 MAX_GRID_SIDE = 40
 MAX_GRID_TRIPS = 2_000_000
 _PEAK_GATE_FLOW_VEH_H = 1440
-_WEEK_S = 7 * 86_400
+DAY_S = 86_400
+_WEEK_S = 7 * DAY_S
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -132,6 +133,7 @@ class Timing(Settings):
     max_red_s: float | None = Field(default=None, ge=10, le=3600)
     max_crossing_red_s: float = Field(default=120, ge=30, le=600)
     walking_speed_m_s: float = Field(default=1.2, ge=0.5, le=2)
+    drop_stages: dict[str, tuple[str, ...]] = {}  # by signal: a phase's name or number in each stage to leave out
 
     @model_validator(mode="after")
     def _red_limit_can_be_met(self) -> Self:
@@ -143,10 +145,11 @@ class Timing(Settings):
 
 class SimulationSettings(Settings):
     backend: Literal["libsumo", "traci"] = "libsumo"
-    time_limit_s: float = Field(default=86_400, ge=5, le=_WEEK_S)
+    time_limit_s: float = Field(default=DAY_S, ge=5, le=_WEEK_S)
     gridlock_s: float = Field(default=600, ge=30, le=_WEEK_S)
     drain: bool = False
     teleports: bool = True
+    keep_outputs: bool = False
 
 
 class Control(OldControl):

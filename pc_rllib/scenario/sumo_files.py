@@ -2,6 +2,7 @@
 
 import getpass
 import hashlib
+import re
 import shutil
 import tempfile
 import xml.etree.ElementTree as ET
@@ -11,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 
 CONFIGURATION = "scenario.sumocfg"
+OUTPUTS = "outputs"  # the folder that a scenario's own outputs go to, if they are kept
 
 
 def configuration_file(options: Mapping[str, str]) -> bytes:
@@ -37,15 +39,27 @@ class SumoFiles:
         return digest.hexdigest()[:20]
 
     @cached_property
+    def has_taxis(self) -> bool:
+        return any(b"has.taxi.device" in own for own in self.contents.values()) or "taxi" in "".join(self.options)
+
+    @cached_property
     def takes_vehicles_off_the_road(self) -> bool:
         return any(b"<calibrator" in content or b"<vaporizer" in content for content in self.contents.values())
 
     @cached_property
     def has_stops(self) -> bool:
         """Whether a vehicle may stand at a stop. Taxis and parking searches make stops of their own."""
-        marks = (b"<stop", b"<parkingArea", b"has.taxi.device")
-        is_named = any(mark in content for content in self.contents.values() for mark in marks)
-        return is_named or any("taxi" in name for name in self.options)
+        return self.has_taxis or any(b"<stop" in own or b"<parkingArea" in own for own in self.contents.values())
+
+    @cached_property
+    def vehicle_classes(self) -> frozenset[str]:
+        """Those that its vehicles can have."""
+        found = (
+            re.findall(rb"""vClass\s*=\s*["'](\w+)|DEFAULT_(BIKE|TAXI|RAIL)TYPE""", own)
+            for own in self.contents.values()
+        )
+        names = {(named or default).decode().lower() for own in found for named, default in own}
+        return frozenset({"passenger", *("bicycle" if name == "bike" else name for name in names)} - {"pedestrian"})
 
     def named_by(self, option: str) -> list[str]:
         return [name for name in self.options.get(option, "").split(",") if name]

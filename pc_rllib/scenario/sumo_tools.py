@@ -3,11 +3,16 @@
 import importlib.util
 import os
 import re
+import shutil
 import subprocess
-from collections.abc import Sequence
+import xml.etree.ElementTree as ET
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pc_rllib.errors import InputError, RunError
+
+_LEAST_FREE_BYTES = 65_536
+_BARE_AMPERSAND = re.compile(rb"&(?!#?\w+;)")
 
 
 def sumo_home() -> Path:
@@ -49,6 +54,25 @@ def error_text(log: str) -> str:
     return " ".join(" ".join(kept).removeprefix("Error:").split())
 
 
+def check_disk(folder: Path) -> None:
+    """SUMO's programs cut their output short on a full disk, and say nothing."""
+    if shutil.disk_usage(folder).free < _LEAST_FREE_BYTES:
+        raise RunError(f"{folder.parent}: the disk is full; make room, or set TMPDIR to a folder that has some")
+
+
+def output_elements(path: Path, tags: Sequence[str]) -> Iterator[ET.Element]:
+    """Those of one of SUMO's outputs, in which it does not escape every id."""
+    check_disk(path.parent)
+    parser: ET.XMLPullParser[ET.Element] = ET.XMLPullParser(["end"])
+    with path.open("rb") as file:
+        while lines := file.readlines(1 << 16):
+            parser.feed(_BARE_AMPERSAND.sub(b"&amp;", b"".join(lines)))
+            for *_, element in parser.read_events():
+                if isinstance(element, ET.Element) and element.tag in tags:
+                    yield element
+                    element.clear()
+
+
 def run_tool(name: str, arguments: Sequence[str], folder: Path, source: str) -> str:
     """Run a SUMO program in `folder` and return its output. A refusal is blamed on `source`."""
     return run_command([binary(name), *arguments], name, folder, source)
@@ -65,6 +89,7 @@ def run_command(command: Sequence[str], name: str, folder: Path, source: str) ->
     )
     if "cannot open shared object file" in done.stderr:
         raise RunError(f"SUMO needs a system library (see the README): {done.stderr.strip().splitlines()[-1]}")
+    check_disk(folder)
     if done.returncode:
         cause = error_text(done.stderr) or f"it ended with status {done.returncode}"
         raise InputError(f"{source}: {name} refuses it: {cause}")

@@ -10,6 +10,7 @@ import numpy as np
 from pc_rllib.scenario.network import Network
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.lights.lights import Lights
+from pc_rllib.sim.measures.monitor import Monitor
 from pc_rllib.sim.measures.totals import Measures
 from pc_rllib.sim.measures.trips import Trips
 from pc_rllib.sim.sensing.sensors import Sensors
@@ -31,8 +32,15 @@ class Attachment:
         # Lights are set and queues read at SUMO's first step after each whole second.
         self._tick_s = max(1.0, sumo.simulation.getDeltaT())
         self._steps = 0
-        self.lights = Lights(sumo, scenario.watched, scenario.settings.signals)
-        self._sensors = Sensors(sumo, scenario.watched, detection | Detection(turns=detailed))
+        self.lights = Lights(sumo, scenario)
+        self._monitor = Monitor(sumo, scenario)
+        self._sensors = Sensors(
+            sumo,
+            scenario.watched,
+            detection | Detection(turns=detailed),
+            scenario.settings.signals.step_s,
+            trips.teleported,
+        )
         self.measures = Measures(sumo, scenario, trips, detailed)
         self.snapshot = self._sensors.snapshot(0.0, self.measures.region_ttts, self.lights)
 
@@ -55,6 +63,7 @@ class Attachment:
         before_s, self.time_s = self.time_s, self.sumo_time_s
         self.trips.tick(self.begin_s + self.time_s)
         self._sensors.tick(self.time_s - before_s, self.lights)
+        self._monitor.watch(before_s)
         self.measures.tick(self.time_s - before_s)
 
     def close_step(self) -> None:
@@ -63,13 +72,14 @@ class Attachment:
         self.snapshot = self._sensors.snapshot(self.time_s, self.measures.region_ttts, self.lights)
         self.measures.step(self.snapshot, self._sensors.cordon_queue)
         self.lights.changed[:] = False
+        self.trips.teleported.clear()
 
     def row(self) -> dict[str, Any]:
         scenario, watched = self.scenario, self.scenario.watched
         counted = {*watched.cordon_ids, *scenario.assignment.compared, *self.lights.driven_ids}
         reds_s = self._sensors.leg_longest_red_s[Panel(self, watched.of(counted)).places["leg"]]
         reds = {"longest_red_s": float(reds_s.max(initial=0)), "max_red_s": scenario.settings.signals.max_red_s}
-        return self.measures.row() | reds
+        return self.measures.row() | reds | self._monitor.row()
 
 
 class Panel:

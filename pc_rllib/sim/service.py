@@ -25,6 +25,7 @@ class Service:
     discarded: float = 0
     teleports: float = 0
     ended_by_calibrators: float = 0
+    violations: float = 0
 
     @classmethod
     def of(cls, rows: Iterable[Mapping[str, Any]]) -> "Service":
@@ -32,7 +33,7 @@ class Service:
         finished = [row for row in rows if row["status"] == "completed"]
         means = {
             key: sum(row.get(key) or 0 for row in finished) / len(finished)
-            for key in ("en_ttt", "arrived", "discarded", "teleports", "ended_by_calibrators")
+            for key in ("en_ttt", "arrived", "discarded", "teleports", "ended_by_calibrators", "violations")
             if finished
         }
         return cls(len(rows) - len(finished), **means)
@@ -55,7 +56,9 @@ class Service:
 
 
 def rank(service: Service, field: Sequence[Service]) -> tuple[int, int, float]:
-    """Lower is better: first finishing, then serving as much as the rest of the `field`, and only then EN-TTT."""
+    """Lower is better: first finishing, then safety, then serving as much as the rest of the `field`, then EN-TTT."""
+    if service.violations > min((other.violations for other in field), default=math.inf):
+        return service.unfinished, 2, service.violations
     rivals = [other for other in field if other.unfinished == service.unfinished and not other.leans_on_teleports]
     if service.leans_on_teleports or any(map(service.serves_less_than, rivals)):
         return service.unfinished, 1, service.teleports - service.arrived

@@ -5,15 +5,17 @@ import tempfile
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.signals.actuation import PROGRAM_ID
+from pc_rllib.scenario.settings import DAY_S
 from pc_rllib.scenario.sumo_files import CONFIGURATION
 from pc_rllib.scenario.sumo_tools import is_on
-from pc_rllib.sim import heartbeat
+from pc_rllib.sim import heartbeat, outputs
 from pc_rllib.sim.attachment import Attachment
 from pc_rllib.sim.connection import Connection
+from pc_rllib.sim.lights.installing import Programs, start_on_twins
+from pc_rllib.sim.measures.delays import TRIP_OUTPUT, Delays
 from pc_rllib.sim.measures.gridlock import GridlockWatch
 from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.sim.measures.trips import Trips, can_lose_vehicles_on_the_road, taken_off_the_road
@@ -21,22 +23,23 @@ from pc_rllib.sim.overlay import Overlay
 from pc_rllib.sim.snapshot import Detection, Snapshot
 
 _PROGRAMS = "programs.add.xml"
+_TRIPS = "pc-rllib-trips.xml"
 
 
-def _options(scenario: PreparedScenario, seed: int, scratch: Path, programs: Mapping[str, str]) -> dict[str, str]:
+def _options(scenario: PreparedScenario, seed: int, scratch: Path, programs: Programs) -> dict[str, str]:
     options = scenario.episode_options(seed, scratch)
-    if scenario.settings.town is None:
+    if scenario.settings.town is None and not scenario.settings.simulation.keep_outputs:
         folder = scenario.files.on_this_node()
-    else:  # small, and training would leave thousands behind
+    else:  # outputs are written beside them, and training would leave thousands of towns behind
         scenario.files.write(folder := scratch)
     if "route-files" in options:
         options["route-files"] = str(scratch / options["route-files"])
     if programs:
-        (scratch / _PROGRAMS).write_text(f"<additional>{''.join(programs.values())}</additional>", encoding="utf-8")
+        (scratch / _PROGRAMS).write_text(
+            f"<additional>{''.join(map(''.join, programs.values()))}</additional>", encoding="utf-8"
+        )
         own = [folder / name for name in scenario.files.named_by("additional-files")]
         options["additional-files"] = ",".join(map(str, [*own, scratch / _PROGRAMS]))
-    if can_lose_vehicles_on_the_road(scenario):
-        options["tripinfo-output"] = str(scratch / "trips.xml")
     options |= {"no-step-log": "true", "no-warnings": "true", "xml-validation": "never"}
     return options | {"configuration-file": str(folder / CONFIGURATION)}
 
@@ -51,18 +54,20 @@ class Simulation:
         detection: Detection | None = None,
         gui: bool = False,
         beside: bool = False,
-        programs: Mapping[str, str] | None = None,
+        programs: Programs | None = None,
         sumo_options: Mapping[str, str] | None = None,
     ) -> None:
         """`programs` are actuated ones, by signal, to run in place of the signals' own. `beside` forces TraCI."""
         self._cpu_before_s = time.process_time()
         self._settings = settings = scenario.settings
-        self._pace = scenario.pace
+        self._pace, self._files = scenario.pace, scenario.files
         self._scratch = tempfile.TemporaryDirectory(prefix="pc-rllib-episode-")
         scratch = Path(self._scratch.name)
-        self._replaced = list(programs or ())
-        options = _options(scenario, seed, scratch, programs or {}) | dict(sumo_options or {})
-        self._trip_info = Path(options["tripinfo-output"]) if can_lose_vehicles_on_the_road(scenario) else None
+        options = _options(scenario, seed, scratch, programs or {})
+        if detailed or can_lose_vehicles_on_the_road(scenario):
+            options |= TRIP_OUTPUT | {"tripinfo-output": str(scratch / _TRIPS)}
+        options |= sumo_options or {}
+        self._trip_info = Path(options["tripinfo-output"]) if "tripinfo-output" in options else None
         arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
         self._connection = Connection(arguments, scratch, "traci" if beside else settings.simulation.backend, gui)
         self.sumo = sumo = self._connection.sumo
@@ -71,11 +76,15 @@ class Simulation:
             end_s = sumo.simulation.getEndTime()
             self._demand_end_s = end_s - self._begin_s if end_s >= 0 else math.inf
             self._end_s = math.inf if settings.simulation.drain else self._demand_end_s
-            self._trips = Trips(sumo, self._begin_s + self._demand_end_s if settings.simulation.drain else math.inf)
+            drains_from_s = self._begin_s + self._demand_end_s if settings.simulation.drain else math.inf
+            self._trips = Trips(sumo, drains_from_s, scenario.files.has_stops)
+            self._limit_s = settings.simulation.time_limit_s
+            if self._limit_s == DAY_S and end_s >= 0:  # the default must not cut a long scenario short
+                self._limit_s += self._demand_end_s
             # SUMO does not count what a calibrator will add, and runs on to its end all the same.
             self._may_add_traffic = end_s >= 0 and sumo.calibrator.getIDCount() > 0
             self._removes_teleported = is_on(sumo.simulation.getOption("time-to-teleport.remove"))
-            self._keep_programs()
+            start_on_twins(sumo.trafficlight, scenario, programs or {})
             self.attachment = Attachment(sumo, scenario, detection or Detection(), self._trips, detailed)
             self._overlay = Overlay(sumo, scenario) if gui else None
             self._gridlock = GridlockWatch(sumo, settings.simulation.gridlock_s)
@@ -86,13 +95,6 @@ class Simulation:
         self._detail = ""
         self.status: str | None = None  # once it has stopped: completed, gridlock, time_limit or dropped
         self._sumo_cpu_s = 0.0  # spent inside libsumo's own steps
-
-    def _keep_programs(self) -> None:
-        """A saved state or a timetable would put a signal back on one of its own programs."""
-        lights = self.sumo.trafficlight
-        for signal in self._replaced:
-            if lights.getProgram(signal) not in (PROGRAM_ID, "online"):
-                lights.setProgram(signal, PROGRAM_ID)
 
     @property
     def snapshot(self) -> Snapshot:
@@ -114,7 +116,6 @@ class Simulation:
                 self._sumo_cpu_s += time.process_time() - cpu_before_s
                 attachment.tick()
             attachment.close_step()
-            self._keep_programs()
             if self._overlay:
                 self._overlay.show(attachment.lights.closed_gates())
             self._check_for_end(since_s)
@@ -123,20 +124,26 @@ class Simulation:
 
     @property
     def is_empty(self) -> bool:
-        """No traffic is left, and none is to come."""
+        """No traffic is left but idle taxis, and none is to come."""
+        idle = len(self.sumo.vehicle.getTaxiFleet(0)) if self._files.has_taxis else 0
         if self._time_s > self._demand_end_s:
-            return not (self._trips.running or self._trips.waiting)
-        return not self._may_add_traffic and bool(self.sumo.simulation.getMinExpectedNumber() == 0)
+            return self._trips.running + self._trips.waiting <= idle
+        if self._may_add_traffic or (idle and math.isfinite(self._demand_end_s)):  # someone may yet call one
+            return False
+        return bool(self.sumo.simulation.getMinExpectedNumber() <= idle)
 
     def _is_parked_for_good(self) -> bool:
-        """Draining would otherwise wait for taxis, and for cars that have parked for the day."""
+        """Draining would otherwise wait for cars that have parked for the day."""
         vehicle = self.sumo.vehicle
-        if self._time_s <= self._demand_end_s or not all(map(vehicle.isStopped, vehicle.getIDList())):
+        idle = vehicle.getTaxiFleet(0) if self._files.has_taxis else ()
+        if self._time_s <= self._demand_end_s or not all(
+            map(vehicle.isStopped, set(vehicle.getIDList()).difference(idle))
+        ):
             self._last_moved_s = self._time_s
         return self._time_s - self._last_moved_s >= self._settings.simulation.gridlock_s
 
     def _check_for_end(self, since_s: float) -> None:
-        vehicles = self._trips.running + self._trips.waiting
+        vehicles = self._trips.travelling
         if self.is_empty:
             self.status = "completed"
         elif self._is_parked_for_good():
@@ -145,7 +152,7 @@ class Simulation:
             self.status, self._detail = "gridlock", place
         elif self._time_s >= self._end_s:
             self.status, self._detail = "completed", "reached the end that its SUMO configuration sets"
-        elif self._time_s >= self._settings.simulation.time_limit_s:
+        elif self._time_s >= self._limit_s:
             self.status = "time_limit"
         elif self._pace and self._pace.is_behind(since_s, self._time_s, self.attachment.measures.en_ttt, vehicles):
             self.status, self._detail = "dropped", f"no better than the best trial after {self._time_s:g} s"
@@ -153,7 +160,7 @@ class Simulation:
     def result(self) -> EpisodeResult:
         """Ends the episode."""
         self._trips.take_stock()
-        row = self.attachment.row() | {
+        row: dict[str, Any] = self.attachment.row() | {
             "status": self.status,
             "detail": self._detail,
             "sumo_cpu_seconds": self._sumo_cpu_s,  # for the benchmark; not stored
@@ -161,10 +168,15 @@ class Simulation:
         }
         result = EpisodeResult(row, self.attachment.measures.series())
         if self._trip_info is not None:
+            self._trips.note_those_waiting()
             self._connection.close()  # which completes the file
-            lost, result.row["ended_by_calibrators"] = taken_off_the_road(self._trip_info, self._removes_teleported)
-            result.row["arrived"] -= lost
-            result.row["discarded"] += lost
+            delays = Delays.read(self._trip_info, self._trips.groups)
+            lost, by_calibrators = taken_off_the_road(delays.taken_off, self._removes_teleported)
+            row |= delays.row() | {"arrived": row["arrived"] - lost, "discarded": row["discarded"] + lost}
+            row["ended_by_calibrators"] = by_calibrators
+            result.series.update({"modes": delays.series(self._time_s)} if result.series else {})
+            if self._settings.simulation.keep_outputs and result.series:
+                result.outputs.update(outputs.collect(Path(self._scratch.name), self._trip_info, self._files.options))
         return result
 
     @property

@@ -9,11 +9,12 @@ from pc_rllib.scenario.signals.actuation import Actuation, actuated_programs
 
 
 class _OnActuation(Controller):
-    def sumo_programs(self) -> dict[str, str]:
-        timing, logics = self.scenario.settings.signals, self.scenario.logics
-        return actuated_programs(
-            {name: logics[name] for name in self.cordon.numbers}, self.control.actuated, timing.min_green_s
-        )
+    def sumo_programs(self) -> dict[str, list[str]]:
+        logics, min_green_s = self.scenario.logics, self.scenario.settings.signals.min_green_s
+        found = {
+            s.id: actuated_programs(logics[s.id], s, self.control.actuated, min_green_s) for s in self.cordon.signals
+        }
+        return {signal: programs for signal, programs in found.items() if programs}
 
 
 class Actuated(_OnActuation, Fixed):

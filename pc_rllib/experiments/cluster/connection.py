@@ -1,6 +1,7 @@
 """Connect to a Ray cluster, or start an embedded one that calls no outside address and leaves nothing behind."""
 
 import contextlib
+import gc
 import logging
 import os
 import secrets
@@ -10,6 +11,7 @@ import socket
 import sys
 import tempfile
 import threading
+import traceback
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -229,8 +231,14 @@ def cluster(resources: Resources, gpus: float = 0) -> Iterator[Workers]:
             _wait_for_gpu(gpus, resources.cluster_timeout_s)
         try:
             yield Workers(wanted, processes)
-        except ray.exceptions.RayError as error:
-            raise RunError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from None
+        except BaseException as error:
+            # What RLlib had half built calls Ray when it is collected. So collect it while the cluster is there.
+            traceback.clear_frames(error.__traceback__)
+            gc.collect()
+            ray_private.stop_auto_connect()
+            if isinstance(error, ray.exceptions.RayError):
+                raise RunError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from None
+            raise
 
 
 def likely_workers(resources: Resources) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 from pc_rllib import __version__
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import differences
+from pc_rllib.past.runs import CORRECTIONS
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.storage import Folder
 
@@ -25,6 +26,7 @@ _OUTPUTS = (
         "calibration.json",
         "scenario.yaml",
         "verdict.json",
+        "outputs",
     ),
 )
 
@@ -54,6 +56,7 @@ def scenario_record(scenario: PreparedScenario) -> dict[str, Any]:
         "sumo_files": scenario.files.fingerprint,
         "protected_links": hashlib.sha256(" ".join(scenario.network.protected_lanes).encode()).hexdigest()[:20],
         "sumo_version": version("eclipse-sumo"),
+        "corrections": CORRECTIONS,
     }
 
 

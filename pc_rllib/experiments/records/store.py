@@ -1,7 +1,7 @@
 """Stored episodes. An episode's row is written after its series, so it exists whole or not at all."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -15,6 +15,8 @@ from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
 TABLE = "episodes.parquet"
+SET_ASIDE = "superseded"  # the folder for rows that a correction has made out of date
+DELAYS = ("delay_s", "delay_veh_h", "delay_p95_s", "entry_wait_s", "stops")
 MEASURES = ("pn_ttt", "pn_ttd", "en_ttt", "backlog_ttt", "cordon_queue", "co2")
 SERIES = ("network", "gates", "links")
 STATUSES = ("completed", "gridlock", "time_limit", "failed")
@@ -36,8 +38,10 @@ SCHEMA = pa.schema(
             for name in ("end_time", "cpu_seconds", "worst_gate_delay_s", "longest_red_s", "max_red_s")
         ),
         *((name, pa.string()) for name in ("variant", "case", "unmatched_signals", "detail")),
-        # Empty in rows from release 0.1.
-        *((name, pa.int64()) for name in ("discarded", "left_over", "ended_by_calibrators")),
+        # Empty in rows that were stored before they were measured.
+        *((name, pa.int64()) for name in ("discarded", "left_over", "ended_by_calibrators", "violations")),
+        ("first_violation", pa.string()),
+        *((name, pa.float64()) for name in DELAYS),
     ],
     _VERSION,
 )
@@ -104,6 +108,8 @@ class Store:
                 metadata=_VERSION,
             )
             self.folder.write(f"series/{kind}/{episode.key}.parquet", _parquet(table))
+        for name, content in result.outputs.items():
+            self.folder.write(f"outputs/{episode.key}/{name}", content)
         values = {"scenario": scenario, "case": describe(episode.case_settings)} | identity | result.row
         (row,) = pa.Table.from_pylist([values], SCHEMA).to_pylist()
         self.folder.write_json(f"rows/{episode.key}.json", {"format_version": FORMAT_VERSION} | row)
@@ -136,6 +142,21 @@ class Store:
     def is_whole(self, row: Row) -> bool:
         is_damaged = f"{key_of(row)}.json" in self._damaged_rows
         return row["status"] != "failed" and not is_damaged and all(self.series(row, kind) for kind in series_of(row))
+
+    def set_aside(self, rows: Sequence[Row]) -> None:
+        """Into a store of their own. Each is whole there before it goes from here."""
+        keys, aside = set(map(key_of, rows)), Store(self.folder / SET_ASIDE)
+        kinds = (self.folder / "series").names()
+        files = [
+            name for key in keys for name in (*(f"series/{kind}/{key}.parquet" for kind in kinds), f"rows/{key}.json")
+        ]
+        for name in files:
+            if (content := self.folder.read(name)) is not None:
+                aside.folder.write(name, content)
+        aside.write_table((aside.rows() | {key_of(row): row for row in rows}).values())
+        self.write_table(row for key, row in self.rows().items() if key not in keys)
+        for name in files:
+            self.folder.delete(name)
 
     def write_table(self, rows: Iterable[Row]) -> pa.Table:
         ordered = sorted(rows, key=lambda row: (row["case"], row["controller"], row["variant"], row["seed"]))

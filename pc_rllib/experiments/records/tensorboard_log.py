@@ -15,7 +15,7 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from pc_rllib.experiments.records.store import MEASURES, Row
+from pc_rllib.experiments.records.store import DELAYS, MEASURES, Row
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.storage import Folder
 
@@ -66,7 +66,11 @@ def log_sweep(out: Folder, rows: Iterable[Row]) -> None:
     runs: dict[str, dict[int, dict[str, float]]] = defaultdict(dict)
     for row in rows:
         completed = row["status"] == "completed"
-        values = {f"sweep/{measure}": row[measure] for measure in MEASURES if completed and row[measure] is not None}
+        values = {
+            f"sweep/{measure}": row[measure]
+            for measure in (*DELAYS, *MEASURES)
+            if completed and row[measure] is not None
+        }
         name = re.sub(r"[^\w.=-]+", "_", f"{row['controller']} {row['variant']}".strip())[:200]
         runs[name][row["seed"]] = values | {"sweep/completed": float(completed)}
     for name, scalars in runs.items():

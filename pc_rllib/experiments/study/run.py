@@ -16,7 +16,7 @@ from pc_rllib.experiments.study.first_look import first_look
 from pc_rllib.experiments.study.plan import REPORT_S, Plan, check_minutes, episode_s_from_survey, make_plan
 from pc_rllib.experiments.study.region import check_has_signals
 from pc_rllib.experiments.sweep import Variants
-from pc_rllib.inputs.settings import flatten
+from pc_rllib.past.runs import as_of_today
 from pc_rllib.policy.file import Policy, load_policy
 from pc_rllib.progress import say
 from pc_rllib.scenario.city.survey import survey_files
@@ -60,7 +60,7 @@ class Study:
                 raise InputError(f"{self._out}: already holds {REGION_FILE}; choose another --out")
             return asked | {"spent_s": 0.0}
         state: dict[str, Any] = run["study"]
-        refuse_changes(self._out, state, asked, "Choose another --out", flatten(asked).keys() - flatten(state).keys())
+        refuse_changes(self._out, as_of_today(state, self._settings, self._loaded.files), asked, "Choose another --out")
         written = self._out.read(SCENARIO_FILE)
         if written is not None and written.decode(errors="replace") not in state.get("scenario_files", ()):
             raise InputError(f"{self._out / SCENARIO_FILE}: has been edited; move it away, or choose another --out")

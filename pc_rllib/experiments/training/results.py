@@ -8,8 +8,8 @@ from ray.rllib.utils import metrics as names
 
 from pc_rllib.rl.runner import Rollout
 
-_COSTS = ("en_ttt", "pn_ttt", "backlog_ttt", "cordon_queue", "co2", "longest_red_s")
-_COUNTS = ("arrived", "discarded", "left_over", "teleports", "ended_by_calibrators")
+_COSTS = ("delay_s", "en_ttt", "pn_ttt", "backlog_ttt", "cordon_queue", "co2", "longest_red_s")
+_COUNTS = ("arrived", "discarded", "left_over", "teleports", "ended_by_calibrators", "violations")
 _RETURNS = (
     *(names.EPISODE_RETURN_MEAN, names.EPISODE_RETURN_MIN, names.EPISODE_RETURN_MAX),
     *(names.EPISODE_AGENT_RETURN_MEAN, names.EPISODE_MODULE_RETURN_MEAN),

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pc_rllib.scenario.network import OPEN, Movement, Network, Signal
+from pc_rllib.scenario.network import Movement, Network, Signal
 from pc_rllib.scenario.settings import Timing
+from pc_rllib.sim.lights.changes import Changes
 from pc_rllib.sim.snapshot import Floats, Integers, Snapshot
 
 # Stored policies depend on these features, their order and their scales.
@@ -79,16 +80,6 @@ def _fixed_values(signal: Signal) -> list[list[float]]:
     return rows
 
 
-def _change_s(signal: Signal, old: str, new: str, timing: Timing) -> float:
-    """As `PhaseTiming` will take it."""
-    clearing_m = [
-        crossing.length_m
-        for crossing in signal.crossings
-        if any(old[index] in OPEN and new[index] not in OPEN for index in crossing.indices)
-    ]
-    return max(signal.yellow_s + signal.all_red_s, max(clearing_m, default=0) / timing.walking_speed_m_s) * (old != new)
-
-
 class MovementObserver:
     def __init__(self, network: Network, timing: Timing) -> None:
         self._network, self._steps_of_5_s = network, timing.step_s / 5
@@ -113,13 +104,13 @@ class MovementObserver:
 
     def _blank(self, signal: Signal, lights: Integers, shown: int, timing: Timing) -> NDArray[np.float32]:
         greens, lanes = sum(not phase.is_pc for phase in signal.phases), sum(leg.approach.width for leg in signal.legs)
-        old = signal.phases[shown].state
+        old, changes = signal.phases[shown].state, Changes(signal, timing)
         phases = [
             (
                 place == shown,
                 phase.is_pc,
                 0,
-                _change_s(signal, old, phase.state, timing) / 10,
+                min(changes.usual_s(old, phase.state) / 10, _MOST),
                 greens / 4,
                 lanes / _LANES_SCALE,
             )

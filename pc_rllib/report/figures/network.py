@@ -45,7 +45,8 @@ def _bars(comparison: Comparison, *columns: tuple[str, float, str]) -> Figure:
 
 def totals(comparison: Comparison) -> Figure:
     inside = [("pn_ttt", 1e5, "PN-TTT (10⁵ veh·s)")] * comparison.has_region
-    return _bars(comparison, ("en_ttt", 1e5, "EN-TTT (10⁵ veh·s)"), *inside)
+    delay = [("delay_s", 1, "Delay (s a trip)")] * bool(comparison.delays)
+    return _bars(comparison, *delay, ("en_ttt", 1e5, "EN-TTT (10⁵ veh·s)"), *inside)
 
 
 def fairness(comparison: Comparison) -> Figure:

@@ -160,7 +160,9 @@ def write_page(folder: Folder) -> Results:
         unfinished=[row for row in results.rows if row["status"] != "completed"],
         seeds=sorted({row["seed"] for row in results.rows}),
         has_region=any(comparison.has_region for comparison in results.comparisons),
-        measures=dict.fromkeys(measure for comparison in results.comparisons for measure in comparison.measures),
+        measures=dict.fromkeys(
+            measure for comparison in results.comparisons for measure in (*comparison.delays, *comparison.measures)
+        ),
         controllers=[
             (name, colour(name), cards()[name].summary if name in cards() else "Your own controller.")
             for name in controllers

@@ -4,11 +4,13 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pc_rllib.control.registry import baselines, cards
 from pc_rllib.experiments.records.store import Row
+from pc_rllib.scenario.settings import UNTOUCHED
 from pc_rllib.sim.measures.totals import OF_REGIONS
 
 
@@ -21,6 +23,13 @@ class Measure:
     meaning: str
 
 
+DELAYS = (
+    Measure("delay_s", "Delay", "s a trip", 0, "time lost against driving freely, waiting to enter included"),
+    Measure("delay_veh_h", "Total delay", "veh·h", 0, "the same, summed over all trips"),
+    Measure("delay_p95_s", "95th percentile", "s", 0, "the delay that one trip in twenty exceeds"),
+    Measure("stops", "Stops", "a trip", 0, "how often a vehicle came to a halt"),
+    Measure("entry_wait_s", "Wait to enter", "s a trip", 0, "the part of the delay before there was room to set off"),
+)
 MEASURES = (
     Measure("en_ttt", "EN-TTT", "veh·s", 5, "time spent in the entire network, waiting to enter it included"),
     Measure("pn_ttt", "PN-TTT", "veh·s", 5, "time spent in the protected network"),
@@ -35,6 +44,14 @@ class Estimate:
     mean: float
     half_width: float | None  # of Student's 95% interval; None for a single value
     count: int
+
+    def half_width_at(self, level: float) -> float:
+        """Of the interval at another level."""
+        from scipy.special import stdtrit
+
+        if self.half_width is None:
+            return math.inf
+        return self.half_width * float(stdtrit(self.count - 1, (1 + level) / 2) / stdtrit(self.count - 1, 0.975))
 
 
 def estimate(values: Sequence[float]) -> Estimate | None:
@@ -69,8 +86,19 @@ class Entry:
 
     def completed(self, column: str) -> dict[int, float]:
         return {
-            row["seed"]: row[column] for row in self.rows if row["status"] == "completed" and row[column] is not None
+            row["seed"]: row[column]
+            for row in self.rows
+            if row["status"] == "completed" and row.get(column) is not None
         }
+
+    def breaks_more_rules_than(self, other: "Entry") -> bool:
+        """On the seeds that both ran, or else on average."""
+        ours, theirs = (
+            {r["seed"]: r.get("violations") or 0 for r in own.rows if r["status"] != "failed"} for own in (self, other)
+        )
+        if shared := ours.keys() & theirs.keys():
+            return bool(sum(ours[seed] - theirs[seed] for seed in shared) > 0)
+        return bool(ours and theirs and np.mean(list(ours.values())) > np.mean(list(theirs.values())))
 
     def completed_mean(self, column: str) -> Estimate | None:
         return estimate(list(self.completed(column).values()))
@@ -133,10 +161,27 @@ class Comparison:
     def measures(self) -> list[Measure]:
         return [measure for measure in MEASURES if self.has_region or measure.column not in OF_REGIONS]
 
+    @property
+    def delays(self) -> tuple[Measure, ...]:
+        """None of them if any episode was stored before they were measured."""
+        rows = [row for entry in self.entries for row in entry.rows if row["status"] != "failed"]
+        return DELAYS if rows and all(row.get("delay_s") is not None for row in rows) else ()
+
+    @property
+    def lead(self) -> Measure:
+        """The one that names the winner."""
+        return (*self.delays, *MEASURES)[0]
+
+    @cached_property
+    def safe(self) -> list[Entry]:
+        """Those that break no more safety rules than the own programs, or without these, than any other."""
+        yardsticks = [entry for entry in self.entries if entry.controller == UNTOUCHED] or self.entries
+        return [entry for entry in self.entries if not any(map(entry.breaks_more_rules_than, yardsticks))]
+
     def best_baseline(self, column: str) -> Entry | None:
         # The same trips can cover more or less distance, and neither is better.
         ranked_by = "en_ttt" if column == "pn_ttd" else column
-        return best((entry for entry in self.entries if entry.controller in baselines()), ranked_by)
+        return best((entry for entry in self.safe if entry.controller in baselines()), ranked_by)
 
     def difference(self, entry: Entry, column: str) -> Difference | None:
         baseline = self.best_baseline(column)

@@ -7,12 +7,13 @@ import numpy as np
 
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.records.store import Store
+from pc_rllib.progress import counted
 from pc_rllib.report.statistics.comparability import why_not_comparable
-from pc_rllib.report.statistics.estimates import Comparison, Entry, Estimate, paired_difference
+from pc_rllib.report.statistics.estimates import Comparison, Entry
+from pc_rllib.report.statistics.judging import LEVEL, Judgement, gain_percent, judge
 
 VERDICT_FILE = "verdict.json"
 FORMAT_VERSION = 1
-_WORTHWHILE_PERCENT = 2
 _MOST_GATES = 5
 _LEAST_GATE_DELAY_S = 2
 
@@ -23,44 +24,38 @@ class _Decision:
     sentence: str
 
 
-def _gain(entry: Entry, own: Entry) -> Estimate | None:
-    difference = paired_difference(entry, own, "en_ttt")
-    percent = difference.percent if difference else None
-    return Estimate(-percent.mean, percent.half_width, percent.count) if percent else None
+def _findings(name: str, judgement: Judgement) -> str:
+    sentences = []
+    if gain := judgement.gain:
+        change = f"{'cut' if gain.mean >= 0 else 'raised'} the time spent in the whole network by {abs(gain.mean):.1f}%"
+        interval = (
+            " (the saving's {:.0%} interval is {:.1f}% to {:.1f}%)".format(LEVEL, *own)
+            if (own := judgement.interval)
+            else ""
+        )
+        sentences.append(
+            f"Against your present programs, {name} {change} over {counted(gain.count, 'fresh seed')}{interval}."
+        )
+    if locks := judgement.only_own_locked:
+        sentences.append(f"On {counted(locks, 'seed')}, {name} cleared the network and your programs did not.")
+    if locks := judgement.only_candidate_locked:
+        sentences.append(f"On {counted(locks, 'seed')}, your programs cleared the network and {name} did not.")
+    return " ".join(sentences) or f"No seed has a finished run of both {name} and your programs."
 
 
-def _saving(gain: Estimate) -> str:
-    text = f"{'cut' if gain.mean >= 0 else 'raised'} the time spent in the whole network by {abs(gain.mean):.1f}%"
-    if gain.half_width is None:
-        return f"{text} on one fresh seed"
-    low, high = gain.mean - gain.half_width, gain.mean + gain.half_width
-    return f"{text} over {gain.count} fresh seeds (the saving's 95% interval is {low:.1f}% to {high:.1f}%)"
-
-
-def _decision(entry: Entry, own: Entry, was_chosen: bool) -> _Decision:
-    name, gain, keep = entry.controller, _gain(entry, own), "Keep your present programs."
+def _decision(entry: Entry, own: Entry, judgement: Judgement, was_chosen: bool) -> _Decision:
+    name, keep = entry.controller, "Keep your present programs."
+    findings = _findings(name, judgement)
+    if entry.breaks_more_rules_than(own):
+        return _Decision("keep", f"{keep} {name} broke their safety rules, so what it saves does not count.")
     if cause := why_not_comparable(Comparison("", (entry, own)), drains=True):
         return _Decision("not_comparable", f"No verdict: {name} and your programs are not comparable. {cause}")
-    if entry.unfinished:
-        return _Decision("keep", f"{keep} {name} did not finish {entry.unfinished.total()} of {len(entry.rows)} runs.")
     if not was_chosen:
-        tried = f" On fresh seeds, {name} {_saving(gain)}." if gain else ""
-        return _Decision("keep", f"{keep} No controller beat them on the seeds for choosing.{tried}")
-    if locks := own.unfinished.total() - own.unfinished["failed"]:
-        rest = f" In the others it {_saving(gain)}." if gain else ""
-        if gain is None or gain.mean > -_WORTHWHILE_PERCENT:
-            return _Decision(
-                "use", f"Use {name}. It cleared the {locks} of {len(own.rows)} runs that your programs did not.{rest}"
-            )
-    if gain is None:
-        return _Decision("too_few_seeds", "Too few seeds to tell: no seed has a finished run of both controllers.")
-    spread = np.inf if gain.half_width is None else gain.half_width
-    if gain.mean - spread > 0:
-        return _Decision("use", f"Use {name}. Against your present programs it {_saving(gain)}.")
-    if gain.mean + spread < _WORTHWHILE_PERCENT:
-        return _Decision("keep", f"{keep} The best candidate, {name}, {_saving(gain)}.")
-    more = "Keep your present programs for now, and run the study again with more --minutes."
-    return _Decision("too_few_seeds", f"Too few seeds to tell. The best candidate, {name}, {_saving(gain)}. {more}")
+        return _Decision("keep", f"{keep} No controller beat them on the seeds for choosing. {findings}")
+    if judgement.kind == "too_few_seeds":
+        more = "Keep your present programs for now, and run the study again with more --minutes."
+        return _Decision(judgement.kind, f"Too few seeds to tell. {findings} {more}")
+    return _Decision(judgement.kind, f"{f'Use {name}.' if judgement.kind == 'use' else keep} {findings}")
 
 
 def _on_seeds(entry: Entry, seeds: set[int]) -> Entry:
@@ -72,7 +67,7 @@ def _split(entry: Entry, twin: Entry | None, own: Entry) -> tuple[float, float] 
     if twin is None:
         return None
     seeds = set.intersection(*(set(each.completed("en_ttt")) for each in (entry, twin, own)))
-    whole, local = (_gain(_on_seeds(each, seeds), own) for each in (entry, twin))
+    whole, local = (gain_percent(_on_seeds(each, seeds), own) for each in (entry, twin))
     return (local.mean + 0.0, whole.mean - local.mean) if whole and local else None
 
 
@@ -110,12 +105,13 @@ def study_verdict(store: Store, comparisons: list[Comparison], choice: str) -> d
     entry, own = entries.get("marl" if choice == "fixed" else choice), entries.get("fixed")
     if entry is None or own is None:
         return None
-    decision, gain = _decision(entry, own, was_chosen=choice != "fixed"), _gain(entry, own)
+    judgement = judge(entry, own)
+    decision, gain = _decision(entry, own, judgement, was_chosen=choice != "fixed"), judgement.gain
     split, gates = (
         _split(entry, entries.get(cards()[entry.controller].local_twin), own),
         _paying_gates(store, entry, own),
     )
-    is_explained = decision.kind in ("use", "too_few_seeds")
+    is_explained = decision.kind in ("use", "too_few_seeds") and gain is not None
     return {
         "format_version": FORMAT_VERSION,
         "controller": entry.controller if decision.kind == "use" else "fixed",

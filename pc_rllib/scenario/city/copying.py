@@ -1,4 +1,4 @@
-"""A copy of a user's SUMO scenario that holds its inputs, and names no output."""
+"""A copy of a user's SUMO scenario that holds its inputs. Its outputs are switched off, or go to one folder."""
 
 import contextlib
 import re
@@ -14,19 +14,21 @@ from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import user_path
 from pc_rllib.inputs.text import read_bytes
 from pc_rllib.inputs.xml_file import read_xml
-from pc_rllib.scenario.sumo_files import CONFIGURATION, SumoFiles
+from pc_rllib.scenario.sumo_files import CONFIGURATION, OUTPUTS, SumoFiles
 from pc_rllib.scenario.sumo_tools import is_on, run_tool, substituted
 
 MAX_CITY_BYTES = 1_000_000_000
 MAX_CITY_FILES = 1_000
 _MAX_CONFIGURATION_BYTES = 1_000_000
 
-_DROPPED_SECTIONS = ("configuration", "output", "report", "gui_only", "traci_server")
-_DROPPED_OPTIONS = ("seed", "random")
+_DROPPED_SECTIONS = ("configuration", "report", "gui_only", "traci_server")
+# The last three would rename or recode the trip output that the measures are read from.
+_DROPPED_OPTIONS = ("seed", "random", "output-prefix", "output-suffix", "output.format")
 _NOWHERE = "NUL"  # SUMO's name for no file, on every system
 # These only write files, so the traffic is the same without them.
 _OUTPUT_ELEMENTS = ("edgeData", "laneData", "timedEvent", "vTypeProbe", "instantInductionLoop")
 _INPUT_ATTRIBUTES = {"include": "href", "rerouter": "file", "variableSpeedSign": "file", "calibrator": "file"}
+_INPUT_ATTRIBUTES |= dict.fromkeys(("edgeData", "laneData"), "edgesFile")
 # These have readers of their own in SUMO, which look for an included file from the working folder.
 _INLINING_ELEMENTS = ("rerouter", "variableSpeedSign", "calibrator")
 _MAX_INCLUDE_DEPTH = 20
@@ -37,6 +39,7 @@ _MAY_NAME_A_FILE = re.compile(rb"""\s(file|href|dest|output)\s*=|file["']""")
 class _Option:
     name: str
     is_dropped: bool
+    is_about_output: bool
     is_file: bool
 
 
@@ -50,16 +53,18 @@ def _sumo_options() -> dict[str, _Option]:
     for section in template:
         for element in section:
             name = element.tag
-            writes = section.tag in _DROPPED_SECTIONS or name.endswith(("output", ".ssm.file", ".toc.file"))
-            option = _Option(name, writes or name in _DROPPED_OPTIONS, element.get("type") == "FILE")
+            writes = section.tag == "output" or name.endswith(("output", ".ssm.file", ".toc.file"))
+            is_dropped = section.tag in _DROPPED_SECTIONS or name in _DROPPED_OPTIONS
+            option = _Option(name, is_dropped, writes, element.get("type") == "FILE")
             options |= dict.fromkeys([name, *element.get("synonymes", "").split()], option)
     return options
 
 
 class _Copy:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, keeps_outputs: bool) -> None:
+        self._keeps_outputs, self._outputs = keeps_outputs, dict[Path, str]()
         self._folder = folder  # of the configuration, where its author runs SUMO
-        self.contents: dict[str, bytes] = {}
+        self.contents: dict[str, bytes] = {f"{OUTPUTS}/.keep": b""} if keeps_outputs else {}
         self._names: dict[Path, str] = {}
         self._open: list[Path] = []  # the files being read, each included by the one before
 
@@ -75,6 +80,16 @@ class _Copy:
             else:
                 raise InputError(f"{named_in}: {key}: no such file: {user_path(part, named_in.parent)}")
         return ",".join(names)
+
+    def output(self, value: str, named_in: Path) -> str:
+        """Where an output goes. One that is no file, such as a socket, goes nowhere."""
+        value = substituted(value).strip().replace("\\", "/")
+        if not self._keeps_outputs or re.fullmatch(r"NUL|nul|/dev/null|stdout|stderr|-|\.*|.*:\d+", value):
+            return _NOWHERE
+        if (path := (named_in.parent / value).resolve()) not in self._outputs:
+            name = path.name.replace(":", "_")
+            self._outputs[path] = f"{len(self._outputs)}-{name}" if name in self._outputs.values() else name
+        return f"{OUTPUTS}/{self._outputs[path]}"
 
     def _new_name(self, path: Path) -> str:
         if len(self._names) >= MAX_CITY_FILES or len(self._open) > _MAX_INCLUDE_DEPTH:
@@ -123,7 +138,7 @@ class _Copy:
             self.contents[name] = read_bytes(path, room)
         else:
             content = read_xml(path, room)
-            self.contents[name] = self._silenced(content, path) if _MAY_NAME_A_FILE.search(content) else content
+            self.contents[name] = self._redirected(content, path) if _MAY_NAME_A_FILE.search(content) else content
         return name
 
     def _inline_includes(self, parent: ET.Element, path: Path) -> None:
@@ -145,23 +160,26 @@ class _Copy:
             children += holder
         parent[:] = children
 
-    def _silenced(self, content: bytes, path: Path) -> bytes:
-        """Detectors stay, since programs may read them, but write nowhere."""
+    def _redirected(self, content: bytes, path: Path) -> bytes:
+        """Detectors stay even if they write nowhere, since programs may read them."""
         root = ET.fromstring(content)
         for element in root.iter():
             if element.tag in _INLINING_ELEMENTS:
                 self._inline_includes(element, path)
-            element[:] = [child for child in element if child.tag not in _OUTPUT_ELEMENTS]
-            for key in element.attrib.keys() & {"file", "href", "output"}:
-                is_input = _INPUT_ATTRIBUTES.get(element.tag) == key
-                element.set(key, self.add_list(element.attrib[key], path, element.tag) if is_input else _NOWHERE)
-            if element.tag == "param" and element.get("key", "").rpartition(".")[2] == "file":
-                element.set("value", _NOWHERE)
+            element[:] = [child for child in element if self._keeps_outputs or child.tag not in _OUTPUT_ELEMENTS]
+            for key in sorted(element.attrib.keys() & {"file", "href", "output", "dest", "edgesFile"}):
+                if _INPUT_ATTRIBUTES.get(element.tag) == key:
+                    element.set(key, self.add_list(element.attrib[key], path, element.tag))
+                elif key != "dest" or element.tag == "timedEvent":
+                    element.set(key, self.output(element.attrib[key], path))
+            if element.tag == "param" and (key := element.get("key", "")).rpartition(".")[2] == "file":
+                # A device looks for its file from the working folder, which is not the episode's.
+                element.set("value", self.output(element.get("value", ""), path) if key == "file" else _NOWHERE)
         return bytes(ET.tostring(root, encoding="utf-8"))
 
 
-def copy_city(sumocfg: Path) -> SumoFiles:
-    known, copy = _sumo_options(), _Copy(sumocfg.parent)
+def copy_city(sumocfg: Path, keeps_outputs: bool = False) -> SumoFiles:
+    known, copy = _sumo_options(), _Copy(sumocfg.parent, keeps_outputs)
     options: dict[str, str] = {}
     root = ET.fromstring(read_xml(sumocfg, _MAX_CONFIGURATION_BYTES))
     for element in root.iter():
@@ -172,7 +190,11 @@ def copy_city(sumocfg: Path) -> SumoFiles:
             raise InputError(f"{sumocfg}: {element.tag}: SUMO has no such option")
         if option.name in options:
             raise InputError(f"{sumocfg}: {option.name}: is given twice")
-        if not option.is_dropped:
+        if option.is_dropped or (option.is_about_output and not keeps_outputs):
+            continue
+        if option.is_about_output and option.is_file and not option.name.endswith("input-file"):
+            options[option.name] = copy.output(value, sumocfg)
+        else:
             options[option.name] = copy.add_list(value, sumocfg, option.name) if option.is_file else value
     if "phemlight-path" not in options and (data := sumocfg.parent / "PHEMlight").is_dir():  # SUMO's default
         options["phemlight-path"] = copy.add_list(data.name, sumocfg, "phemlight-path")

@@ -2,7 +2,6 @@
 
 import itertools
 import tempfile
-import xml.etree.ElementTree as ET
 from collections import Counter
 from collections.abc import Container
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ from pc_rllib.scenario.episode_files import export_episode
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.sumo_files import SumoFiles
-from pc_rllib.scenario.sumo_tools import run_tool
+from pc_rllib.scenario.sumo_tools import output_elements, run_tool
 
 
 @dataclass(frozen=True)
@@ -56,15 +55,11 @@ def survey_files(settings: Scenario, files: SumoFiles, start: Start, protected: 
         except InputError:
             # Some scenarios need the microscopic model, so only its refusal counts.
             run_tool("sumo", arguments, folder, source)
-        for _, element in ET.iterparse(folder / "survey.out"):
-            if element.tag == "vehicle":
-                for route in element.iter("route"):
-                    steps = itertools.pairwise(route.attrib["edges"].split())
-                    entering.update(
-                        link for link, following in steps if following in protected and link not in protected
-                    )
-                if element.attrib["depart"][0].isdigit():
-                    arrival_s = parseTime(element.get("arrival", "-1"))
-                    vehicle_seconds += (arrival_s if arrival_s >= 0 else end_s) - parseTime(element.attrib["depart"])
-                element.clear()
+        for element in output_elements(folder / "survey.out", ["vehicle"]):
+            for route in element.iter("route"):
+                steps = itertools.pairwise(route.attrib["edges"].split())
+                entering.update(link for link, following in steps if following in protected and link not in protected)
+            if element.attrib["depart"][0].isdigit():
+                arrival_s = parseTime(element.get("arrival", "-1"))
+                vehicle_seconds += (arrival_s if arrival_s >= 0 else end_s) - parseTime(element.attrib["depart"])
     return Survey(entering, vehicle_seconds)

@@ -34,6 +34,8 @@ class Traffic:
 
 def _weight(edge: Edge, end: str, inside: float, random: np.random.Generator) -> float:
     """How many trips start, or end, on the edge, by the junction at that `end` of it."""
+    if end.endswith(".pocket"):  # a road only widens there
+        return 0.0
     if end.startswith("out"):
         return float(len(roads.car_lanes(edge)) * random.lognormal(0, 0.45))
     return 0.12 if end.startswith("yard") else inside * (edge.getLength() > 80) * (random.random() < 0.3)

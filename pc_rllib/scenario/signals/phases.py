@@ -3,12 +3,11 @@
 import itertools
 from collections.abc import Collection, Sequence
 
-from pc_rllib.scenario.network import GREEN, OPEN, Phase
+from pc_rllib.scenario.network import CHANGING, GREEN, OPEN, Phase
 from pc_rllib.scenario.signals.programs import Program
 
-_CHANGING = "yYu"
-# A longer yellow or all-red is a stage of its own, such as one for unmodelled pedestrians.
-_LONGEST_CHANGE_S = 10.0
+_LONGEST_YELLOW_S = 10.0  # a longer one is a warning light
+LONGEST_ALL_RED_S = 6.0  # a longer one is a stage of its own, such as one for pedestrians
 
 
 def _with_red(state: str, indices: Collection[int]) -> str:
@@ -16,10 +15,10 @@ def _with_red(state: str, indices: Collection[int]) -> str:
 
 
 def steady(state: str) -> str:
-    return "".join("r" if light in _CHANGING else light for light in state)
+    return "".join("r" if light in CHANGING else light for light in state)
 
 
-def _is_part_of(part: str, whole: str) -> bool:
+def is_part_of(part: str, whole: str) -> bool:
     rank = {"G": 2} | dict.fromkeys(OPEN[1:], 1)
     return part != whole and all(rank.get(a, 0) <= rank.get(b, 0) for a, b in zip(part, whole, strict=True))
 
@@ -35,7 +34,7 @@ def green_phases(program: Program, crossing_indices: Collection[int], min_green_
         return any(
             durations_s[state] < min_green_s or _with_red(state, crossing_indices) == _with_red(other, crossing_indices)
             for other in durations_s
-            if _is_part_of(state, other)
+            if is_part_of(state, other)
         )
 
     stages = [state for state in durations_s if not is_transition(state)]
@@ -56,17 +55,20 @@ def actions(greens: Sequence[str], inflow_indices: Collection[int]) -> tuple[Pha
     return tuple(phases.values())
 
 
-def own_change_times_s(program: Program) -> tuple[float, float]:
-    """The program's longest yellow and longest all-red."""
+def runs_s(program: Program, index: int, lights: str) -> list[float]:
+    """How long the link shows one of `lights`, each time that it does."""
+    start = next((place for place, phase in enumerate(program) if phase.state[index] not in lights), 0)
+    groups = itertools.groupby(program[start:] + program[:start], lambda phase: phase.state[index] in lights)
+    return [sum(phase.duration_s for phase in run) for is_shown, run in groups if is_shown]
+
+
+def own_change_times_s(programs: Sequence[Program]) -> tuple[float, float]:
+    """The programs' longest yellow and longest all-red."""
     yellows_s = [
-        sum(phase.duration_s for _, phase in run)
-        for lights in zip(*(phase.state for phase in program), strict=True)
-        for is_yellow, run in itertools.groupby(zip(lights, program, strict=True), lambda pair: pair[0] in "yY")
-        if is_yellow
+        time_s for own in programs for index in range(len(own[0].state)) for time_s in runs_s(own, index, "yY")
     ]
-    all_reds_s = [phase.duration_s for phase in program if set(phase.state) == {"r"}]
-    yellow_s, all_red_s = (
-        max((time_s for time_s in times_s if time_s <= _LONGEST_CHANGE_S), default=0.0)
-        for times_s in (yellows_s, all_reds_s)
+    all_reds_s = [phase.duration_s for own in programs for phase in own if set(phase.state) == {"r"}]
+    return (
+        max((time_s for time_s in yellows_s if time_s <= _LONGEST_YELLOW_S), default=0.0),
+        max((time_s for time_s in all_reds_s if time_s <= LONGEST_ALL_RED_S), default=0.0),
     )
-    return yellow_s, all_red_s

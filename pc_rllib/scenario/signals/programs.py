@@ -1,13 +1,13 @@
-"""The program that each signal runs at the start, from the network and its additional files."""
+"""The programs that each signal runs, from the network and its additional files."""
 
 import xml.etree.ElementTree as ET
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from sumolib.miscutils import parseTime
 
-from pc_rllib.scenario.network import ProgramPhase
+from pc_rllib.scenario.network import GREEN, ProgramPhase
 
 Program = tuple[ProgramPhase, ...]
 
@@ -20,6 +20,18 @@ class Logic:
     phases: Program = ()  # as listed. There are none if its states are not what the signal shows.
     first: int = 0  # the phase that the run starts in
     xml: str = ""
+    name: str = "off"
+    timetable: tuple["Logic", ...] = ()  # every program that a WAUT gives its signal
+
+    @property
+    def is_lit(self) -> bool:
+        """Neither off nor flashing."""
+        return any(light in GREEN for phase in self.phases for light in phase.state)
+
+    @property
+    def lit_programs(self) -> list["Logic"]:
+        """Its signal's, this one first."""
+        return [self, *(other for other in self.timetable if other.is_lit and other.name != self.name)]
 
     @property
     def cycle(self) -> Program:
@@ -52,8 +64,15 @@ def _phase(element: ET.Element, static: bool) -> ProgramPhase:
         for key in ("minDur", "maxDur")
     )
     following = tuple(number for number in map(int, element.get("next", "").split()) if number >= 0)
+    minimum_s = parseTime(element.get("minDur", "-1"))
     return ProgramPhase(
-        element.attrib["state"], duration_s, shortest_s, longest_s, following[:1] if static else following
+        element.attrib["state"],
+        duration_s,
+        shortest_s if shortest_s >= 0 else duration_s,  # below 0, a condition sets it
+        longest_s if longest_s >= 0 else duration_s,
+        following[:1] if static else following,
+        None if minimum_s < 0 else min(minimum_s, duration_s) if static else minimum_s,
+        element.get("name", ""),
     )
 
 
@@ -69,13 +88,32 @@ def _elements(file: Path) -> Iterator[ET.Element]:
             yield element
 
 
+def _logic(element: ET.Element | None, first: int = 0) -> Logic:
+    if element is None:
+        return Logic("off")
+    kind, name = element.get("type", "static"), element.get("programID", "")
+    if kind in ("off", "NEMA"):  # a NEMA program's phases run in pairs
+        return Logic(kind, name=name)
+    return Logic(kind, read_phases(element), first, ET.tostring(element, encoding="unicode"), name)
+
+
 def read_programs(files: Iterable[Path], active: Mapping[str, tuple[str, int]] | None = None) -> dict[str, Logic]:
-    """`active` is the program and phase that SUMO starts each signal in. Without it, the last one loaded runs."""
+    """By signal, the program that it starts in, or if that is dark, the first lit one of its timetable.
+
+    `active` is the program and phase that SUMO starts each signal in. Without it, the last one loaded runs.
+    """
     elements: dict[tuple[str, str], ET.Element] = {}
+    plans: dict[str, list[str]] = {}
+    scheduled: dict[str, list[str]] = {}
     for element in (element for file in files for element in _elements(file)):
         # One with no phases only adjusts an earlier program.
         if element.tag == "tlLogic" and element.find("phase") is not None:
             elements[element.attrib["id"], element.get("programID", "")] = element
+        elif element.tag == "WAUT":
+            switches = (switch.attrib["to"] for switch in element.iter("wautSwitch"))
+            plans[element.attrib["id"]] = [element.attrib["startProg"], *switches]
+        elif element.tag == "wautJunction":
+            scheduled.setdefault(element.attrib["junctionID"], []).extend(plans[element.attrib["wautID"]])
     if active is None:
         active = {signal: (name, 0) for signal, name in elements}
     last = {signal: element for (signal, _), element in elements.items()}
@@ -83,10 +121,10 @@ def read_programs(files: Iterable[Path], active: Mapping[str, tuple[str, int]] |
     for signal, (name, first) in active.items():
         if signal not in last:  # a rail signal or a level crossing
             continue
-        element = elements.get((signal, name), last[signal])
-        kind = "off" if name == "off" else element.get("type", "static")
-        if kind in ("off", "NEMA"):  # a NEMA program's phases run in pairs
-            logics[signal] = Logic(kind)
-        else:
-            logics[signal] = Logic(kind, read_phases(element), first, ET.tostring(element, encoding="unicode"))
+        logic = _logic(None if name == "off" else elements.get((signal, name), last[signal]), first)
+        if signal in scheduled:
+            later = (_logic(elements.get((signal, own))) for own in dict.fromkeys(scheduled[signal]) if own != name)
+            timetable = (logic, *later)
+            logic = replace(next((own for own in timetable if own.is_lit), logic), timetable=timetable)
+        logics[signal] = logic
     return logics

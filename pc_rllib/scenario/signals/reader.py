@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import sumolib
@@ -11,11 +12,13 @@ from sumolib.net.edge import Edge
 
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import suggest
-from pc_rllib.scenario.network import GREEN, Crossing, Lane, Network, Region, Signal
+from pc_rllib.scenario.network import GREEN, Crossing, KeptStage, Lane, Network, Region, Signal
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.signals import phases, roads
+from pc_rllib.scenario.signals.kept_stages import kept_stages, refuse_unknown, without_stages
 from pc_rllib.scenario.signals.movements import Lengths, legs_and_movements, regions_crossed
 from pc_rllib.scenario.signals.programs import Logic, Program
+from pc_rllib.scenario.signals.safety import read_safety
 
 _NOT_DRIVEN = {"NEMA": "have NEMA programs", "off": "are switched off"}
 
@@ -62,9 +65,16 @@ def _green_phases(
 
 class Reader:
     def __init__(
-        self, net: Net, logics: Mapping[str, Logic], regions: Sequence[frozenset[str]], scenario: Scenario
+        self,
+        net: Net,
+        logics: Mapping[str, Logic],
+        classes: frozenset[str],
+        regions: Sequence[frozenset[str]],
+        scenario: Scenario,
     ) -> None:
-        self._net, self._logics, self._regions, self._scenario = net, logics, regions, scenario
+        """`classes` are those of the simulated vehicles."""
+        self._net, self._classes, self._regions, self._scenario = net, classes, regions, scenario
+        self.logics = dict(logics)  # without the stages that the scenario drops, once the signals are read
         self._region_of = {link: number for number, links in enumerate(regions) for link in links}
         self._links = roads.all_connections(net)
 
@@ -86,18 +96,40 @@ class Reader:
         return roads.lane_m(edges) or roads.lane_m(edges, roads.vehicle_lanes)
 
     def _is_ever_green(self, link: Connection) -> bool:
-        program = self.program(self._logics.get(link.getTLSID(), Logic("off")))
+        program = self.program(self.logics.get(link.getTLSID(), Logic("off")))
         return any(phase.state[link.getTLLinkIndex()] in GREEN for phase in program)
 
+    def _kept_stages(self, name: str, connections: list[Connection]) -> dict[str, tuple[KeptStage, ...]]:
+        """By program. Those that the scenario drops are taken out of `logics`."""
+        timing, logic = self._scenario.signals, self.logics[name]
+        used = {
+            link.getTLLinkIndex()
+            for link in connections
+            if not link.getFrom().isSpecial()
+            and self._classes & link.getFromLane().getPermissions() & link.getToLane().getPermissions()
+        }
+        kept = {own.name: kept_stages(own, used, timing.all_red_s) for own in logic.lit_programs}
+        if names := set(timing.drop_stages.get(name, ())):
+            left = {own.name: without_stages(own, kept[own.name], names) for own in logic.lit_programs}
+            refuse_unknown(name, names.difference(*(found for _, found in left.values())), kept[logic.name])
+            timetable = tuple(left[own.name][0] if own.name in left else own for own in logic.timetable)
+            self.logics[name] = replace(left[logic.name][0], timetable=timetable)
+            for own in logic.lit_programs:
+                phases_left = left[own.name][0].phases
+                kept[own.name] = tuple(s for s in kept[own.name] if phases_left[s.phases[0]] is own.phases[s.phases[0]])
+        return kept
+
     def _signal(self, name: str, connections: list[Connection]) -> Signal:
-        logic, scenario = self._logics[name], self._scenario
+        kept = self._kept_stages(name, connections)
+        logic, scenario = self.logics[name], self._scenario
         program, crossings = self.program(logic), _crossings(connections)
         greens = _green_phases(name, logic.phases, program, crossings, scenario)
         legs, movements = legs_and_movements(
             self._net, connections, greens, self._region_of, len(self._regions), self.lengths()
         )
         inflow_indices = {index for move in movements if move.flow == "inflow" for index in move.indices}
-        own_yellow_s, own_all_red_s = phases.own_change_times_s(program)
+        own_yellow_s, own_all_red_s = phases.own_change_times_s(list(map(self.program, logic.lit_programs)))
+        walks = {index for crossing in crossings for index in crossing.indices}
         xs, ys = zip(*(link.getFrom().getToNode().getCoord() for link in connections), strict=True)
         return Signal(
             id=name,
@@ -109,11 +141,12 @@ class Reader:
             program=program,
             yellow_s=max(scenario.signals.yellow_s, own_yellow_s),
             all_red_s=max(scenario.signals.all_red_s, own_all_red_s),
+            safety=read_safety(logic.lit_programs, kept, walks, scenario.signals.min_green_s),
         )
 
     def _why_no_gate(self, inflows: list[Connection]) -> str:
         at_junctions = {link.getTLSID() or link.getFrom().getToNode().getID() for link in inflows}
-        kinds = sorted({self._logics[name].kind for name in at_junctions if name in self._logics})
+        kinds = sorted({self.logics[name].kind for name in at_junctions if name in self.logics})
         found = dict.fromkeys(_NOT_DRIVEN.get(kind, "never show these entries a green") for kind in kinds)
         entries = len({link.getFrom() for link in inflows})
         because = f": the signals there {', or '.join(found)}" if found else ""
@@ -156,8 +189,12 @@ class Reader:
                 controlled[link.getTLSID()].append(link)
         names = [name for name in sorted(controlled) if any(map(self._is_ever_green, controlled[name]))]
         signals = {name: signal for name in names if (signal := self._signal(name, controlled[name])).movements}
-        for name in self._scenario.cordon.phases.keys() - signals.keys():
-            raise InputError(f"cordon.phases: {name!r} is no signal that can be driven; {suggest(name, signals)}")
+        by_signal: dict[str, Mapping[str, object]] = {
+            "cordon.phases": self._scenario.cordon.phases,
+            "signals.drop_stages": self._scenario.signals.drop_stages,
+        }
+        for key, name in ((key, name) for key, own in by_signal.items() for name in own if name not in signals):
+            raise InputError(f"{key}: {name!r} is no signal that can be driven; {suggest(name, signals)}")
         regions = tuple(self._region(number, signals) for number in range(len(self._regions)))
         return Network(tuple(signals.values()), regions)
 
@@ -165,6 +202,6 @@ class Reader:
         """Why each other signal cannot be driven, in words that follow "which"."""
         return {
             name: _NOT_DRIVEN.get(logic.kind, "show no vehicle a green")
-            for name, logic in sorted(self._logics.items())
+            for name, logic in sorted(self.logics.items())
             if name not in network.numbers
         }

@@ -1,103 +1,140 @@
 """Safe timing for a signal whose phases a controller chooses."""
 
 import math
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Mapping, Sequence
 
-from pc_rllib.scenario.network import GREEN, OPEN, Signal
+from pc_rllib.scenario.network import GREEN, OPEN, KeptStage, Signal
 from pc_rllib.scenario.settings import Timing
-
-
-@cache
-def _change_states(old: str, new: str) -> tuple[str, str]:
-    """The yellow and the all-red between two phases."""
-    yellow, red = ("".join(_during_change(a, b, stopping) for a, b in zip(old, new, strict=True)) for stopping in "yr")
-    return yellow, red
-
-
-def _during_change(old: str, new: str, stopping: str) -> str:
-    """One link's light between two phases. `stopping` is what a link that must stop shows."""
-    if old == new:
-        return old
-    if old in GREEN and new in GREEN:
-        return "g"
-    if old in GREEN or (old in OPEN and new not in OPEN):
-        return stopping
-    return old
+from pc_rllib.scenario.signals.phases import LONGEST_ALL_RED_S, steady
+from pc_rllib.sim.lights.changes import Changes, Steps, note_endings
 
 
 class PhaseTiming:
-    """Holds each green for its minimum, clears the junction between phases, and limits red."""
+    """Holds each green for its minimum, clears the junction between phases, keeps the idle stages, and limits red."""
 
-    def __init__(self, signal: Signal, timing: Timing) -> None:
+    def __init__(self, signal: Signal, timing: Timing, due_s: Mapping[KeptStage, float]) -> None:
+        """`due_s` is when each stage that it must keep is to come next."""
         self._signal = signal
         self._timing = timing
+        self._changes = Changes(signal, timing)
+        self._ended = self._changes.nothing_ended()
         self._schedule: list[tuple[float, str]] = []  # when each coming state starts
-        self._green_from_s = -math.inf
-        self._crossing_s = {
-            index: crossing.length_m / timing.walking_speed_m_s
-            for crossing in signal.crossings
-            for index in crossing.indices
-        }
+        self._free_from_s = -math.inf
+        self._usual_s: dict[tuple[str, str], float] = {}
+        self.due_s = dict(due_s)
+        crossing_s = self._changes.crossing_s
         vehicle_limit_s = timing.max_red_s or math.inf
         self._red_limit_s = {
-            index: timing.max_crossing_red_s if index in self._crossing_s else vehicle_limit_s
+            index: timing.max_crossing_red_s if index in crossing_s else vehicle_limit_s
             for index in range(len(signal.phases[0].state))
-            if any(phase.state[index] in OPEN for phase in signal.phases)
-            and (timing.max_red_s or index in self._crossing_s)
+            if any(phase.state[index] in OPEN for phase in signal.phases) and (timing.max_red_s or index in crossing_s)
         }
         self.action = 0
+
+    def take_over(self, shown: str, now_s: float) -> None:
+        """From a running signal. Nothing is known of its past, so every green that is over has only just ended."""
+        state, safety = steady(shown), self._signal.safety
+        note_endings(self._ended, "G" * len(shown), state, now_s)
+        steps = [(shown.replace("u", "r"), self._signal.yellow_s)] * (state != shown)
+        hold_s = max([self._timing.min_green_s, *safety.minimums_s.values()]) * any(light in GREEN for light in state)
+        for stage in self.due_s:
+            if state in dict(stage.steps):
+                hold_s, self.due_s[stage] = max(hold_s, stage.duration_s), now_s + stage.cycle_s
+        self._show(steps, state, now_s, hold_s)
+
+    def _show(self, steps: Steps, state: str, now_s: float, hold_s: float) -> None:
+        self._schedule = []
+        for own, seconds in (*steps, (state, hold_s)):
+            self._schedule.append((now_s, own))
+            now_s += seconds
+        self._free_from_s = now_s
+
+    def _minimum_s(self, state: str) -> float:
+        parent = next((phase.parent for phase in self._signal.phases if phase.state == state), None)
+        return max(self._timing.min_green_s, self._signal.safety.minimums_s.get(parent or state, 0))
 
     def request(self, action: int, now_s: float, red_s: Sequence[float]) -> bool:
         """Ask for a phase, given how long each link index has kept someone waiting at red.
 
         Returns whether the request settled the phase. If not, the timing rules did.
         """
-        if not self._schedule:
-            self.action, self._green_from_s = action, now_s
-            self._schedule = [(now_s, self._signal.phases[action].state)]
-            return True
-        if now_s < self._green_from_s + self._timing.min_green_s:
+        if now_s < self._free_from_s:
             return False
-        owed = self._owed_phase(action, red_s)
-        if owed is not None:
-            action = owed
-        if action != self.action:
-            self._change(action, now_s)
+        owed = self._owed_phase(action, red_s) if self._schedule else None
+        self.action = action if owed is None else owed
+        self.go_to(self._signal.phases[self.action].state, now_s)
         return owed is None
+
+    def go_to(self, state: str, now_s: float) -> bool:
+        """Returns whether it has already shown that state for its minimum."""
+        if not self._schedule:  # the run has not begun
+            self._show([], state, now_s, self._minimum_s(state))
+        elif now_s >= self._free_from_s:
+            old = self._schedule[-1][1]
+            if (stage := self._stage_on_the_way(old, state, now_s)) is None and state == old:
+                return True
+            steps = (
+                self._through(stage, old, state, now_s)
+                if stage
+                else self._changes.steps(old, state, now_s, self._ended)
+            )
+            self._show(steps, state, now_s, self._minimum_s(state))
+        return False
 
     def state_at(self, now_s: float) -> str:
         # Each state runs its whole time, even where SUMO's steps do not fall on whole seconds.
         if len(self._schedule) > 1 and (late_s := now_s - self._schedule[1][0]) >= 0:
+            if late_s:
+                self._ended = {key: {n: s + late_s for n, s in own.items()} for key, own in self._ended.items()}
             self._schedule = [(start_s + late_s, state) for start_s, state in self._schedule[1:]]
-            self._green_from_s += late_s
+            self._free_from_s += late_s
         return self._schedule[0][1]
 
-    def _change(self, action: int, now_s: float) -> None:
-        signal = self._signal
-        old, new = signal.phases[self.action].state, signal.phases[action].state
-        # Crossings turn red first, so that they are clear when the next green starts.
-        clearing = [index for index in self._crossing_s if old[index] in OPEN and new[index] not in OPEN]
-        clearance_s = max((self._crossing_s[index] for index in clearing), default=0)
-        lead_s = math.ceil(max(clearance_s - signal.yellow_s - signal.all_red_s, 0))
-        yellow, red = _change_states(old, new)
-        self._schedule = []
-        for state, duration_s in ((old, lead_s), (yellow, signal.yellow_s), (red, signal.all_red_s)):
-            if duration_s:
-                lights = ("r" if index in clearing else light for index, light in enumerate(state))
-                self._schedule.append((now_s, "".join(lights) if clearing else state))
-                now_s += duration_s
-        self._schedule.append((now_s, new))
-        self.action, self._green_from_s = action, now_s
+    def _change_s(self, old: str, new: str) -> float:
+        if (old, new) not in self._usual_s:
+            self._usual_s[old, new] = self._changes.usual_s(old, new)
+        return self._usual_s[old, new]
+
+    def _turn_s(self, old: str, new: str) -> float:
+        """From the start of a change to the first choice after it."""
+        step_s = self._timing.step_s
+        return step_s * math.ceil((self._change_s(old, new) + self._minimum_s(new)) / step_s) if old != new else step_s
+
+    def _stage_on_the_way(self, old: str, new: str, now_s: float) -> KeptStage | None:
+        """A kept stage that cannot wait for the next choice, or that the intergreen would mostly show anyway."""
+        by_urgency, free_s = sorted(self.due_s, key=self.due_s.__getitem__), now_s + self._turn_s(old, new)
+        if by_urgency and old != new:
+            idle = {
+                state
+                for state, s in self._changes.steps(old, new, 0, self._changes.nothing_ended())
+                if s > LONGEST_ALL_RED_S
+            }
+            if stage := next((own for own in by_urgency if not idle.isdisjoint(dict(own.steps))), None):
+                return stage
+        for stage in by_urgency:
+            first, last = stage.steps[0][0], stage.steps[-1][0]
+            free_s += sum(s for _, s in self._changes.steps(new, first, 0, self._changes.nothing_ended(), False))
+            if free_s > self.due_s[stage]:
+                return by_urgency[0]
+            free_s += stage.duration_s + self._turn_s(last, new)
+        return None
+
+    def _through(self, stage: KeptStage, old: str, new: str, now_s: float) -> Steps:
+        steps: Steps = []
+        for place, (state, seconds) in enumerate((*stage.steps, (new, 0))):
+            steps += self._changes.steps(old, state, now_s + sum(s for _, s in steps), self._ended, False)
+            if not place:
+                self.due_s[stage] = now_s + sum(s for _, s in steps) + stage.cycle_s
+            steps, old = steps + [(state, seconds)] * bool(seconds), state
+        return steps
 
     def _owed_phase(self, wanted: int, red_s: Sequence[float]) -> int | None:
         """The phase that must come now, if granting `wanted` first could break a limit on red."""
-        left_s = {index: limit_s - red_s[index] for index, limit_s in self._red_limit_s.items() if red_s[index]}
+        idle_s = sum(stage.duration_s + self._signal.yellow_s for stage in self.due_s)
+        left_s = {n: limit_s - red_s[n] - idle_s for n, limit_s in self._red_limit_s.items() if red_s[n]}
         if not left_s:
             return None
-        signal, step_s = self._signal, self._timing.step_s
-        change_s = math.ceil(max([signal.yellow_s + signal.all_red_s, *self._crossing_s.values()]))
-        turn_s = step_s * math.ceil((change_s + self._timing.min_green_s) / step_s)
+        signal = self._signal
 
         def serving_first(waiting: list[int]) -> int:
             """The phase for the most urgent link, and among several the one for the next most urgent."""
@@ -107,14 +144,13 @@ class PhaseTiming:
             )
 
         by_urgency = sorted(left_s, key=left_s.__getitem__)
-        waiting, action = by_urgency, wanted
-        green_in_s, next_choice_s = (0, step_s) if wanted == self.action else (change_s, turn_s)
+        waiting, action, state, choice_s = by_urgency, wanted, self._schedule[-1][1], 0.0
         while waiting:
-            served = [index for index in waiting if signal.phases[action].state[index] in OPEN]
-            if any(left_s[index] < green_in_s for index in served):
+            before, state = state, signal.phases[action].state
+            served = [index for index in waiting if state[index] in OPEN]
+            if any(left_s[index] < choice_s + self._change_s(before, state) for index in served):
                 owed = serving_first(by_urgency)
                 return None if owed == wanted else owed
             waiting = [index for index in waiting if index not in served]
-            action = serving_first(waiting)
-            green_in_s, next_choice_s = next_choice_s + change_s, next_choice_s + turn_s
+            action, choice_s = serving_first(waiting), choice_s + self._turn_s(before, state)
         return None

@@ -10,6 +10,7 @@ from pc_rllib.scenario.network import OPEN
 _AT_STOP_LINE_M = 15
 _ACROSS_JUNCTION_M = 60
 _CRAWLING_M_S = 4
+_SHUT_M_S = 0.1
 
 
 class GridlockWatch:
@@ -17,11 +18,13 @@ class GridlockWatch:
 
     A long wait alone proves nothing: behind a full link or a closed gate it can end after many minutes.
     So each standing vehicle's queue is followed to its front. It is alive if that front is traffic that
-    still crawls, or a signal that holds red. It is locked if it closes on itself or ends in a standoff.
+    still crawls, a signal that holds red, a vehicle at a timed stop or a closed road.
+    It is locked if it closes on itself or ends in a standoff.
     """
 
     def __init__(self, sumo: Any, limit_s: float) -> None:
         self._vehicle, self._lane = sumo.vehicle, sumo.lane
+        self._obstructed_s = -math.inf  # when a queue last waited for a stop or a closure to end
         self._limit_s = limit_s
         self._window_s = limit_s / 4
         self._saw_green_s: dict[str, float] = {}
@@ -38,6 +41,20 @@ class GridlockWatch:
                     self._saw_green_s[vehicle] = time_s
                 return time_s - self._saw_green_s.get(vehicle, -math.inf) > self._window_s
         return False
+
+    def _faces_closure(self, vehicle: str) -> bool:
+        """A lane of its link, or of the next, is shut to it or has no speed."""
+        place, kind = self._vehicle.getRouteIndex(vehicle), self._vehicle.getVehicleClass(vehicle)
+        own, ahead = self._vehicle.getLaneID(vehicle), self._vehicle.getRoute(vehicle)[place + 1 : place + 2]
+        lanes = [link[0] for link in self._lane.getLinks(own) if self._lane.getEdgeID(link[0]) in ahead] if own else []
+
+        def is_shut(lane: str) -> bool:
+            return kind in self._lane.getDisallowed(lane) or self._lane.getMaxSpeed(lane) < _SHUT_M_S
+
+        return bool(own) and (is_shut(own) or (bool(lanes) and all(map(is_shut, lanes))))
+
+    def _will_set_off(self, vehicle: str) -> bool:
+        return bool(self._vehicle.isStopped(vehicle) and not self._vehicle.isStoppedTriggered(vehicle))
 
     def _in_the_way(self, vehicle: str) -> str:
         """The vehicle ahead, or for one in the wrong lane, the first in the lane that it must get into."""
@@ -59,7 +76,9 @@ class GridlockWatch:
             while vehicle not in causes:
                 leader = self._in_the_way(vehicle)
                 chain.add(vehicle)
-                if self._is_held(vehicle, time_s):
+                if self._faces_closure(vehicle) or (leader and self._will_set_off(leader)):
+                    causes[vehicle], self._obstructed_s = "", time_s
+                elif self._is_held(vehicle, time_s):
                     causes[vehicle] = ""
                 elif not leader:
                     causes[vehicle] = f"a standoff on {self._vehicle.getLaneID(vehicle)}"
@@ -91,6 +110,6 @@ class GridlockWatch:
         for vehicle, from_s in self._hopeless_from_s.items():
             if time_s - from_s >= self._window_s:
                 return f"{causes[vehicle]} held a vehicle for {waits_s[vehicle]:.0f} s"
-        if min(waits_s.values()) >= self._limit_s:  # if only for a red that never ends
+        if min(*waits_s.values(), time_s - self._obstructed_s) >= self._limit_s:  # if only for a red that never ends
             return f"nothing moved for {min(waits_s.values()):.0f} s"
         return None

@@ -1,6 +1,6 @@
 """The measures of an episode, and their time series for the network, each gate and each link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ _FEW_VEHICLES = 30  # too few for one speed a step to average out
 @dataclass(frozen=True)
 class EpisodeResult:
     row: dict[str, Any]
-    series: dict[str, Columns]  # by `network`, `gates`, `links`, `around` and `signals`
+    series: dict[str, Columns]  # by `network`, `gates`, `links`, `around`, `signals` and `modes`
+    outputs: dict[str, bytes] = field(default_factory=dict)  # SUMO's own, by file name, if they are kept
 
 
 class Measures:
@@ -72,7 +73,7 @@ class Measures:
             load.sample()
 
     def tick(self, elapsed_s: float) -> None:
-        self._totals["en_ttt"] += (self._trips.running + self._trips.waiting) * elapsed_s
+        self._totals["en_ttt"] += self._trips.travelling * elapsed_s
         self._totals["backlog_ttt"] += self._trips.waiting * elapsed_s
         if self._detailed and self._distance_each_tick:
             self._totals["pn_ttd"] += sum(load.metres_per_s(fresh=True) for load in self._loads) * elapsed_s

@@ -1,16 +1,14 @@
 """What became of every trip that was due: it arrived, SUMO discarded it, or it is left over."""
 
-import re
 from collections import Counter
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 from sumolib.miscutils import parseTime
 
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.sumo_tools import is_on
-
-_TAKEN_OFF = re.compile(rb'vaporized="(calibrator|collision|teleport|vaporizer)"')
+from pc_rllib.sim.measures.delays import Group, groups_of
 
 
 def can_lose_vehicles_on_the_road(scenario: PreparedScenario) -> bool:
@@ -22,21 +20,25 @@ def can_lose_vehicles_on_the_road(scenario: PreparedScenario) -> bool:
     return removes or scenario.files.takes_vehicles_off_the_road
 
 
-def taken_off_the_road(trip_info: Path, removes_teleported: bool) -> tuple[int, int]:
+def taken_off_the_road(marks: Counter[str], removes_teleported: bool) -> tuple[int, int]:
     """How many trips were lost, and how many a calibrator ended, which is the scenario's way to end a trip."""
-    marks = Counter(_TAKEN_OFF.findall(trip_info.read_bytes()))
     # A vehicle that is teleported past its destination has the same mark as one that is removed for being stuck.
-    return marks[b"collision"] + marks[b"vaporizer"] + marks[b"teleport"] * removes_teleported, marks[b"calibrator"]
+    return marks["collision"] + marks["vaporizer"] + marks["teleport"] * removes_teleported, marks["calibrator"]
 
 
 class Trips:
     """`demand_end_s`, in SUMO's time, is when the demand stops if the episode goes on."""
 
-    def __init__(self, sumo: Any, demand_end_s: float) -> None:
+    def __init__(self, sumo: Any, demand_end_s: float, has_stops: bool) -> None:
         self._simulation, self._vehicle = sumo.simulation, sumo.vehicle
         self._demand_end_s = demand_end_s
         self._demand_has_ended = False
         self.running, self.waiting = self._statistic("vehicles.running"), 0
+        self._has_stops = has_stops
+        self.parked = set(filter(self._vehicle.isStoppedParking, self._vehicle.getIDList()))
+        self.teleported: set[str] = set()  # in this step
+        self.groups: dict[str, tuple[Group, ...]] = {}
+        self._note_groups(self._vehicle.getIDList())
         self.ended = self._discarded = self._teleports = 0
         # A saved state brings along the counts of trips that ended before it.
         self._not_ours = self._statistic("vehicles.inserted") - self.running
@@ -58,9 +60,14 @@ class Trips:
             return False
         return True
 
+    def _note_groups(self, names: Iterable[str]) -> None:
+        self.groups |= {name: groups_of(self._vehicle, name) for name in filter(self._exists, names)}
+
     def tick(self, sumo_time_s: float) -> None:
         made, departed = self._simulation.getLoadedIDList(), self._simulation.getDepartedIDList()
         keeps_all = self._can_discard_at_once
+        self.groups |= dict.fromkeys(departed, ())  # one may end in the second that it set off
+        self._note_groups(departed)
         self._expected.update(made if keeps_all else filter(self._exists, made))
         if sumo_time_s >= self._demand_end_s:
             self._withdraw_late_trips(self._expected if not self._demand_has_ended else self._expected & set(made))
@@ -68,6 +75,11 @@ class Trips:
                 self._demand_has_ended = True
                 self._simulation.setScale(0)
         self._expected.difference_update(departed)
+        self.teleported.update(self._simulation.getStartingTeleportIDList())
+        if self._has_stops:
+            self.parked.update(self._simulation.getParkingStartingVehiclesIDList())
+        if self.parked:
+            self.parked -= {*self._simulation.getParkingEndingVehiclesIDList(), *self._simulation.getArrivedIDList()}
         self.running, self.waiting = self._statistic("vehicles.running"), self._statistic("vehicles.waiting")
         self.ended = self._statistic("vehicles.inserted") - self._not_ours - self.running
 
@@ -79,7 +91,17 @@ class Trips:
             if (departure_s if is_on_the_road else now_s) - delay_s >= self._demand_end_s:
                 vehicle.remove(name)
                 self._expected.discard(name)
+                self.groups.pop(name, None)
                 self._not_ours += is_on_the_road
+
+    @property
+    def travelling(self) -> int:
+        """On the road or waiting to get on it. Time in a parking place is not travel."""
+        return self.running - len(self.parked) + self.waiting
+
+    def note_those_waiting(self) -> None:
+        """At the end, so that `groups` has every trip that was due."""
+        self._note_groups(self._simulation.getPendingVehicles())
 
     def take_stock(self) -> None:
         """Brings `counts` up to date, which then needs SUMO no more."""

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,21 @@ from pc_rllib.sim.snapshot import Floats
 
 # About what reaches the stop line within a minimum green.
 _NEAR_M = 100
+_FASTEST_OVER_LIMIT = 1.3
+
+
+def quickest_crossing_s(approach: Approach, limit_m_s: float) -> float:
+    """From one end to the other. A vehicle that needs less than a step could pass unseen."""
+    length_m = max(lane.length_m + lane.to_stop_line_m for lane in approach.lanes)
+    return length_m / max(_FASTEST_OVER_LIMIT * limit_m_s, 0.1)
 
 
 class ApproachWatch:
     """One approach. Each vehicle's next link is looked up once, as it joins."""
 
-    def __init__(self, sumo: Any, approach: Approach) -> None:
+    def __init__(self, sumo: Any, approach: Approach, teleported: Container[str]) -> None:
+        self._teleported = teleported
+        self._gone: set[str] = set()  # those that have been counted, and may still be in the junction
         self._vehicles_on, self._halted_on = sumo.lane.getLastStepVehicleIDs, sumo.lane.getLastStepHaltingNumber
         self._vehicle = sumo.vehicle
         self._approach = approach
@@ -46,16 +55,25 @@ class ApproachWatch:
             place += 1
         return str(route[place])
 
-    def update(self) -> None:
-        before, self._by_lane = self._by_lane, list(map(self._vehicles_on, self._lane_ids))
+    def start_step(self) -> None:
         self.passed.clear()
         self.arrived = 0
+
+    def update(self, beyond: Sequence[str] = ()) -> None:
+        """`beyond` are the lanes past the stop line, for a leg that can be crossed between two looks."""
+        before, self._by_lane = self._by_lane, list(map(self._vehicles_on, self._lane_ids))
+        if beyond:
+            crossing = set().union(*map(self._vehicles_on, beyond))
+            for vehicle in crossing.difference(self._gone, self._next_link):
+                self.passed[link := self._look_up(vehicle)] += 1
+                self.arrived += bool(link)
+            self._gone = crossing
         if self._by_lane == before:
             return
         for vehicle in set().union(*self._by_lane).symmetric_difference(self._next_link):
             if vehicle in self._next_link:
                 link = self._next_link.pop(vehicle)
-                self.passed[link] += 1
+                self.passed[link] += vehicle not in self._teleported
                 self.bound_for[link] -= 1
             else:
                 link = self._next_link[vehicle] = self._look_up(vehicle)

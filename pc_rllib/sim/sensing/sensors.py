@@ -1,14 +1,14 @@
 """Detectors at the signals: halted vehicles every tick, everything else once a step."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import numpy as np
 
 from pc_rllib.scenario.network import Movement, Network
 from pc_rllib.sim.lights.lights import Lights
-from pc_rllib.sim.sensing.approaches import ApproachWatch, LaneGroups, read
+from pc_rllib.sim.sensing.approaches import ApproachWatch, LaneGroups, quickest_crossing_s, read
 from pc_rllib.sim.sensing.fronts import FrontWatch
 from pc_rllib.sim.sensing.stop_lines import StopLineWatch
 from pc_rllib.sim.snapshot import Detection, Flags, Floats, Fronts, Queues, Snapshot
@@ -31,16 +31,27 @@ class _IndexGroups:
 
 
 class Sensors:
-    def __init__(self, sumo: Any, network: Network, detection: Detection) -> None:
+    def __init__(
+        self, sumo: Any, network: Network, detection: Detection, step_s: float, teleported: Container[str]
+    ) -> None:
+        """`teleported` has the vehicles that SUMO has moved on in the current step."""
         self._sumo = sumo
         self._network = network
         self._detection = detection
         approaches = [leg.approach for leg in network.legs]
         receivers = [movement.receiver for movement in network.movements] if detection.queues else []
         watched = receivers if detection.downstream_queues else []
-        watches = {approach: ApproachWatch(sumo, approach) for approach in (*approaches, *watched)}
+        watches = {approach: ApproachWatch(sumo, approach, teleported) for approach in (*approaches, *watched)}
         self._watches = list(watches.values())
         self._leg_watches = [watches[approach] for approach in approaches]
+        self._short_legs: list[tuple[ApproachWatch, list[str]]] = []  # each with any lanes beyond that it must read
+        for number, approach in enumerate(approaches if detection.turns else ()):
+            if (seconds := quickest_crossing_s(approach, sumo.lane.getMaxSpeed(approach.lanes[0].id))) < step_s:
+                turns = (
+                    move for move, leg in zip(network.movements, network.movement_legs, strict=True) if leg == number
+                )
+                beyond = dict.fromkeys(lane for move in turns for lane in move.inside_lanes) if seconds < 1 else ()
+                self._short_legs.append((watches[approach], list(beyond)))
         self._stop_lines = StopLineWatch(sumo, network, self._leg_watches) if detection.stop_lines else None
         self._legs = LaneGroups(approaches)
         self._receivers = list(dict.fromkeys(receivers))
@@ -95,6 +106,8 @@ class Sensors:
     def tick(self, elapsed_s: float, signals: Lights) -> None:
         self._halted = read(self._sumo.lane.getLastStepHaltingNumber, self._lanes)
         self._stopped_s += self._halted * elapsed_s
+        for watch, beyond in self._short_legs:
+            watch.update(beyond)
         signals.count_time(elapsed_s, self._waiting(signals))
         self._gate_green_s += np.logical_or.reduceat(signals.open[self._gate_indices], self._gate_starts) * elapsed_s
         self._index_green_s += signals.green * elapsed_s
@@ -153,12 +166,15 @@ class Sensors:
             return by_leg, by_leg, by_movement, by_movement
         for watch in self._watches:
             watch.update()
-        return (
+        found = (
             np.array([watch.vehicles for watch in watches], dtype=float),
             np.array([watch.arrived for watch in watches], dtype=float),
             self._by_movement([watch.bound_for for watch in watches]),
             self._by_movement([watch.passed for watch in watches]),
         )
+        for watch in self._watches:
+            watch.start_step()
+        return found
 
     def snapshot(self, time_s: float, region_ttts: tuple[float, ...], signals: Lights) -> Snapshot:
         """Close the step."""

@@ -1,0 +1,32 @@
+"""Delay by vehicle class, by public transport line, and for people on foot or on board."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from pc_rllib.experiments.records.store import Store
+from pc_rllib.report.statistics.estimates import Entry
+
+_KINDS = ("class", "people", "line")
+_CLASSES = {"passenger": "cars", "bus": "buses", "bicycle": "cyclists", "truck": "lorries", "tram": "trams"}
+
+
+@dataclass(frozen=True)
+class Mode:
+    kind: str
+    name: str
+
+    @property
+    def label(self) -> str:
+        if self.kind == "class":
+            return _CLASSES.get(self.name, f"class {self.name}")
+        return self.name if self.kind == "people" else f"line {self.name}"
+
+
+def delays_by_mode(store: Store, entry: Entry) -> dict[Mode, dict[int, tuple[int, float]]]:
+    """By mode and finished seed: the trips, and their mean delay."""
+    found: dict[Mode, dict[int, tuple[int, float]]] = defaultdict(dict)
+    for row in entry.rows:
+        table = store.series(row, "modes") if row["status"] == "completed" else None
+        for own in table.to_pylist() if table else ():
+            found[Mode(own["kind"], own["group"])][row["seed"]] = own["trips"], own["delay_s"]
+    return dict(sorted(found.items(), key=lambda item: (_KINDS.index(item[0].kind), item[0].name)))

@@ -1,0 +1,73 @@
+"""The delay of each trip, from SUMO's own trip output, and its sums by vehicle class, line and kind of person."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sumolib.miscutils import parseTime
+
+from pc_rllib.scenario.sumo_tools import output_elements
+
+TRIP_OUTPUT = {"tripinfo-output.write-unfinished": "true", "tripinfo-output.write-undeparted": "true"}
+_PUBLIC = ("bus", "coach", "tram", "rail", "rail_urban", "rail_electric", "subway")
+
+Group = tuple[str, str]  # its kind (class, line or people) and its name
+
+
+def groups_of(vehicle: Any, name: str) -> tuple[Group, ...]:
+    """A bus or tram with no `line` goes by its id, less the number that counts its departures."""
+    kind, line = vehicle.getVehicleClass(name), vehicle.getLine(name)
+    line = line or (re.sub(r"[._#-]\d+$", "", name) if kind in _PUBLIC else "")
+    return (("class", kind), ("line", line)) if line and kind != "taxi" else (("class", kind),)
+
+
+@dataclass
+class Delays:
+    """A trip that has not ended, or not begun, counts with the delay that it has so far."""
+
+    trips: list[tuple[float, float, float]] = field(default_factory=list)  # delay, wait to enter, and stops
+    by_group: defaultdict[Group, list[float]] = field(default_factory=lambda: defaultdict(list))
+    taken_off: Counter[str] = field(default_factory=Counter)  # by SUMO's word for the cause
+
+    @classmethod
+    def read(cls, path: Path, groups: Mapping[str, tuple[Group, ...]]) -> "Delays":
+        """`groups` has the trips that count, by their vehicle."""
+        delays = cls()
+        for trip in output_elements(path, ("tripinfo", "personinfo")):
+            if trip.tag == "personinfo":
+                for stage, people in (("walk", "pedestrians"), ("ride", "passengers")):
+                    if known := [s for own in trip.iter(stage) if (s := parseTime(own.get("timeLoss", "-1"))) >= 0]:
+                        delays.by_group["people", people].append(sum(known))
+            elif (own := groups.get(trip.attrib["id"])) is not None:
+                wait_s = parseTime(trip.attrib["departDelay"])
+                delays.trips.append(
+                    (parseTime(trip.attrib["timeLoss"]) + wait_s, wait_s, int(trip.attrib["waitingCount"]))
+                )
+                delays.taken_off[trip.get("vaporized", "")] += 1
+                for group in own:
+                    delays.by_group[group].append(delays.trips[-1][0])
+        return delays
+
+    def row(self) -> dict[str, float]:
+        delays_s, waits_s, stops = np.array(self.trips or [(0, 0, 0)], dtype=float).T
+        return {
+            "delay_s": float(delays_s.mean()),
+            "delay_p95_s": float(np.quantile(delays_s, 0.95)),
+            "delay_veh_h": float(delays_s.sum() / 3600),
+            "entry_wait_s": float(waits_s.mean()),
+            "stops": float(stops.mean()),
+        }
+
+    def series(self, end_s: float) -> dict[str, Any]:
+        groups = sorted(self.by_group)
+        return {
+            "time_s": np.full(len(groups), end_s),
+            "kind": np.array([kind for kind, _ in groups], dtype=str),
+            "group": np.array([name for _, name in groups], dtype=str),
+            "trips": np.array([len(self.by_group[group]) for group in groups], dtype=np.int64),
+            "delay_s": np.array([np.mean(self.by_group[group]) for group in groups], dtype=float),
+        }
