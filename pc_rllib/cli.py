@@ -1,6 +1,7 @@
 """The `pc-rllib` command: arguments in, a public function called, results out."""
 
 import argparse
+import gc
 import io
 import os
 import signal
@@ -281,6 +282,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Each process has one core to itself.
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Imports and figures make millions of lasting objects, and the default walks them for a fifth of a short command.
+    gc.set_threshold(200_000, 20, 50)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal in ASCII has no ±
     before = signal.signal(signal.SIGTERM, _terminate)

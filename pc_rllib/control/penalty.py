@@ -10,7 +10,8 @@ from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.sim.snapshot import Floats, Snapshot
 
 AUTO_GAIN = 10
-_MASKED = -1e9  # policies rule an action out with a score below this
+MASKED = -1e9  # policies rule an action out with a score below this
+RULED_OUT = -1e30  # as ours do: no penalty brings another score so low
 
 
 def overload(ttts: ArrayLike, critical_ttts: ArrayLike, ks: float) -> Floats:
@@ -45,7 +46,7 @@ class Penalty:
         self._leads: dict[str, tuple[int, float]] = {}  # their count and sum
 
     def _mean_lead(self, agent: str, scores: Floats) -> float:
-        allowed = [score for score in scores.tolist() if score > _MASKED]
+        allowed = [score for score in scores.tolist() if score > MASKED]
         count, total = self._leads.get(agent, (0, 0.0))
         self._leads[agent] = count, total = count + 1, total + max(allowed) - sum(allowed) / len(allowed)
         return total / count

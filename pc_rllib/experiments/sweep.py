@@ -1,11 +1,13 @@
-"""Run whichever episodes a store lacks. Ray starts only once there is one."""
+"""Run whichever episodes a store lacks. Ray starts only once more than one worker is needed."""
 
 import contextlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from pc_rllib.errors import InputError
+from pc_rllib.experiments.cluster.attempts import Failure
 from pc_rllib.experiments.cluster.connection import Resources, cluster
+from pc_rllib.experiments.cluster.one_worker import OneWorker
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import DROPPED, SET_ASIDE, Row, Store
 from pc_rllib.past.runs import is_outdated
@@ -15,10 +17,10 @@ from pc_rllib.policy.file import Policy
 from pc_rllib.progress import Progress, counted, say
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import Scenario
+from pc_rllib.sim.connection import is_libsumo_taken
 from pc_rllib.sim.measures.totals import EpisodeResult
 
 if TYPE_CHECKING:
-    from pc_rllib.experiments.cluster.pool import Failure
     from pc_rllib.experiments.cluster.workers import SweepWorkers
 
 
@@ -71,7 +73,7 @@ class Sweep(contextlib.ExitStack):
     def __init__(self, store: Store, variants: Variants, resources: Resources, gui: bool = False) -> None:
         super().__init__()
         self._store, self._variants, self._resources, self._gui = store, variants, resources, gui
-        self._workers: SweepWorkers | None = None
+        self._workers: SweepWorkers | OneWorker | None = None
         if outdated := [row for row in store.rows().values() if is_outdated(row, variants.base.settings)]:
             say(f"{len(outdated)} stored episode(s) predate a correction, and move to {store.folder / SET_ASIDE}")
             store.set_aside(outdated)
@@ -79,7 +81,11 @@ class Sweep(contextlib.ExitStack):
         # The table is brought up to date however the sweep ends.
         self.callback(lambda: self.rows and store.write_table(self.rows.values()))
 
-    def _start_workers(self, most: int | None) -> "SweepWorkers":
+    def _start_workers(self, most: int | None) -> "SweepWorkers | OneWorker":
+        if self._resources.is_embedded and 1 in (most, self._resources.workers, self._gui) and not is_libsumo_taken():
+            say("Running on 1 worker")
+            hang_s = None if self._gui else self._resources.hang_timeout_s
+            return self.enter_context(OneWorker(hang_s, self._variants.policy, self._gui))
         processes = self.enter_context(cluster(self._resources)).processes
         from pc_rllib.experiments.cluster.workers import SweepWorkers
 

@@ -42,10 +42,19 @@ def behaviour_json(description: Any) -> str:
     """What a policy's fingerprint covers. Stored results name it by that, so a later setting counts only when on."""
     is_general = description.network.kind == "general"
     later = {
-        "observation": set() if description.observation.stop_lines else {"stop_lines"},
+        "observation": {key for key in ("stop_lines", "action_mask") if not getattr(description.observation, key)},
         "network": {*["kind"] * (not is_general), *["dueling"] * (description.network.dueling == is_general)},
     }
     return str(description.model_dump_json(include={"network", "observation"}, exclude=later))
+
+
+def recipe_as_begun(content: dict[str, Any], recorded: Mapping[str, Any]) -> dict[str, Any]:
+    """A built-in recipe keeps the inputs and reward that a run `recorded`, and `general` all of its first form."""
+    if recorded.get("sharing") and content.get("observation", {}).get("action_mask"):
+        is_general = recorded["network"].get("kind") == "general"
+        if is_general and not recorded["observation"].get("action_mask"):
+            return dict(recorded)
+    return content | {key: own for key, own in recorded.items() if key in ("observation", "reward")}
 
 
 def rules_alone(recorded: Mapping[str, Any] | None) -> dict[str, Any] | None:

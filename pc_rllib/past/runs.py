@@ -55,7 +55,7 @@ def as_of_today(stored: Mapping[str, Any], settings: Scenario, files: SumoFiles)
     }
     blank = {"name": wanted["name"], "grid": {}, "rules": 1}
     defaults = flatten(validate(Scenario, blank, "").model_dump(mode="json", exclude={"grid", "town", "region"}))
-    defaults |= flatten(new_sections, "control.")
+    defaults |= flatten(new_sections, "control.") | ({"town.kind": "mixed"} if stored["scenario"].get("town") else {})
     later = {
         key: value for key, value in defaults.items() if not any(f"{own}.".startswith(f"{key}.") for own in recorded)
     }

@@ -93,7 +93,9 @@ class Crew:
         self._controllers = [
             _controller(scenario, *pair, policy) for pair in zip(teams, kinds, strict=True) if pair[0].signals
         ]
-        self.detection = reduce(or_, (own.sumo_detection() for own in self._controllers), Detection(turns=False))
+        self.detection = reduce(
+            or_, (own.sumo_detection() for own in self._controllers), Detection(False, each_second=False)
+        )
         self.programs = {name: text for own in self._controllers for name, text in own.sumo_programs().items()}
         self._panels: list[Panel] = []
 

@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import Settings, asset_folder, validate
 from pc_rllib.past import keys
-from pc_rllib.policy.inputs.by_movement import LAYOUT
-from pc_rllib.policy.inputs.kinds import Inputs, inputs_of
+from pc_rllib.policy.inputs.kinds import Inputs, MovementInputs, inputs_of
 from pc_rllib.policy.networks.layers import layers_of
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 from pc_rllib.scenario.network import Signal
@@ -40,7 +39,9 @@ class Configuration(Settings):
     @classmethod
     def of(cls, signal: Signal | None, inputs: Inputs) -> Self:
         if signal is None:
-            return cls(description="any signal", observation_layout=LAYOUT, actions=0)
+            return cls(
+                description="any signal", observation_layout=MovementInputs(inputs.settings).layout(None), actions=0
+            )
         return cls(description=describe(signal), observation_layout=inputs.layout(signal), actions=len(signal.phases))
 
 
@@ -111,8 +112,10 @@ class Policy:
         return unmatched
 
 
-def _shapes(configuration: Configuration, network: NetworkSettings) -> dict[str, tuple[int, ...]]:
-    layers = layers_of(network, len(configuration.observation_layout), configuration.actions)
+def _shapes(configuration: Configuration, description: PolicyDescription) -> dict[str, tuple[int, ...]]:
+    layers = layers_of(
+        description.network, description.observation, len(configuration.observation_layout), configuration.actions
+    )
     shapes: dict[str, tuple[int, ...]] = {}
     for layer, (inputs, outputs) in layers.items():
         shapes |= {f"{layer}.weight": (outputs, inputs), f"{layer}.bias": (outputs,)}
@@ -137,7 +140,7 @@ def load_policy(location: str | Path | Folder | None = None) -> Policy:
     weights: dict[str, Arrays] = {}
     for name, configuration in description.configurations.items():
         weights[name] = {}
-        for key, shape in _shapes(configuration, description.network).items():
+        for key, shape in _shapes(configuration, description).items():
             array = flat.get(f"{name}/{key}")
             if array is None or array.shape != shape or not np.isfinite(array).all():
                 raise InputError(

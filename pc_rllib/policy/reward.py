@@ -1,5 +1,6 @@
 """Each agent's reward: the three published parts (Eq. 4 to 7) and those that recipes may add, or the user's own."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -10,13 +11,13 @@ from pc_rllib.errors import RunError
 from pc_rllib.inputs.user_code import imported
 from pc_rllib.policy.inputs.by_leg import FULL_QUEUE_PER_LANE
 from pc_rllib.policy.settings import RewardSettings
-from pc_rllib.scenario.network import Network
+from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.sim.snapshot import Detection, Floats, Snapshot
 
 PARTS = (
     *("delay", "spillback", "switching"),
     *("queue", "throughput", "pressure", "long_wait", "inside_relief", "outside_relief", "crowding"),
-    *("time_loss", "fullness", "spill_relief", "blocking"),
+    *("time_loss", "fullness", "spill_relief", "blocking", "lost_time"),
 )
 
 RewardFunction = Callable[[Network, Snapshot], ArrayLike]  # gives one number for each of the network's signals
@@ -46,9 +47,20 @@ class Pay:
         def pays(*parts: str) -> bool:
             return self.function is not None or not self.weights.keys().isdisjoint(parts)
 
-        queues = pays("pressure", "outside_relief", "crowding", "blocking")
-        turns = queues or pays("throughput", "inside_relief", "spill_relief")
-        return Detection(turns, queues, fronts=pays("blocking"), time_loss=pays("time_loss"))
+        queues = pays("pressure", "outside_relief", "crowding", "blocking", "lost_time")
+        return Detection(
+            turns=queues or pays("throughput", "inside_relief", "spill_relief"),
+            each_second=pays("delay"),
+            queues=queues,
+            fronts=pays("blocking", "lost_time"),
+            time_loss=pays("time_loss", "lost_time"),
+        )
+
+
+def _lanes_ahead(signal: Signal) -> list[float]:
+    """Each receiver's lanes, shared out over the movements that lead to it."""
+    feeders = Counter(move.receiver for move in signal.movements)
+    return [move.receiver.width / feeders[move.receiver] for move in signal.movements]
 
 
 class Reward:
@@ -63,6 +75,7 @@ class Reward:
         self._from_inside = inside[self._movement_legs]
         self._leg_room = np.array([leg.approach.room for leg in network.legs])
         self._receiver_room = np.array([movement.receiver.room for movement in network.movements])
+        self._lanes_ahead = np.array([lanes for signal in network.signals for lanes in _lanes_ahead(signal)])
         self._stopped_before_s = np.zeros(len(network.signals))
         self._yellows = np.zeros(len(network.signals))
         self._paid = [(PARTS.index(part), part, weight) for part, weight in pay.weights.items()]
@@ -133,6 +146,18 @@ class Reward:
     def _crowding(self, snapshot: Snapshot) -> Floats:
         """Squared, as a link does no harm until its queue nears the junction behind it."""
         return -self._served(snapshot, self._fullness_ahead(snapshot) ** 2)
+
+    def _lost_time(self, snapshot: Snapshot) -> Floats:
+        """By everyone on its legs and in its junction, and behind any road in or out that is jammed.
+
+        Under the root one car counts at an empty junction of any width, and a hundred do not drown it in the replay.
+        """
+        losses, fronts = snapshot.losses, snapshot.fronts
+        assert losses is not None and fronts is not None and snapshot.leg_losing is not None
+        cost = self._settings.spill_cost
+        by_leg = snapshot.leg_losing + losses.leg_riders_losing + cost * self._widths * losses.leg_spill
+        by_movement = fronts.halted_inside + cost * self._lanes_ahead * losses.movement_spill_ahead
+        return 1 - np.sqrt(1 + self._by_signal(by_leg) + np.add.reduceat(by_movement, self._movement_starts))
 
     def _time_loss(self, snapshot: Snapshot) -> Floats:
         assert snapshot.leg_losing is not None

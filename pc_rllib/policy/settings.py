@@ -13,6 +13,7 @@ class ObservationSettings(Settings):
     downstream: bool = False
     red_time: bool = False
     stop_lines: bool = False
+    action_mask: bool = False  # only for the network that fits any junction
 
     @property
     def reads_queues(self) -> bool:
@@ -33,6 +34,8 @@ class NetworkSettings(Settings):
 
 class RewardSettings(Settings):
     function: str | None = None  # MODULE:NAME of the user's own, in place of all the rest
+    lost_time: float = Field(default=0, ge=0, le=1000)
+    spill_cost: float = Field(default=20, ge=0, le=1000)  # of `lost_time`: the cars that a jammed lane counts for
     delay: float = Field(default=1, ge=0, le=1000)
     spillback: float = Field(default=1, ge=0, le=1000)
     switching: float = Field(default=1, ge=0, le=1000)

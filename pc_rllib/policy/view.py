@@ -22,10 +22,10 @@ class AgentView:
         watched, control = scenario.watched, scenario.settings.control
         self._agents = list(agents)
         self._signals = [watched.numbers[agent] for agent in self._agents]
-        self._observer = inputs.observer(watched, scenario.settings.signals)
+        self._observer = inputs.observer(watched, scenario.settings)
         self._yellows = YellowCounter(inputs.settings.yellow_window)
         self._weights = PenaltyWeights(watched, control.penalty, pc_phases_pay=control.ks == "auto")
-        self.detection = inputs.detection | Detection(turns=control.penalty == "movement")
+        self.detection = inputs.detection | Detection(control.penalty == "movement", each_second=False)
 
     def __call__(self, snapshot: Snapshot) -> Seen:
         """Once a step, as it remembers the steps before. The snapshot is of all the watched signals."""

@@ -172,8 +172,8 @@ def verdict(comparison: Comparison, drains: bool = False) -> str:
     among = [f"ran the same {counted(len(most), 'seed')}"] * (len(field) < len(comparison.safe))
     among += ["kept the safety rules"] * (len(comparison.safe) < len(comparison.entries))
     among += ["finished most often"] * (len({entry.unfinished.total() for entry in field}) > 1)
-    scope = f" of those that {' and '.join(among)}" * bool(among)
-    lead = f"Lowest {'delay' if comparison.delays else 'EN-TTT'}{scope}: {winner.label}"
+    scope = f" (of those that {' and '.join(among)})" * bool(among)
+    lead = f"Lowest {'delay' if comparison.delays else 'EN-TTT'}: {winner.label}{scope}"
     lead += ", on the seeds that all of those finished" * bool(winner.unfinished)
     rival, role = best((entry for entry in field if entry.controller in baselines()), column), "the best baseline"
     if rival is None or rival is winner:
@@ -187,6 +187,7 @@ def verdict(comparison: Comparison, drains: bool = False) -> str:
         return f"{lead}. One seed gives no interval."
     low, high = percent.mean - percent.half_width, percent.mean + percent.half_width
     sure = "so the gain is clear" if high < 0 else "so it may be chance: run more seeds"
+    sure = "so it is the slower where both finish" if low > 0 else sure
     return f"{lead}. The 95% interval over {percent.count} seeds is {low:+.1f}% to {high:+.1f}%, {sure}."
 
 

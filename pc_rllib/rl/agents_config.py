@@ -32,7 +32,8 @@ def with_agents(
     policy_of = {} if sharing == "all" else {signal.id: signal.configuration for signal in signals}
     spaces = dict(sorted({policy_of.get(signal.id, ANY_SIGNAL): env.spaces(signal) for signal in signals}.items()))
     policies = {name: PolicySpec(None, *pair) for name, pair in spaces.items()}
-    modules = {name: RLModuleSpec(QModule, *pair, model_config=network.model_dump()) for name, pair in spaces.items()}
+    model = network.model_dump() | {"action_mask": env.inputs.settings.action_mask}
+    modules = {name: RLModuleSpec(QModule, *pair, model_config=model) for name, pair in spaces.items()}
     inputs, penalty = env.inputs, penalty_settings(env.scenario, controller)
 
     def evaluation_connectors(*_: Any) -> list[ConnectorV2]:

@@ -10,7 +10,7 @@ from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
-from pc_rllib.control.penalty import Penalty
+from pc_rllib.control.penalty import MASKED, Penalty
 from pc_rllib.errors import RunError
 from pc_rllib.policy.inputs.kinds import Inputs
 from pc_rllib.sim.snapshot import Floats
@@ -126,8 +126,11 @@ class EpsilonGreedy(ConnectorV2):
         self._held: dict[str, list[int]] = {}
 
     def _explore(self, agent: str, q_values: Floats) -> int:
+        if self._held.get(agent) and q_values[self._held[agent][-1]] <= MASKED:
+            del self._held[agent]
         if not self._held.get(agent) and self._random.random() < self._epsilon:
-            action = int(self._random.integers(len(q_values)))
+            allowed = np.flatnonzero(q_values > MASKED)
+            action = int(allowed[self._random.integers(len(allowed))])
             steps = min(self._random.zipf(2), self._max_hold_steps) if self._max_hold_steps > 1 else 1
             self._held[agent] = [action] * steps
         return self._held[agent].pop() if self._held.get(agent) else int(q_values.argmax())

@@ -11,7 +11,7 @@ from ray.rllib.core.rl_module.torch import TorchRLModule
 from torch import Tensor, nn
 
 from pc_rllib.policy.networks.torch_networks import q_network
-from pc_rllib.policy.settings import NetworkSettings
+from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 
 
 class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
@@ -19,7 +19,8 @@ class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
 
     def setup(self) -> None:
         settings = NetworkSettings(**{key: self.model_config[key] for key in NetworkSettings.model_fields})
-        self.online = q_network(settings, self.observation_space.shape[0], int(self.action_space.n))
+        observation = ObservationSettings(action_mask=self.model_config.get("action_mask", False))
+        self.online = q_network(settings, observation, self.observation_space.shape[0], int(self.action_space.n))
 
     def compute_q_values(self, batch: dict[str, Tensor]) -> dict[str, Tensor]:
         return {QF_PREDS: self.online(batch[Columns.OBS])}

@@ -21,7 +21,7 @@ from pc_rllib.inputs.settings import (
     with_overrides,
 )
 from pc_rllib.inputs.yaml_file import read_mapping
-from pc_rllib.past.keys import rules_alone
+from pc_rllib.past.keys import recipe_as_begun, rules_alone
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings, RewardSettings
 from pc_rllib.scenario.settings import SHIPPED, Scenario, Share, load_scenario
 from pc_rllib.storage import is_uri, public_name
@@ -70,17 +70,21 @@ class Learning(Settings):
     gpus: float = Field(default=0, ge=0, le=1)
 
 
+class Case(Settings):
+    scenario: str
+    scenario_settings: dict[str, Any] = {}
+
+
 class Validation(Settings):
     every_episodes: int = Field(default=10, ge=0, le=100_000)
     every_rounds: int = Field(default=0, ge=0, le=100_000)
     seeds: int = Field(default=1, ge=1, le=100)
     controller: Literal["marl", "marl-async", "marl-local"] = "marl"
     scenario: str | None = None
+    cases: tuple[Case, ...] = Field(default=(), max_length=100)  # in its place: the worst of these decides
 
 
-class OtherScenario(Settings):
-    scenario: str
-    scenario_settings: dict[str, Any] = {}
+class OtherScenario(Case):
     share: float = Field(default=0.5, gt=0, lt=1)  # of the episodes
 
 
@@ -95,6 +99,7 @@ class Recipe(Settings):
     demand_factors: tuple[Annotated[float, Field(gt=0, le=10)], ...] = Field(
         default=(1.0,), min_length=1, max_length=100
     )
+    camera_share: Share = 0  # of the episodes, with `sensing: camera`
     learning_signals: Literal["north", "all"] = "north"  # of those that are driven
     sharing: Literal["configuration", "all"] = "configuration"
     start_from: str | None = None
@@ -114,6 +119,8 @@ class Recipe(Settings):
     def _parts_fit(self) -> Self:
         if self.sharing == "all" and self.network.kind != "general":
             raise ValueError("sharing: only `network.kind: general` can be shared by all signals")
+        if self.observation.action_mask and self.network.kind != "general":
+            raise ValueError("observation.action_mask: needs `network.kind: general`")
         if sum(other.share for other in self.other_scenarios) >= 1:
             raise ValueError("other_scenarios: the shares must add up to less than 1, as `scenario` has the rest")
         return self
@@ -126,6 +133,7 @@ class LoadedRecipe:
     evaluation_scenario: Scenario
     start_from: str | None
     other_scenarios: tuple[Scenario, ...] = ()
+    cases: tuple[Scenario, ...] = ()
     takes_inputs_of_start: bool = False  # a built-in recipe's own may have changed since it made that policy
 
 
@@ -165,10 +173,12 @@ def load_recipe(
     source = source_name(name_or_path, path)
     content = read_mapping(path)
     if is_built_in(name_or_path, path):
-        content |= {key: own for key, own in recorded.get("recipe", {}).items() if key in ("observation", "reward")}
+        content = recipe_as_begun(content, recorded.get("recipe", {}))
     if "scenario" in changes:
         for key in ("scenario_settings", "other_scenarios"):  # they were made for the recipe's own scenario
             content.pop(key, None)
+        if isinstance(evaluation := content.get("evaluation"), dict) and evaluation.get("cases"):
+            content["evaluation"] = {"every_episodes": 0}
     recipe = validate(Recipe, with_overrides(content, changes), source, changes)
 
     def base(key: str) -> Path:
@@ -187,6 +197,9 @@ def load_recipe(
     scenario = scenario_at("scenario", recipe.scenario, recipe.scenario_settings, recorded.get("scenario"))
     evaluation_scenario = scenario
     others = tuple(scenario_at("other_scenarios", o.scenario, o.scenario_settings) for o in recipe.other_scenarios)
+    cases = tuple(
+        scenario_at("evaluation.cases", own.scenario, own.scenario_settings) for own in recipe.evaluation.cases
+    )
     for own, factor in itertools.product((scenario, *others), recipe.demand_factors):
         own.changed({"demand.scale": own.demand.scale * factor}, f"{source}: demand_factors")
     if recipe.evaluation.scenario is not None:
@@ -195,4 +208,6 @@ def load_recipe(
     if start_from is not None and start_from not in SHIPPED and not is_uri(start_from):
         start_from = str(lasting_if_missing(user_path(start_from, base("start_from")), start_from))
     takes_inputs = is_built_in(name_or_path, path) and not any(key.startswith("observation") for key in changes)
-    return LoadedRecipe(_without_credentials(recipe), scenario, evaluation_scenario, start_from, others, takes_inputs)
+    return LoadedRecipe(
+        _without_credentials(recipe), scenario, evaluation_scenario, start_from, others, cases, takes_inputs
+    )

@@ -41,7 +41,6 @@ def charged_return(rewards: Floats, steps_left: int) -> float:
 @cache
 def _spare_imports_from_collection() -> None:
     """Each full garbage collection would walk all of torch and RLlib, for a third of a second."""
-    gc.collect()
     gc.freeze()
 
 

@@ -93,7 +93,7 @@ class PreparedScenario:
         return self.settings.control.cycle_s or step_s * max(round(middle_s / step_s), 1)
 
     def check_has_traffic(self) -> None:
-        self.start.check_has_traffic(self.settings.sumocfg)
+        self.start.check_has_traffic(self.settings.city)
 
     def with_settings(self, settings: Scenario) -> "PreparedScenario":
         """For settings that leave the files and the table of signals as they are."""
@@ -123,15 +123,18 @@ def _files_and_regions(scenario: Scenario) -> tuple[SumoFiles, Regions]:
     """A city's regions need its network, and come later."""
     if scenario.grid is not None:
         return grid.sumo_files(scenario.grid, scenario.signals), [grid.protected_links(scenario.grid)]
+    if scenario.sumocfg is not None:
+        return copy_city(Path(scenario.sumocfg), scenario.simulation.keep_outputs), []
+    if key := scenario.family_key:
+        raise InputError(f"{scenario.source}: {key}: only training draws its own. Give one, or --sweep {key}=1,2,3")
+    # These two need scipy, which is slow to import.
     if scenario.town is None:
-        return copy_city(Path(str(scenario.sumocfg)), scenario.simulation.keep_outputs), []
-    if scenario.town.seed is None:
-        raise InputError(
-            f"{scenario.source}: town.seed: only training draws its own towns. Give one, or --sweep town.seed=1,2,3"
-        )
-    from pc_rllib.scenario.generated.town import generate_town  # scipy is slow to import
+        from pc_rllib.scenario.generated.street_traffic import with_traffic
 
-    files, links = generate_town(scenario.town.seed, scenario.town.demand_s)
+        return with_traffic(Path(str(scenario.net)), scenario.traffic), []
+    from pc_rllib.scenario.generated.town import generate_town
+
+    files, links = generate_town(scenario.town)
     return files, [links]
 
 
@@ -147,7 +150,7 @@ class Loaded:
 
 
 def load_network(scenario: Scenario) -> Loaded:
-    (files, regions), city = _files_and_regions(scenario), scenario.sumocfg
+    (files, regions), city = _files_and_regions(scenario), scenario.city
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         files.write(folder)

@@ -27,6 +27,7 @@ from pc_rllib.inputs.settings import (
 )
 from pc_rllib.inputs.yaml_file import read_mapping
 from pc_rllib.past.keys import OldControl, OldCordon, OldScenario, as_first_written
+from pc_rllib.scenario.sumo_tools import sumo_home
 
 OWN, UNTOUCHED, GENERAL = "own", "fixed", "general"  # in `drive`
 MAX_GRID_SIDE = 40
@@ -53,6 +54,14 @@ class Grid(Settings):
 class Town(Settings):
     seed: int | None = Field(default=1, ge=0, le=2**31 - 1)  # None is the whole family, which only training takes
     demand_s: float = Field(default=1200, ge=60, le=86_400)
+    kind: Literal["mixed", "wide", "dense"] = "mixed"
+
+
+class Traffic(Settings):
+    """Generated for a network that brings none."""
+
+    seed: int | None = Field(default=1, ge=0, le=2**31 - 1)  # None draws new trips for each episode of a training
+    demand_s: float = Field(default=3600, ge=60, le=86_400)
 
 
 class Demand(Settings):
@@ -184,11 +193,14 @@ class Scenario(OldScenario):
     grid: Grid | None = None
     town: Town | None = None
     sumocfg: str | None = None
+    net: str | None = None
+    traffic: Traffic = Traffic()
     region: Region | None = None
     demand: Demand = Demand()
     drive: Drive = Drive()
     cordon: CordonChoices = CordonChoices()
     signals: Timing = Timing()
+    sensing: Literal["exact", "camera"] = "exact"
     simulation: SimulationSettings = SimulationSettings()
     control: SerializeAsAny[Control] = Field(default=Control(), validate_default=True)
     policy: str | None = None  # for the agents when the command names none: a shipped one's name, or a folder
@@ -218,7 +230,9 @@ class Scenario(OldScenario):
     @model_validator(mode="before")
     @classmethod
     def _cities_limit_red_by_default(cls, content: Any) -> Any:
-        if isinstance(content, dict) and (content.get("sumocfg") or content.get("town") is not None):
+        if isinstance(content, dict) and (
+            content.get("sumocfg") or content.get("net") or content.get("town") is not None
+        ):
             signals = content.get("signals") or {}
             if isinstance(signals, dict):
                 return content | {"signals": {"max_red_s": 120} | signals}
@@ -226,10 +240,12 @@ class Scenario(OldScenario):
 
     @model_validator(mode="after")
     def _grid_or_city(self) -> Self:
-        if sum(network is not None for network in (self.grid, self.town, self.sumocfg)) != 1:
-            raise ValueError("give either `grid` or `sumocfg`, or else `town`")
-        if self.region is not None and self.sumocfg is None:
-            raise ValueError("region: goes with `sumocfg`, as a grid or a town brings its own")
+        if sum(network is not None for network in (self.grid, self.town, self.sumocfg, self.net)) != 1:
+            raise ValueError("give either `grid` or `sumocfg`, or else `town` or `net`")
+        if self.traffic != Traffic() and self.net is None:
+            raise ValueError("traffic: goes with `net`, as the others bring their own")
+        if self.region is not None and self.city is None:
+            raise ValueError("region: goes with `sumocfg` or `net`, as a grid or a town brings its own")
         if self.drive.signals in ("cordon", "region") and not self.has_region:
             raise ValueError(f"drive.signals: `{self.drive.signals}` needs a `region`; give one, or write `all`")
         if self.grid is None:
@@ -250,12 +266,20 @@ class Scenario(OldScenario):
         return self
 
     @property
-    def has_region(self) -> bool:
-        return self.region is not None or self.sumocfg is None
+    def city(self) -> str | None:
+        """The user's own file, if it is not a generated network."""
+        return self.sumocfg or self.net
 
     @property
-    def is_family(self) -> bool:
-        return self.town is not None and self.town.seed is None
+    def has_region(self) -> bool:
+        return self.region is not None or self.city is None
+
+    @property
+    def family_key(self) -> str | None:
+        """The seed that training draws for each episode, if there is one."""
+        if self.town is not None and self.town.seed is None:
+            return "town.seed"
+        return "traffic.seed" if self.traffic.seed is None else None
 
     def changed(self, overrides: Mapping[str, Any], source: str | None = None) -> "Scenario":
         """A copy with the dotted keys of `overrides` set."""
@@ -269,14 +293,14 @@ class Scenario(OldScenario):
 
 # Where a new city's settings differ from the defaults, which stored files rely on.
 NEW_CITY = {"control": {"ks": "auto", "max_pressure": {"switch_margin": 15}, "greedy": {"switch_margin": 4}}}
-_PATH_KEYS = ("sumocfg", "region.polygon", "region.edges", "policy")
+_PATH_KEYS = ("sumocfg", "net", "region.polygon", "region.edges", "policy")
 SHIPPED = {"shipped": "policy", "general": "general-policy"}  # the built-in policies, and their folders
 
 
 def file_paths(scenario: Scenario) -> dict[str, Path]:
     """The user's files that the scenario names, by dotted key."""
     region, policy = scenario.region, None if scenario.policy in SHIPPED else scenario.policy
-    values = (scenario.sumocfg, region and region.polygon, region and region.edges, policy)
+    values = (scenario.sumocfg, scenario.net, region and region.polygon, region and region.edges, policy)
     return {key: Path(value) for key, value in zip(_PATH_KEYS, values, strict=True) if isinstance(value, str)}
 
 
@@ -296,10 +320,15 @@ def load_scenario(
     """
     overrides = overrides or {}
     path = locate(name_or_path, "sumo_assets", "scenario", base)
-    is_bare = is_sumo_configuration(path)
-    content = {"sumocfg": path.name} if is_bare else read_mapping(path)
-    content = {"name": Path(path.name.removesuffix(".gz")).stem} | content
-    if is_bare or (content.get("sumocfg") and not with_overrides(content, overrides).get("region")):
+    name = path.name.lower().removesuffix(".gz")
+    is_bare, is_network = is_sumo_configuration(path), name.endswith(("net.xml", ".net"))
+    content = {"net" if is_network else "sumocfg": path.name} if is_bare or is_network else read_mapping(path)
+    content = {"name": Path(path.name.removesuffix(".gz").removesuffix(".net.xml" * is_network)).stem} | content
+    if (
+        is_bare
+        or content.get("net")
+        or (content.get("sumocfg") and not with_overrides(content, overrides).get("region"))
+    ):
         given = flatten(content)
         content = with_overrides(content, {key: own for key, own in flatten(NEW_CITY).items() if key not in given})
     if recorded:
@@ -309,6 +338,7 @@ def load_scenario(
     paths = {}
     for key, value in file_paths(scenario).items():
         folder = Path() if key in overrides else path.parent
-        fetch_beside(user_path(str(value), folder), folder)
-        paths[key] = str(user_path(str(value), folder).resolve())
+        found = user_path(str(value).replace("${SUMO_HOME}", str(sumo_home())), folder)
+        fetch_beside(found, folder)
+        paths[key] = str(found.resolve())
     return scenario.read_from(source).changed(paths)

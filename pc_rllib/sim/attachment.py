@@ -37,12 +37,22 @@ class Attachment:
         self._sensors = Sensors(
             sumo,
             scenario.watched,
-            detection | Detection(turns=detailed),
+            detection | Detection(detailed, each_second=False),
             scenario.settings.signals.step_s,
-            trips.teleported,
+            trips,
         )
         self.measures = Measures(sumo, scenario, trips, detailed)
-        self.snapshot = self._sensors.snapshot(0.0, self.measures.region_ttts, self.lights)
+        self._camera = None
+        if scenario.settings.sensing == "camera":
+            from pc_rllib.sim.sensing.camera import Camera  # scipy is slow to import
+
+            self._camera = Camera(sumo, scenario.watched)
+        self._look()
+
+    def _look(self) -> None:
+        """Measures and rewards get `snapshot`, which is true, and controllers get `sensed`."""
+        self.snapshot = self._sensors.snapshot(self.time_s, self.measures.region_ttts, self.lights)
+        self.sensed = self._camera.sense(self.snapshot) if self._camera else self.snapshot
 
     @property
     def next_tick_s(self) -> float:
@@ -69,7 +79,7 @@ class Attachment:
     def close_step(self) -> None:
         self._steps = int(self.time_s // self.scenario.settings.signals.step_s)
         self.measures.sample_regions()
-        self.snapshot = self._sensors.snapshot(self.time_s, self.measures.region_ttts, self.lights)
+        self._look()
         self.measures.step(self.snapshot, self._sensors.cordon_queue)
         self.lights.changed[:] = False
         self.trips.teleported.clear()
@@ -106,11 +116,14 @@ class Panel:
     @property
     def whole_snapshot(self) -> Snapshot:
         """Of all the watched signals. An agent sees its neighbours' actions, whoever drives them."""
-        return self._attachment.snapshot
+        return self._attachment.sensed
 
     @property
     def snapshot(self) -> Snapshot:
-        return self.whole_snapshot if self._own is self._watched else part_of(self.whole_snapshot, self.places)
+        return self.own_part(self._attachment.sensed)
+
+    def own_part(self, snapshot: Snapshot) -> Snapshot:
+        return snapshot if self._own is self._watched else part_of(snapshot, self.places)
 
     def request_phases(self, actions: Mapping[int, int]) -> None:
         """Ask signals for a phase in the coming step."""

@@ -23,7 +23,7 @@ class SumoError(Exception):
     """SUMO stopped on something in its input, such as a route that does not connect."""
 
 
-def _die_with_parent() -> None:
+def die_with_parent() -> None:
     """A SUMO that hangs would not notice its socket closing, and would outlive a killed worker."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
@@ -76,9 +76,7 @@ class Connection:
             *(["--start", "--quit-on-end", "--delay", "50"] if gui else []),
         ]
         with self._log.open("wb") as log:
-            self._process = subprocess.Popen(
-                command, stdout=subprocess.DEVNULL, stderr=log, preexec_fn=_die_with_parent
-            )
+            self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=log, preexec_fn=die_with_parent)
         while self.sumo is None:
             try:
                 self.sumo = traci.connection.Connection("127.0.0.1", port, self._process, None, True)

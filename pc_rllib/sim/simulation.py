@@ -28,7 +28,7 @@ _TRIPS = "pc-rllib-trips.xml"
 
 def _options(scenario: PreparedScenario, seed: int, scratch: Path, programs: Programs) -> dict[str, str]:
     options = scenario.episode_options(seed, scratch)
-    if scenario.settings.town is None and not scenario.settings.simulation.keep_outputs:
+    if not scenario.settings.town and not scenario.settings.net and not scenario.settings.simulation.keep_outputs:
         folder = scenario.files.on_this_node()
     else:  # outputs are written beside them, and training would leave thousands of towns behind
         scenario.files.write(folder := scratch)

@@ -18,6 +18,7 @@ class Detection:
     """What is read beyond the lanes' totals. Each costs time, and what is not read is 0 or missing."""
 
     turns: bool = True  # follow each vehicle: `leg_vehicles`, `leg_arrived` and all by movement. The others need it.
+    each_second: bool = True  # count halted vehicles so often. Otherwise, off the gates, once a step.
     queues: bool = False
     downstream_queues: bool = False
     stop_lines: bool = False  # needs `queues`
@@ -67,6 +68,17 @@ class Fronts:
     green_s: Floats  # for how long it has been open
     red_s: Floats  # for how long someone has waited at one of its stop lines
     phase_s: Floats  # by signal: the time since its last change began
+    halted: Floats  # on its leg
+    riders: Floats  # the passengers of the buses and trams on its leg, in carloads
+
+
+@dataclass(frozen=True)
+class Losses:
+    """Seconds lost each second against the speed limit. A road's spill is 0 when it is free and 1 when it is jammed."""
+
+    leg_riders_losing: Floats  # by the passengers of buses and trams, in carloads
+    leg_spill: Floats
+    movement_spill_ahead: Floats  # of its receiver
 
 
 @dataclass(frozen=True)
@@ -100,6 +112,7 @@ class Snapshot:
     fronts: Fronts | None = None  # only for agents that observe movements
     leg_losing: Floats | None = None  # seconds lost each second against the speed limit; only for a reward
     region_ttts: tuple[float, ...] = ()  # `ttt` for each region
+    losses: Losses | None = None  # only for a reward
 
 
 _BY_SIGNAL = ("action", "overridden", "changed", "phase_s")

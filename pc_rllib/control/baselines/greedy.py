@@ -25,7 +25,7 @@ class Greedy(PhaseController):
         ]
 
     def sumo_detection(self) -> Detection:
-        return Detection(near_m=self.control.greedy.reach_m)
+        return Detection(each_second=False, near_m=self.control.greedy.reach_m)
 
     def phases(self, snapshot: Snapshot) -> list[int]:
         assert snapshot.movement_near is not None

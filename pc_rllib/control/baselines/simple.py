@@ -7,13 +7,16 @@ from pc_rllib.control.controller import Controller, GateController
 from pc_rllib.inputs.settings import Settings
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.attachment import Panel
-from pc_rllib.sim.snapshot import Snapshot
+from pc_rllib.sim.snapshot import Detection, Snapshot
 
 _THRESHOLD_OVER_CRITICAL = 20 / 17  # as published
 
 
 class Fixed(Controller):
     """The network's own programs."""
+
+    def sumo_detection(self) -> Detection:
+        return Detection(each_second=False)
 
     def act(self, panel: Panel) -> None:
         pass

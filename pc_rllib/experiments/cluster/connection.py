@@ -58,11 +58,20 @@ class Resources:
         address = self.address or os.environ.get("RAY_ADDRESS") or ("auto" if in_ray_job() else None)
         return None if address == "local" else address
 
+    @property
+    def is_embedded(self) -> bool:
+        """Whether a cluster would have to be started, as none is named or open."""
+        return self.cluster_address is None and not _is_open()
+
 
 @dataclass(frozen=True)
 class Workers:
     wanted: int
     processes: int  # fewer, if this one machine has fewer CPUs
+
+
+def _is_open() -> bool:
+    return "ray" in sys.modules and bool(sys.modules["ray"].is_initialized())
 
 
 @contextlib.contextmanager
@@ -205,13 +214,11 @@ def _wait_for_gpu(gpus: float, timeout_s: float) -> None:
 @contextlib.contextmanager
 def cluster(resources: Resources, gpus: float = 0) -> Iterator[Workers]:
     """Ray, for the length of the block. A connection that the caller already has is used and left open."""
-    address = resources.cluster_address
-    is_open = "ray" in sys.modules and sys.modules["ray"].is_initialized()
-    embedded = address is None and not is_open
+    address, embedded = resources.cluster_address, resources.is_embedded
     with contextlib.ExitStack() as stack:
         if embedded:
             stack.enter_context(_embedded())
-        elif address is not None and not is_open:
+        elif address is not None and not _is_open():
             stack.enter_context(_connected(address))
         import ray
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import time
-import traceback
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,15 +11,11 @@ import ray
 from ray.exceptions import RayError
 
 from pc_rllib.errors import RunError
+from pc_rllib.experiments.cluster.attempts import ATTEMPTS, BEAT_EVERY_S, DIED, START_UP_S, Failure, attempt, hung
 from pc_rllib.progress import say
-from pc_rllib.sim import heartbeat
-from pc_rllib.sim.connection import SumoError
 
-ATTEMPTS = 3
-_BEAT_EVERY_S = 1.0
 _REPORT_EVERY_S = 60.0
 _IDLE_S = 10.0  # about what a new worker takes to start
-_START_UP_S = 60.0  # on top of the patience for a step: imports, and loading the network
 
 Result = TypeVar("Result")
 Task = Callable[[Any], Result]  # is given the actor that runs it
@@ -30,12 +25,6 @@ Task = Callable[[Any], Result]  # is given the actor that runs it
 class Patience:
     hang_s: float = 300  # for one step of an episode
     workers_s: float = 900  # for a cluster that has no worker to offer
-
-
-@dataclass(frozen=True)
-class Failure:
-    cause: str
-    is_bad_input: bool = False
 
 
 class _Board:
@@ -53,22 +42,7 @@ class _Board:
 
 
 def _guarded(actor: Any, task: Task[Result], board: Any, ticket: int) -> Result | Failure:
-    next_beat = 0.0
-
-    def post(simulated_s: float) -> None:
-        nonlocal next_beat
-        if time.monotonic() >= next_beat:
-            next_beat = time.monotonic() + _BEAT_EVERY_S
-            board.post.remote(ticket, simulated_s)
-
-    try:
-        with heartbeat.listening(post):
-            return task(actor)
-    except SumoError as error:
-        return Failure(str(error), is_bad_input=True)
-    except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        return Failure(f"{type(error).__name__}: {error} (in {place.name}, line {place.lineno})")
+    return attempt(lambda: task(actor), lambda simulated_s: board.post.remote(ticket, simulated_s))
 
 
 def _node_id(_: Any) -> str:
@@ -111,7 +85,7 @@ class EpisodePool:
         while left:
             self._hand_out(tasks, waiting)
             calls = [worker.call for worker in self._workers if worker.call is not None]
-            ray.wait(calls, timeout=_BEAT_EVERY_S)
+            ray.wait(calls, timeout=BEAT_EVERY_S)
             ready = set(ray.wait(calls, num_returns=len(calls), timeout=0)[0])
             self._read_board()
             ended: list[tuple[int, Result | Failure]] = []
@@ -156,7 +130,7 @@ class EpisodePool:
             elif worker.call is None and waiting:
                 self._tickets += 1
                 worker.task, worker.ticket = waiting.popleft(), self._tickets
-                worker.heard_at, worker.simulated_s = time.monotonic() + _START_UP_S, 0.0
+                worker.heard_at, worker.simulated_s = time.monotonic() + START_UP_S, 0.0
                 worker.call = worker.actor.apply.remote(_guarded, tasks[worker.task], self._board, worker.ticket)
 
     def _read_board(self) -> None:
@@ -178,7 +152,7 @@ class EpisodePool:
                 return None, False
             ray.kill(worker.actor, no_restart=False)
             worker.call = worker.task = worker.node = None
-            return Failure(f"it hung: no step ended for {self._patience.hang_s:.0f} s"), True
+            return hung(self._patience.hang_s), True
         worker.call = worker.task = None
         try:
             outcome = ray.get(call)
@@ -191,7 +165,7 @@ class EpisodePool:
                 return None, False
             if not any(known["NodeID"] == node and known["Alive"] for known in ray.nodes()):
                 return Failure("its node was lost"), False
-            return Failure("its worker process died (killed, out of memory, or a crash in SUMO)"), True
+            return DIED, True
         if task is None:
             worker.node = outcome
             return None, False

@@ -11,10 +11,10 @@ import ray
 from ray import cloudpickle
 
 from pc_rllib.control.registry import LEARNED, controller_class
+from pc_rllib.experiments.cluster.attempts import Failure, run_one
 from pc_rllib.experiments.cluster.connection import Resources
-from pc_rllib.experiments.cluster.pool import ElasticPool, Failure, Patience
+from pc_rllib.experiments.cluster.pool import ElasticPool, Patience
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import Policy
 from pc_rllib.policy.own import files_of, with_files
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -39,14 +39,9 @@ class _Worker:
 def _run(
     shared: Any, settings: Scenario, policy: Any, kind: Any, episode: Episode, gui: bool, worker: _Worker
 ) -> EpisodeResult:
-    scenario = replace(worker.fetch(shared), settings=settings, pace=episode.pace)
-    if kind is not None:
-        code, files = worker.fetch(kind)
-        with with_files(cloudpickle.loads(code), files) as own:
-            return run_episode(scenario, own, episode.seed, gui, worker.fetch(policy))
-    from pc_rllib.rl.agents_config import evaluate_policy  # baselines do without torch
-
-    return evaluate_policy(scenario, worker.fetch(policy), episode.controller, episode.seed, gui)
+    scenario, (code, files) = replace(worker.fetch(shared), settings=settings), worker.fetch(kind)
+    with with_files(cloudpickle.loads(code), files) as own:
+        return run_one(scenario, episode, own, worker.fetch(policy), gui)
 
 
 def send_by_value(code: Any) -> None:
@@ -57,7 +52,7 @@ def send_by_value(code: Any) -> None:
 
 def _sent_controller(name: str) -> Any:
     if name in LEARNED:
-        return None
+        return ray.put((cloudpickle.dumps(None), {}))
     send_by_value(kind := controller_class(name))
     return ray.put((cloudpickle.dumps(kind), files_of(kind)))
 

@@ -76,6 +76,7 @@ def refuse_changes(
     """Paths may differ, as between two jobs: the files are compared by content."""
     free = (
         "scenario.sumocfg",
+        "scenario.net",
         "scenario.policy",
         "scenario.region.polygon",
         "scenario.region.edges",

@@ -45,10 +45,11 @@ def fine_tuned(out: Folder, variants: Variants, episodes: int, resources: Resour
     """The policy after training on this city, if that made it better."""
     start = variants.policy
     assert start is not None
-    source = Source(variants.scenario(Episode("marl", 0)), False, start.description.rules)
+    source = Source(variants.scenario(Episode("marl", 0)), None, start.description.rules)
     own = start.description.recipe
     changes: dict[str, Any] = {"episodes": episodes, "episode_limit_s": None, "demand_factors": [1, 1.1, 0.9]}
     changes |= {"scenario": variants.base.settings.name, "scenario_settings": {}, "other_scenarios": []}
+    changes |= {"evaluation": {"every_episodes": 0}, "camera_share": 0}
     changes |= {"learning": own["learning"] | {"learning_rate": 0.0002, "final_learning_rate": 0.00002}}
     changes |= {"epsilon": own["epsilon"] | {"start": 0.05, "end": 0.02, "episodes": episodes}, "start_from": "general"}
     recipe = Recipe.model_validate(own | changes)

@@ -14,11 +14,20 @@ from ray.rllib.algorithms.dqn import DQN, DQNConfig
 from ray.rllib.callbacks.utils import make_callback
 
 from pc_rllib.errors import InputError, RunError
-from pc_rllib.experiments.cluster.pool import EpisodePool, Failure, Patience
+from pc_rllib.experiments.cluster.attempts import Failure
+from pc_rllib.experiments.cluster.pool import EpisodePool, Patience
 from pc_rllib.experiments.cluster.workers import send_by_value
 from pc_rllib.experiments.training import rllib_settings
-from pc_rllib.experiments.training.results import evaluation_means, log_round, never_flattering
+from pc_rllib.experiments.training.results import (
+    RULES,
+    against_rules,
+    case_delays_s,
+    evaluation_means,
+    log_round,
+    never_flattering,
+)
 from pc_rllib.inputs.seeds import FIRST_VALIDATION_SEED
+from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import Arrays, Policy
 from pc_rllib.policy.networks.torch_networks import load_arrays
 from pc_rllib.policy.reward import RewardFunction
@@ -27,7 +36,7 @@ from pc_rllib.rl.agents_config import evaluate_policy, with_agents
 from pc_rllib.rl.connectors import Exploration
 from pc_rllib.rl.envs.settings import EnvSettings
 from pc_rllib.rl.learning.learner import DoubleDQNLearner, below
-from pc_rllib.rl.learning.replay import PackedReplay, Replay
+from pc_rllib.rl.learning.replay import replay_for
 from pc_rllib.rl.learning.training_plan import TrainingPlan, episode_seed, learning_signals, plan_training
 from pc_rllib.rl.ray_private import NoLogFolderOutsideTune, runner_actors, skip_runner_sync
 from pc_rllib.rl.recipe import Recipe, load_recipe
@@ -106,6 +115,7 @@ class TrainingProgress:
     episodes_learned: int = 0
     updates: int = 0
     steps: int = 0
+    best_rule_delays_s: list[float] = field(default_factory=list)  # on each validation case, once measured
     curve: list[dict[str, Any]] = field(default_factory=list)  # one entry for each episode
 
 
@@ -124,6 +134,10 @@ def _rollout(
 
 def _evaluation(source: Any, policy: Any, controller: str, seed: int, _: PerimeterEnvRunner) -> dict[str, Any]:
     return evaluate_policy(ray.get(source).drawn(seed, {}), ray.get(policy), controller, seed).row
+
+
+def _by_rule(source: Any, rule: str, seed: int, _: PerimeterEnvRunner) -> dict[str, Any]:
+    return run_episode(ray.get(source).drawn(seed, {}), rule, seed).row
 
 
 class PerimeterDQN(NoLogFolderOutsideTune, DQN):
@@ -149,8 +163,10 @@ class PerimeterDQN(NoLogFolderOutsideTune, DQN):
         self._sources = [ray.put(source) for source in plan.sources]
         self._evaluation_scenario = ray.put(plan.evaluation)
         self._seed = whole.seed or 0
-        replay = PackedReplay if plan.inputs.vary_in_size else Replay
-        self._replays = {name: replay(plan.recipe.learning.replay_capacity) for name in sorted(whole.policies)}
+        self._cases = [ray.put(case) for case in plan.cases]
+        self._replays = {
+            name: replay_for(plan.inputs, plan.recipe.learning.replay_capacity) for name in sorted(whole.policies)
+        }
         self.progress = TrainingProgress()
         if plan.start_from is not None:
             self._on_learner(partial(DoubleDQNLearner.start_from, weights=plan.start_from.weights))
@@ -297,9 +313,19 @@ class PerimeterDQN(NoLogFolderOutsideTune, DQN):
         self._call_back("on_evaluate_start")
         settings, policy = self._plan.recipe.evaluation, ray.put(self.export_policy())
         seeds = range(FIRST_VALIDATION_SEED, FIRST_VALIDATION_SEED + settings.seeds)
-        tasks = [partial(_evaluation, self._evaluation_scenario, policy, settings.controller, seed) for seed in seeds]
-        rows = list(self._run(tasks, [f"evaluation on seed {seed}" for seed in seeds]).values())
-        measured = evaluation_means(rows, len(seeds))
+        plays = [(source, seed) for source in self._cases or [self._evaluation_scenario] for seed in seeds]
+        labels = [f"evaluation {number} on seed {seed}" for number, (_, seed) in enumerate(plays, 1)]
+        tasks = [partial(_evaluation, source, policy, settings.controller, seed) for source, seed in plays]
+        rows = self._run(tasks, labels)
+        measured = evaluation_means(list(rows.values()), len(plays))
+        if self._cases:
+            if not self.progress.best_rule_delays_s:
+                by_rule = (self._run([partial(_by_rule, s, rule, seed) for s, seed in plays], labels) for rule in RULES)
+                best_s = np.min([case_delays_s(own, len(self._cases), len(seeds)) for own in by_rule], axis=0)
+                self.progress.best_rule_delays_s = best_s.tolist()
+            measured |= against_rules(
+                case_delays_s(rows, len(self._cases), len(seeds)), self.progress.best_rule_delays_s
+            )
         reported = never_flattering(measured)
         self._call_back("on_evaluate_end", evaluation_metrics=reported)
         return measured, reported

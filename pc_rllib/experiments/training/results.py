@@ -8,6 +8,8 @@ from ray.rllib.utils import metrics as names
 
 from pc_rllib.rl.runner import Rollout
 
+RULES = ("fixed", "actuated", "greedy")  # what a validation case is measured against
+_FAILED_S = 1e6
 _COSTS = ("delay_s", "en_ttt", "pn_ttt", "backlog_ttt", "cordon_queue", "co2", "longest_red_s")
 _COUNTS = ("arrived", "discarded", "left_over", "teleports", "ended_by_calibrators", "violations")
 _RETURNS = (
@@ -40,6 +42,19 @@ def evaluation_means(rows: list[dict[str, Any]], asked: int) -> dict[str, float]
     keys = [key for key in (*_COSTS, "pn_ttd", *_COUNTS) if rows and all(row[key] is not None for row in rows)]
     means = {key: float(np.mean([row[key] for row in rows])) for key in keys}
     return means | {"unfinished": asked - sum(row["status"] == "completed" for row in rows)}
+
+
+def case_delays_s(rows: dict[int, dict[str, Any]], cases: int, seeds: int) -> list[float]:
+    """Each case's mean over its seeds, from rows that come case by case."""
+    delays_s = [rows[number]["delay_s"] if number in rows else _FAILED_S for number in range(cases * seeds)]
+    return [float(own) for own in np.reshape(delays_s, (cases, seeds)).mean(axis=1)]
+
+
+def against_rules(delays_s: list[float], best_rule_delays_s: list[float]) -> dict[str, float]:
+    """Each case's delay over that of its best simple rule."""
+    ratios = [ours / max(theirs, 1) for ours, theirs in zip(delays_s, best_rule_delays_s, strict=True)]
+    by_case = {f"case_{number}": ratio for number, ratio in enumerate(ratios, 1)}
+    return by_case | {"worst_case": max(ratios), "mean_case": float(np.mean(ratios))}
 
 
 def never_flattering(means: dict[str, float]) -> dict[str, float]:

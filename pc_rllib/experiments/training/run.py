@@ -38,6 +38,8 @@ def save_curve(out: Folder, curve: Curve) -> None:
 
 def _best_episodes(curve: Curve) -> int | None:
     """Each evaluation challenges the best before it, as only that one's weights are kept."""
+    if by_case := [entry for entry in curve if "worst_case" in entry.get("evaluation", {})]:
+        return int(min(by_case, key=lambda entry: entry["evaluation"]["worst_case"])["episode"])
     best, seen = None, dict[int, Service]()
     for entry in (entry for entry in curve if "evaluation" in entry):
         seen[entry["episode"]] = service = Service.of_means(entry["evaluation"])
@@ -66,6 +68,8 @@ def _report(entries: Curve, progress: Progress) -> None:
     if evaluation := last.get("evaluation"):
         unfinished = f", {evaluation['unfinished']} unfinished" if evaluation["unfinished"] else ""
         message += f"; evaluation: EN-TTT {evaluation.get('en_ttt', math.nan):,.0f} veh·s{unfinished}"
+        if "worst_case" in evaluation:
+            message += "; delay over the best rule's: mean {mean_case:.2f}, worst {worst_case:.2f}".format(**evaluation)
     progress.advance(message, len(entries))
 
 

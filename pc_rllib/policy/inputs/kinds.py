@@ -12,7 +12,7 @@ from pc_rllib.inputs.settings import validate
 from pc_rllib.policy.inputs import by_leg, by_movement
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 from pc_rllib.scenario.network import Network, Signal
-from pc_rllib.scenario.settings import GENERAL, Timing
+from pc_rllib.scenario.settings import GENERAL, Scenario
 from pc_rllib.sim.snapshot import Detection
 
 Observation = NDArray[np.float32]
@@ -36,8 +36,11 @@ class Inputs:
     def size(self, signal: Signal) -> int:
         return len(self.layout(signal))
 
-    def observer(self, network: Network, timing: Timing) -> by_leg.Observer | by_movement.MovementObserver:
-        return by_leg.Observer(network, self.settings, timing.step_s)
+    def observer(self, network: Network, scenario: Scenario) -> by_leg.Observer | by_movement.MovementObserver:
+        return by_leg.Observer(network, self.settings, scenario.signals.step_s)
+
+    def infos(self, observation: Observation) -> dict[str, Any]:
+        return {}
 
     def batch(self, observations: list[Observation]) -> Any:
         """As the Q-network takes them."""
@@ -51,19 +54,26 @@ class MovementInputs(Inputs):
 
     @property
     def detection(self) -> Detection:
-        return Detection(queues=True, fronts=True)
+        return Detection(each_second=False, queues=True, fronts=True)
+
+    @property
+    def features(self) -> by_movement.Layout:
+        return by_movement.MASKED if self.settings.action_mask else by_movement.UNMASKED
 
     def layout(self, signal: Signal | None) -> tuple[str, ...]:
-        return by_movement.LAYOUT
+        return self.features.names
 
     def size(self, signal: Signal) -> int:
-        return int(by_movement.observation_size(len(signal.movements), len(signal.phases)))
+        return self.features.size(len(signal.movements), len(signal.phases))
 
-    def observer(self, network: Network, timing: Timing) -> by_movement.MovementObserver:
-        return by_movement.MovementObserver(network, timing)
+    def observer(self, network: Network, scenario: Scenario) -> by_movement.MovementObserver:
+        return by_movement.MovementObserver(network, scenario, self.features)
+
+    def infos(self, observation: Observation) -> dict[str, Any]:
+        return {"action_mask": by_movement.action_mask(observation)} if self.settings.action_mask else {}
 
     def batch(self, observations: list[Observation]) -> Any:
-        return by_movement.unpack(np.concatenate(observations), np.cumsum([0, *map(len, observations[:-1])]))
+        return self.features.unpack(np.concatenate(observations), np.cumsum([0, *map(len, observations[:-1])]))
 
 
 def inputs_of(network: NetworkSettings, observation: ObservationSettings) -> Inputs:
@@ -73,7 +83,9 @@ def inputs_of(network: NetworkSettings, observation: ObservationSettings) -> Inp
 def asked_inputs(observation: Mapping[str, Any] | str | None, source: str) -> Inputs:
     """From a recipe's keys, or the word `general`."""
     if observation == GENERAL:
-        return MovementInputs()
+        return MovementInputs(ObservationSettings(action_mask=True))
     if isinstance(observation, str):
         raise InputError(f"{source}: should be `{GENERAL}` or a mapping of a recipe's keys, not {observation[:60]!r}")
-    return Inputs(validate(ObservationSettings, observation or {}, source))
+    if (settings := validate(ObservationSettings, observation or {}, source)).action_mask:
+        raise InputError(f"{source}: action_mask: comes with the general policy's inputs, so ask for `{GENERAL}`")
+    return Inputs(settings)

@@ -8,20 +8,24 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pc_rllib.control.penalty import RULED_OUT
 from pc_rllib.policy.file import Arrays, Policy
-from pc_rllib.policy.inputs.by_movement import LIGHTS, PHASE_FEATURES, Unpacked, unpack
+from pc_rllib.policy.inputs.by_movement import LIGHTS, UNMASKED, Unpacked
+from pc_rllib.policy.inputs.kinds import MovementInputs
 from pc_rllib.policy.networks.layers import layers_of
-from pc_rllib.policy.settings import NetworkSettings
+from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 
-_LANES = PHASE_FEATURES.index("lanes")
+_LANES = UNMASKED.phase.index("lanes")
 _MOVEMENTS_PER_LANES_FEATURE = 6  # keeps the sums near 1
 
 
 class QNetwork(nn.ModuleDict):
     """For one intersection configuration: a stack of layers from an observation to each action's Q-value."""
 
-    def __init__(self, settings: NetworkSettings, inputs: int, actions: int) -> None:
-        super().__init__({name: nn.Linear(*shape) for name, shape in layers_of(settings, inputs, actions).items()})
+    def __init__(self, settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> None:
+        shapes = layers_of(settings, observation, inputs, actions)
+        super().__init__({name: nn.Linear(*shape) for name, shape in shapes.items()})
+        self._observation = observation
         self._settings, self._activation = settings, getattr(torch, settings.activation)
 
     def _through(self, name: str, values: Tensor) -> Tensor:
@@ -53,7 +57,9 @@ class MovementQNetwork(QNetwork):
     def forward(self, observations: Unpacked | Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         if isinstance(observations, Tensor):  # as the environment gives them, stacked
             count, size = observations.shape
-            observations = unpack(observations.cpu().numpy().ravel(), np.arange(count) * size)
+            observations = MovementInputs(self._observation).features.unpack(
+                observations.cpu().numpy().ravel(), np.arange(count) * size
+            )
         device, through = next(self.parameters()).device, self._through
         movements, phases, owners, places, cells, starts = (torch.from_numpy(a).to(device) for a in observations)
 
@@ -64,9 +70,10 @@ class MovementQNetwork(QNetwork):
         for number in range(len(self._settings.hidden)):
             values = self._activation(through(f"movement{number}", values))
         by_light = through("lights", values).view(len(values) * len(LIGHTS), -1)
-        # For each lane of the signal, as the reward is.
         sums = functional.embedding_bag(cells, by_light, starts, mode="sum")
-        sums = sums / (_MOVEMENTS_PER_LANES_FEATURE * phases[:, _LANES : _LANES + 1])
+        # Without the mask it goes with a reward for each lane of the signal.
+        lanes = 1 if self._observation.action_mask else phases[:, _LANES : _LANES + 1]
+        sums = sums / (_MOVEMENTS_PER_LANES_FEATURE * lanes)
         own = torch.cat([sums, phases], dim=1)
         whole = mean_by_signal(own)
         hidden = self._activation(through("phase0", own) + through("context", whole)[owners])
@@ -75,11 +82,13 @@ class MovementQNetwork(QNetwork):
             worth = through("worth1", self._activation(through("worth0", whole)))
             q_values = q_values + (worth - mean_by_signal(q_values))[owners]
         q_values = q_values.squeeze(1)
+        if self._observation.action_mask:
+            q_values = q_values.masked_fill(phases[:, -1] == 0, RULED_OUT)
         return q_values.new_full((len(counts), int(counts.max())), -math.inf).index_put((owners, places), q_values)
 
 
-def q_network(settings: NetworkSettings, inputs: int, actions: int) -> QNetwork:
-    return (MovementQNetwork if settings.kind == "general" else QNetwork)(settings, inputs, actions)
+def q_network(settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> QNetwork:
+    return (MovementQNetwork if settings.kind == "general" else QNetwork)(settings, observation, inputs, actions)
 
 
 def to_arrays(layers: nn.Module) -> Arrays:
@@ -95,6 +104,7 @@ def loaded_networks(policy: Policy) -> dict[str, QNetwork]:
     networks = {}
     with torch.random.fork_rng():  # new layers draw numbers, and the caller may be counting on its own
         for name, own in policy.description.configurations.items():
-            networks[name] = q_network(policy.description.network, len(own.observation_layout), own.actions)
+            sizes = len(own.observation_layout), own.actions
+            networks[name] = q_network(policy.description.network, policy.description.observation, *sizes)
             load_arrays(networks[name], policy.weights[name])
     return networks

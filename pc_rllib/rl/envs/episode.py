@@ -38,7 +38,7 @@ def seed_for(given: int | None, random: np.random.Generator) -> int:
 class AgentEpisode:
     def __init__(self, settings: EnvSettings, seed: int) -> None:
         scenario, network = settings.scenario, settings.network
-        self._signals = network.signals
+        self._signals, self._inputs = network.signals, settings.inputs
         self._view = AgentView(scenario, network.numbers, settings.inputs)
         self._reward = Reward(network, settings.pay)
         self._others = Crew(scenario, teams_under(scenario, settings.controller)[1:], settings.policy)
@@ -53,7 +53,7 @@ class AgentEpisode:
             beside=is_libsumo_taken(),
         )
         self._panel = Panel(self.simulation.attachment, network)
-        seen, no_reward = self._view(self.simulation.snapshot), np.zeros((len(self._signals), len(PARTS)))
+        seen, no_reward = self._view(self._panel.whole_snapshot), np.zeros((len(self._signals), len(PARTS)))
         self.start = Step(seen.observations, {}, self._infos(self._panel.snapshot, seen, no_reward))
 
     def step(self, actions: Mapping[str, Any]) -> Step:
@@ -65,7 +65,8 @@ class AgentEpisode:
                 )
         self._panel.request_phases({place: int(actions[signal.id]) for place, signal in enumerate(self._signals)})
         self._others.act(simulation.attachment)
-        seen, snapshot = self._view(simulation.advance()), self._panel.snapshot
+        snapshot = self._panel.own_part(simulation.advance())
+        seen = self._view(self._panel.whole_snapshot)
         parts = self._reward.parts(snapshot, seen.yellows)
         totals, infos = self._reward.totals(snapshot, parts).tolist(), self._infos(snapshot, seen, parts)
         # A gridlock is a truncation too: as an ending it would be an escape from negative rewards.
@@ -88,6 +89,7 @@ class AgentEpisode:
                 "phase": actions[place],
                 "overridden": overridden[place],
                 "reward_parts": reward_parts[place],
+                **self._inputs.infos(seen.observations[agent]),
             }
             for place, (agent, weights) in enumerate(seen.penalty_weights.items())
         }

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pc_rllib.policy.file import Arrays
-from pc_rllib.policy.inputs.by_movement import unpack
+from pc_rllib.policy.inputs.by_movement import Layout
+from pc_rllib.policy.inputs.kinds import Inputs, MovementInputs
 from pc_rllib.sim.snapshot import Flags, Floats, Integers
 
 _PACKED = "packed"
@@ -87,15 +88,38 @@ class Replay:
 class PackedReplay(Replay):
     """For observations of many sizes. Each is kept once, in `packed`, and `obs` and `new_obs` say where."""
 
+    def __init__(self, capacity: int, layout: Layout) -> None:
+        super().__init__(capacity)
+        self._layout = layout
+        self._store = np.zeros(0, dtype=np.float16)  # `packed` is a view of it, with room after it to grow into
+        self._end = 0
+
+    def _append(self, values: NDArray[np.float16]) -> NDArray[np.float16]:
+        """Copying all the observations for each episode would cost more than the episode."""
+        kept = self.columns.get(_PACKED, values[:0])
+        if kept.base is not self._store or self._end + len(values) > len(self._store):
+            self._store, self._end = np.empty((len(kept) + len(values)) * 3 // 2, dtype=np.float16), len(kept)
+            self._store[: self._end] = kept
+        self._store[self._end : self._end + len(values)] = values
+        self._end += len(values)
+        return self._store[self._end - len(kept) - len(values) : self._end]
+
     def add(self, transitions: Arrays) -> None:
-        everything = joined([self.columns, transitions] if self.columns else [transitions])
-        self.columns = {column: values[-self._capacity :] for column, values in everything.items()}
+        values = self._append(transitions[_PACKED])
+        shift = len(values) - len(transitions[_PACKED])
+        self.columns.pop(_PACKED, None)
+        super().add({key: own + shift if key in _PLACES else own for key, own in transitions.items() if key != _PACKED})
         first = self.columns["obs"][0]
-        self.columns |= {column: self.columns[column] - first for column in _PLACES}
-        self.columns[_PACKED] = everything[_PACKED][first:]
+        self.columns |= {column: self.columns[column] - first for column in _PLACES} | {_PACKED: values[first:]}
 
     def sample(self, batches: int, batch_size: int, random: np.random.Generator) -> dict[str, Any]:
         """The observations come as one `Unpacked` for each batch."""
         rows = random.integers(len(self), size=(batches, batch_size))
         drawn = {column: values[rows] for column, values in self.columns.items() if column != _PACKED}
-        return drawn | {column: [unpack(self.columns[_PACKED], own) for own in drawn[column]] for column in _PLACES}
+        return drawn | {
+            column: [self._layout.unpack(self.columns[_PACKED], own) for own in drawn[column]] for column in _PLACES
+        }
+
+
+def replay_for(inputs: Inputs, capacity: int) -> Replay:
+    return PackedReplay(capacity, inputs.features) if isinstance(inputs, MovementInputs) else Replay(capacity)

@@ -19,6 +19,7 @@ from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import Scenario
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, in step with no other rotation
+_ROOT_2 = 2**0.5  # nor with these
 
 
 @dataclass(frozen=True)
@@ -26,21 +27,20 @@ class Source:
     """A scenario that episodes are drawn from. For a family, `prepared` is only an example."""
 
     prepared: PreparedScenario = field(repr=False)
-    is_family: bool
+    family_key: str | None
     rules: Rules  # by which the policy reads its signals
 
     @classmethod
     def of(cls, scenario: Scenario, rules: Rules) -> "Source":
-        prepared = _prepared(
-            scenario.changed({"town.seed": FIRST_VALIDATION_SEED} if scenario.is_family else {}), rules
-        )
+        key = scenario.family_key
+        prepared = _prepared(scenario.changed({key: FIRST_VALIDATION_SEED} if key else {}), rules)
         prepared.check_has_traffic()
-        return cls(prepared, scenario.is_family, rules)
+        return cls(prepared, key, rules)
 
     def drawn(self, seed: int, changes: dict[str, Any]) -> PreparedScenario:
         settings = self.prepared.settings.changed(changes)
-        if self.is_family:
-            return _prepared(settings.changed({"town.seed": seed}), self.rules)
+        if self.family_key:
+            return _prepared(settings.changed({self.family_key: seed}), self.rules)
         return replace(self.prepared, settings=settings)
 
 
@@ -60,6 +60,7 @@ class TrainingPlan:
     evaluation: Source
     start_from: Policy | None = field(repr=False)
     pay: Pay
+    cases: tuple[Source, ...] = ()
 
     @property
     def inputs(self) -> Inputs:
@@ -90,6 +91,7 @@ class TrainingPlan:
         factor = recipe.demand_factors[episode % len(recipe.demand_factors)]
         return {
             "demand.scale": settings.demand.scale * factor,
+            "sensing": "camera" if episode * _ROOT_2 % 1 < recipe.camera_share else settings.sensing,
             "simulation.time_limit_s": recipe.episode_limit_s or settings.simulation.time_limit_s,
         }
 
@@ -139,7 +141,7 @@ def _check_start(policy: Policy, recipe: Recipe, scenario: PreparedScenario) -> 
 
 def _check_sharing(plan: TrainingPlan) -> None:
     recipe, cordon = plan.recipe, plan.scenario.cordon
-    if len(plan.sources) > 1 or plan.sources[0].is_family or plan.evaluation.is_family:
+    if len(plan.sources) > 1 or plan.sources[0].family_key or plan.evaluation.family_key or plan.cases:
         if (recipe.sharing, recipe.learning_signals) != ("all", "all"):
             raise InputError(
                 "sharing: several networks need one policy for any junction:"
@@ -161,6 +163,8 @@ def plan_training(loaded: LoadedRecipe, reward: RewardFunction | None = None) ->
     recipe, start = loaded.recipe, None if loaded.start_from is None else load_policy(loaded.start_from)
     if start and loaded.takes_inputs_of_start:
         recipe = recipe.model_copy(update={"observation": start.description.observation})
+        if start.description.network.kind == recipe.network.kind == "general":
+            recipe = recipe.model_copy(update={"network": start.description.network})
     if reward is not None:
         name = f"{getattr(reward, '__module__', '')}:{getattr(reward, '__qualname__', type(reward).__name__)}"
         recipe = recipe.model_copy(update={"reward": recipe.reward.model_copy(update={"function": name})})
@@ -170,6 +174,7 @@ def plan_training(loaded: LoadedRecipe, reward: RewardFunction | None = None) ->
     plan = TrainingPlan(
         recipe, sources, sources[0] if same else Source.of(loaded.evaluation_scenario, rules), start, pay
     )
+    plan = replace(plan, cases=tuple(Source.of(case, rules) for case in loaded.cases))
     _check_sharing(plan)
     for key, others in (("evaluation.scenario", [plan.evaluation]), ("other_scenarios", list(sources))):
         if any(other.prepared.settings.signals.step_s != plan.scenario.settings.signals.step_s for other in others):

@@ -11,6 +11,7 @@ Vector = NDArray[np.float64]
 Cell = tuple[int, int]
 
 _TASTES = ([4, 4, 1.6, 0.4], [2, 3, 4, 1.5])  # for one to four lanes: an old town's, and one built for cars
+_BLOCKS_M = {"mixed": (85, 130, 300), "wide": (120, 170, 350), "dense": (50, 55, 130)}  # the least, and the usual range
 
 
 @dataclass(frozen=True)
@@ -46,28 +47,31 @@ def _name(cell: Cell) -> str:
     return f"r{cell[0] + 1}c{cell[1] + 1}"
 
 
-def _lattice(random: np.random.Generator) -> tuple[Plan, list[Cell]]:
+def _lattice(random: np.random.Generator, kind: str) -> tuple[Plan, list[Cell]]:
     """Each row and column is a road of its own width, which most often goes on out of the town."""
     rows, columns = (int(count) for count in random.integers(3, 5, 2))
-    block_m = random.uniform(130, 300)
-    ys, xs = (np.cumsum(np.maximum(block_m * random.uniform(0.45, 1.45, count), 85)) for count in (rows, columns))
+    shortest_m, low_m, high_m = _BLOCKS_M[kind]
+    block_m, is_wide = random.uniform(low_m, high_m), kind == "wide"
+    ys, xs = (
+        np.cumsum(np.maximum(block_m * random.uniform(0.45, 1.45, count), shortest_m)) for count in (rows, columns)
+    )
     cells = list(itertools.product(range(rows), range(columns)))
     plan = Plan()
     for cell in cells:
         is_border = cell[0] in (0, rows - 1) or cell[1] in (0, columns - 1)
-        signal = _name(cell) if random.random() < (0.88 if is_border else 0.6) else None
+        signal = _name(cell) if random.random() < (0.88 if is_border else 0.6) or is_wide else None
         position = np.array([xs[cell[1]], ys[cell[0]]]) + random.uniform(-1, 1, 2) * min(0.13 * block_m, 18)
         plan.junctions[_name(cell)] = Junction(position, True, signal)
     widths = random.dirichlet(_TASTES[random.random() < 0.25])
     lines = [[(row, column) for column in range(columns)] for row in range(rows)]
     lines += [[(row, column) for row in range(rows)] for column in range(columns)]
     for number, line in enumerate(lines):
-        lanes = 1 + int(random.choice(4, p=widths))
+        lanes = int(random.choice([2, 3, 3, 4])) if is_wide else 1 + int(random.choice(4, p=widths))
         speed_m_s = random.choice([30, 50] if lanes == 1 else [50, 50, 60]) / 3.6
         names = [_name(cell) for cell in line][:: random.choice([1, -1])]
-        is_one_way = lanes < 4 and random.random() < 0.15
+        is_one_way = lanes < 4 and random.random() < 0.15 and not is_wide
         for place, (first, second) in ((0, names[:2]), (len(names) + 1, names[:-3:-1])):
-            if random.random() < 0.85:
+            if random.random() < 0.85 or is_wide:
                 outwards = plan.junctions[first].position - plan.junctions[second].position
                 outwards = outwards / np.hypot(*outwards) + random.uniform(-0.15, 0.15, 2)
                 end = f"out{number + 1}{'ab'[place > 0]}"
@@ -135,8 +139,10 @@ def _add_side_streets(plan: Plan, random: np.random.Generator) -> None:
         plan.streets += [replace(street, end=middle), replace(street, start=middle), Street(yard, middle, 1, 30 / 3.6)]
 
 
-def draw_plan(random: np.random.Generator) -> Plan:
-    plan, cells = _lattice(random)
+def draw_plan(random: np.random.Generator, kind: str) -> Plan:
+    plan, cells = _lattice(random, kind)
+    if kind == "wide":  # a plain grid of crossroads
+        return plan
     _break_and_cut_across(plan, cells, random)
     legs, crossings = plan.legs(), random.choice([0, 0.2, 0.5])
     for name, junction in plan.junctions.items():

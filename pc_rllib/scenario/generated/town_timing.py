@@ -1,10 +1,12 @@
 """A town's own programs, timed for its mean traffic as an engineer would, and the traffic that they can carry."""
 
+import re
 import xml.etree.ElementTree as ET
 from collections import defaultdict
 
 import numpy as np
 from sumolib.net import Net
+from sumolib.net.edge import Edge
 
 from pc_rllib.scenario.signals import roads
 
@@ -27,11 +29,48 @@ def lane_loads(net: Net, turn_shares: dict[tuple[str, str], float]) -> dict[str,
     return loads
 
 
-def _saturations(states: list[str], durations_s: np.ndarray, loads: Loads) -> np.ndarray:
+def saturations(states: list[str], durations_s: np.ndarray, loads: Loads) -> np.ndarray:
     """Each lane's flow over its capacity, were there one trip an hour in the whole town."""
-    rates = np.array([[{"G": 1, "g": _GIVING_WAY}.get(light, 0) for light in state] for state in states])
+    rates = np.array(
+        [[{"G": 1, "g": _GIVING_WAY, "s": _GIVING_WAY}.get(light, 0) for light in state] for state in states]
+    )
     capacities = np.maximum(_SATURATION_VEH_H * durations_s @ rates / durations_s.sum(), 1)
     return np.array([sum(share / capacities[index] for index, share in own.items()) for own in loads.values()])
+
+
+def give_eight_phases(program: ET.Element, net: Net, random: np.random.Generator) -> None:
+    """At a crossroads: on each axis both throughs, both lefts, then each leg alone. Right turns may be free."""
+    turns: dict[int, tuple[Edge, str]] = {}
+    for lane, target, index in net.getTLS(program.attrib["id"]).getConnections():
+        turns[index] = lane.getEdge(), lane.getEdge().getOutgoing()[target.getEdge()][0].getDirection().lower()
+    legs = sorted({edge for edge, _ in turns.values()}, key=roads.heading_deg)
+    if len(legs) != 4 or any((edge, turn) not in turns.values() for edge in legs for turn in "sl"):
+        return
+    free, all_red_s = random.choice(["g", "s", ""]), random.choice([0, 2])
+    stages = [(axis, turn) for axis in (legs[::2], legs[1::2]) for turn in ("sr", "l")] + [
+        ([leg], "srl") for leg in legs
+    ]
+    program[:] = []
+    for served, kinds in stages:
+        green = "".join(
+            free if turn == "r" and free else "G" if edge in served and turn in kinds else "r"
+            for edge, turn in (turns[index] for index in range(len(turns)))
+        )
+        for seconds, state in ((10, green), (3, green.replace("G", "y")), (all_red_s, green.replace("G", "r"))):
+            program.extend([ET.Element("phase", duration=str(seconds), state=state)] * bool(seconds))
+
+
+def add_safety_rules(program: ET.Element, random: np.random.Generator) -> None:
+    """As some real programs have: a stage for pedestrians who are not simulated, or long minimum greens."""
+    phases, draw = program.findall("phase"), random.random()
+    if draw < 0.06 and "G" not in phases[-1].attrib["state"].upper():
+        state = re.sub("[^s]", "r", phases[-1].attrib["state"])
+        ET.SubElement(program, "phase", duration=str(random.integers(7, 18)), state=state)
+    elif draw < 0.2:
+        for phase in phases:
+            if (planned_s := float(phase.attrib["duration"])) > 14 and "y" not in phase.attrib["state"]:
+                phase.set("minDur", f"{min(planned_s * random.uniform(0.4, 0.9), 30):.0f}")
+                phase.set("maxDur", f"{max(planned_s * 1.5, 50):.0f}")
 
 
 def retime(program: ET.Element, loads: Loads, is_actuated: bool, random: np.random.Generator) -> float:
@@ -48,7 +87,7 @@ def retime(program: ET.Element, loads: Loads, is_actuated: bool, random: np.rand
     durations_s[stages] = spare_s / len(stages)
 
     def strain(trial_s: np.ndarray) -> float:
-        return float(np.sum(_saturations(states, trial_s, loads) ** 4))
+        return float(np.sum(saturations(states, trial_s, loads) ** 4))
 
     for _ in range(40):  # move two seconds of green at a time, while that helps
         trials = [durations_s]
@@ -66,4 +105,4 @@ def retime(program: ET.Element, loads: Loads, is_actuated: bool, random: np.rand
         if is_actuated:
             phases[stage].attrib |= dict(zip(("minDur", "maxDur"), _ACTUATED_BOUNDS_S, strict=True))
     program.attrib |= {"type": "actuated" if is_actuated else "static", "offset": str(random.integers(60))}
-    return float(_saturations(states, durations_s, loads).max())
+    return float(saturations(states, durations_s, loads).max())

@@ -1,30 +1,37 @@
 """The lights between one state of a signal and another."""
 
 import math
+from typing import NamedTuple
 
 from pc_rllib.scenario.network import GREEN, OPEN, Signal
 from pc_rllib.scenario.settings import Timing
 
 Steps = list[tuple[str, float]]  # each state, and its seconds
-Ended = dict[str, dict[int, float]]  # when each link's green last ended, by the lights that count as green
+Link = tuple[str, int]  # the lights that count as green (any, or only protected), and a link index
+Ended = dict[Link, float]  # when each green last ended
 
 
-def note_endings(ended: Ended, old: str, new: str, now_s: float) -> None:
-    for lights, times_s in ended.items():
-        times_s |= {index: now_s for index, light in enumerate(old) if light in lights and new[index] not in lights}
+class _Plan(NamedTuple):
+    """What does not depend on the time."""
+
+    leading: str  # with only the crossings stopped
+    yellow: str
+    red: str
+    walks_s: list[float]  # over each crossing that stops
+    endings: tuple[list[Link], list[Link]]  # of the crossings' greens, then of the vehicles'
+    waits_s: dict[Link, float]  # after each green's end
+    ambers_s: dict[int, float]
 
 
 class Changes:
     def __init__(self, signal: Signal, timing: Timing) -> None:
         self._signal, self._safety = signal, signal.safety
+        self._plans: dict[tuple[str, str], _Plan] = {}
         self.crossing_s = {
             index: crossing.length_m / timing.walking_speed_m_s
             for crossing in signal.crossings
             for index in crossing.indices
         }
-
-    def nothing_ended(self) -> Ended:
-        return {lights: {} for lights in self._safety.intergreens_s}
 
     def _light(self, index: int, old: str, new: str, stopping: str) -> str:
         """One link's light between two states. `stopping` is what a link that must stop shows."""
@@ -36,35 +43,39 @@ class Changes:
             return "r" if index in self.crossing_s else stopping
         return old
 
-    def _earliest_s(self, between: str, new: str, ended: Ended) -> float:
-        """When the intergreens let all of the new greens start."""
-        return max(
-            (
-                ended[lights][before] + seconds
-                for lights, by_link in self._safety.intergreens_s.items()
-                for index, (now, light) in enumerate(zip(between, new, strict=True))
-                if light in lights and now not in lights
-                for before, seconds in by_link[index].items()
-                if before in ended[lights]
-            ),
-            default=0,
-        )
-
-    def steps(self, old: str, new: str, now_s: float, ended: Ended, is_full: bool = True) -> Steps:
-        """It adds the greens that it ends to `ended`. Only a full change has the signal's usual times at the least."""
-        signal, pairs = self._signal, list(enumerate(zip(old, new, strict=True)))
+    def _plan(self, old: str, new: str) -> _Plan:
+        pairs = list(enumerate(zip(old, new, strict=True)))
         yellow, red = ("".join(self._light(index, *pair, stopping) for index, pair in pairs) for stopping in "yr")
         walked = [index for index in self.crossing_s if old[index] in OPEN and new[index] not in OPEN]
         leading = "".join("r" if index in walked else light for index, light in enumerate(old))
+        waits_s: dict[tuple[str, int], float] = {}
+        for lights, by_link in self._safety.intergreens_s.items():
+            for index in (n for n, light in enumerate(new) if light in lights and red[n] not in lights):
+                waits_s |= {(lights, n): max(s, waits_s.get((lights, n), 0)) for n, s in by_link[index].items()}
+        ambers_s = {n: s for n, s in self._safety.red_ambers_s.items() if red[n] not in GREEN and new[n] in GREEN}
+        endings = self.endings(old, leading), self.endings(leading, yellow)
+        return _Plan(leading, yellow, red, [self.crossing_s[index] for index in walked], endings, waits_s, ambers_s)
+
+    def endings(self, old: str, new: str) -> list[tuple[str, int]]:
+        kinds = self._safety.intergreens_s
+        return [(own, n) for own in kinds for n, light in enumerate(old) if light in own and new[n] not in own]
+
+    def steps(self, old: str, new: str, now_s: float, ended: Ended, is_full: bool = True) -> Steps:
+        """It adds the greens that it ends to `ended`. Only a full change has the signal's usual times at the least."""
+        if (old, new) not in self._plans:
+            self._plans[old, new] = self._plan(old, new)
+        signal, (leading, yellow, red, walks_s, endings, waits_s, ambers_s) = self._signal, self._plans[old, new]
+
+        def wait_s() -> float:
+            """Until the intergreens let all of the new greens start."""
+            return max((ended[link] + seconds - now_s for link, seconds in waits_s.items() if link in ended), default=0)
+
         yellow_s, red_s = signal.yellow_s * (is_full or yellow != red), signal.all_red_s * is_full
         # Crossings turn red first, so that they are clear when the next green starts.
-        note_endings(ended, old, leading, now_s)
-        clear_s = max([self._earliest_s(red, new, ended) - now_s, *map(self.crossing_s.__getitem__, walked)])
-        lead_s = math.ceil(max(clear_s - yellow_s - red_s, 0)) if walked and is_full else 0
-        note_endings(ended, leading, yellow, now_s + lead_s)
-        ambers_s = {n: s for n, s in self._safety.red_ambers_s.items() if red[n] not in GREEN and new[n] in GREEN}
-        left_s = math.ceil(self._earliest_s(red, new, ended) - now_s - lead_s - yellow_s - 1e-6)
-        red_s = max(red_s, left_s, *ambers_s.values())
+        ended |= dict.fromkeys(endings[0], now_s)
+        lead_s = math.ceil(max(max(wait_s(), *walks_s) - yellow_s - red_s, 0)) if walks_s and is_full else 0
+        ended |= dict.fromkeys(endings[1], now_s + lead_s)
+        red_s = max(red_s, math.ceil(wait_s() - lead_s - yellow_s - 1e-6), *ambers_s.values())
         steps = [(leading, lead_s), (yellow, yellow_s)]
         for seconds in sorted({red_s, *ambers_s.values()}, reverse=True):
             later_s = max((own for own in ambers_s.values() if own < seconds), default=0)
@@ -74,4 +85,4 @@ class Changes:
 
     def usual_s(self, old: str, new: str) -> float:
         """How long the change takes after a long green."""
-        return sum(seconds for _, seconds in self.steps(old, new, 0, self.nothing_ended())) if old != new else 0
+        return sum(seconds for _, seconds in self.steps(old, new, 0, {})) if old != new else 0

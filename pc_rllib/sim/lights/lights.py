@@ -87,8 +87,7 @@ class Lights:
             if cabinet.is_busy:
                 cabinet.set_lights(now_s, shown, self.green_s, self.red_s, own)
 
-    def count_time(self, elapsed_s: float, waiting: Flags) -> None:
-        """Account for a tick, given the link indices at which someone was waiting."""
+    def count_time(self, elapsed_s: float) -> None:
         before, self.shown = self.shown, list(map(self._lights.getRedYellowGreenState, self._ids))
         if (states := "".join(self.shown)) != self._states:
             for number, (old, new) in enumerate(zip(before, self.shown, strict=True)):
@@ -97,4 +96,7 @@ class Lights:
             lights = np.frombuffer(states.encode(), dtype=np.uint8)
             self._states, self.open, self.green = states, _OPEN_BYTES[lights], _GREEN_BYTES[lights]
         self.green_s = (self.green_s + elapsed_s) * self.open
+
+    def count_red(self, elapsed_s: float, waiting: Flags) -> None:
+        """Given the link indices at which someone was waiting."""
         self.red_s = (self.red_s + elapsed_s) * (waiting & ~self.open)

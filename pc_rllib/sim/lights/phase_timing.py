@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pc_rllib.scenario.network import GREEN, OPEN, KeptStage, Signal
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.scenario.signals.phases import LONGEST_ALL_RED_S, steady
-from pc_rllib.sim.lights.changes import Changes, Steps, note_endings
+from pc_rllib.sim.lights.changes import Changes, Ended, Steps
 
 
 class PhaseTiming:
@@ -17,10 +17,11 @@ class PhaseTiming:
         self._signal = signal
         self._timing = timing
         self._changes = Changes(signal, timing)
-        self._ended = self._changes.nothing_ended()
+        self._ended: Ended = {}
         self._schedule: list[tuple[float, str]] = []  # when each coming state starts
         self._free_from_s = -math.inf
         self._usual_s: dict[tuple[str, str], float] = {}
+        self._parents = {phase.state: phase.parent for phase in signal.phases}
         self.due_s = dict(due_s)
         crossing_s = self._changes.crossing_s
         vehicle_limit_s = timing.max_red_s or math.inf
@@ -29,12 +30,14 @@ class PhaseTiming:
             for index in range(len(signal.phases[0].state))
             if any(phase.state[index] in OPEN for phase in signal.phases) and (timing.max_red_s or index in crossing_s)
         }
+        states = [phase.state for phase in signal.phases]
+        self._longest_round_s = sum(max(self._turn_s(old, new) for old in states) for new in states) + timing.step_s
         self.action = 0
 
     def take_over(self, shown: str, now_s: float) -> None:
         """From a running signal. Nothing is known of its past, so every green that is over has only just ended."""
         state, safety = steady(shown), self._signal.safety
-        note_endings(self._ended, "G" * len(shown), state, now_s)
+        self._ended = dict.fromkeys(self._changes.endings("G" * len(shown), state), now_s)
         steps = [(shown.replace("u", "r"), self._signal.yellow_s)] * (state != shown)
         hold_s = max([self._timing.min_green_s, *safety.minimums_s.values()]) * any(light in GREEN for light in state)
         for stage in self.due_s:
@@ -50,8 +53,7 @@ class PhaseTiming:
         self._free_from_s = now_s
 
     def _minimum_s(self, state: str) -> float:
-        parent = next((phase.parent for phase in self._signal.phases if phase.state == state), None)
-        return max(self._timing.min_green_s, self._signal.safety.minimums_s.get(parent or state, 0))
+        return max(self._timing.min_green_s, self._signal.safety.minimums_s.get(self._parents.get(state) or state, 0))
 
     def request(self, action: int, now_s: float, red_s: Sequence[float]) -> bool:
         """Ask for a phase, given how long each link index has kept someone waiting at red.
@@ -85,7 +87,7 @@ class PhaseTiming:
         # Each state runs its whole time, even where SUMO's steps do not fall on whole seconds.
         if len(self._schedule) > 1 and (late_s := now_s - self._schedule[1][0]) >= 0:
             if late_s:
-                self._ended = {key: {n: s + late_s for n, s in own.items()} for key, own in self._ended.items()}
+                self._ended = {link: time_s + late_s for link, time_s in self._ended.items()}
             self._schedule = [(start_s + late_s, state) for start_s, state in self._schedule[1:]]
             self._free_from_s += late_s
         return self._schedule[0][1]
@@ -102,18 +104,16 @@ class PhaseTiming:
 
     def _stage_on_the_way(self, old: str, new: str, now_s: float) -> KeptStage | None:
         """A kept stage that cannot wait for the next choice, or that the intergreen would mostly show anyway."""
+        if not self.due_s:
+            return None
         by_urgency, free_s = sorted(self.due_s, key=self.due_s.__getitem__), now_s + self._turn_s(old, new)
-        if by_urgency and old != new:
-            idle = {
-                state
-                for state, s in self._changes.steps(old, new, 0, self._changes.nothing_ended())
-                if s > LONGEST_ALL_RED_S
-            }
+        if old != new:
+            idle = {state for state, s in self._changes.steps(old, new, 0, {}) if s > LONGEST_ALL_RED_S}
             if stage := next((own for own in by_urgency if not idle.isdisjoint(dict(own.steps))), None):
                 return stage
         for stage in by_urgency:
             first, last = stage.steps[0][0], stage.steps[-1][0]
-            free_s += sum(s for _, s in self._changes.steps(new, first, 0, self._changes.nothing_ended(), False))
+            free_s += sum(s for _, s in self._changes.steps(new, first, 0, {}, False))
             if free_s > self.due_s[stage]:
                 return by_urgency[0]
             free_s += stage.duration_s + self._turn_s(last, new)
@@ -132,7 +132,7 @@ class PhaseTiming:
         """The phase that must come now, if granting `wanted` first could break a limit on red."""
         idle_s = sum(stage.duration_s + self._signal.yellow_s for stage in self.due_s)
         left_s = {n: limit_s - red_s[n] - idle_s for n, limit_s in self._red_limit_s.items() if red_s[n]}
-        if not left_s:
+        if not left_s or min(left_s.values()) > self._longest_round_s:
             return None
         signal = self._signal
 

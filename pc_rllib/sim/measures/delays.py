@@ -13,7 +13,7 @@ from sumolib.miscutils import parseTime
 from pc_rllib.scenario.sumo_tools import output_elements
 
 TRIP_OUTPUT = {"tripinfo-output.write-unfinished": "true", "tripinfo-output.write-undeparted": "true"}
-_PUBLIC = ("bus", "coach", "tram", "rail", "rail_urban", "rail_electric", "subway")
+PUBLIC = ("bus", "coach", "tram", "rail", "rail_urban", "rail_electric", "subway")
 
 Group = tuple[str, str]  # its kind (class, line or people) and its name
 
@@ -21,7 +21,7 @@ Group = tuple[str, str]  # its kind (class, line or people) and its name
 def groups_of(vehicle: Any, name: str) -> tuple[Group, ...]:
     """A bus or tram with no `line` goes by its id, less the number that counts its departures."""
     kind, line = vehicle.getVehicleClass(name), vehicle.getLine(name)
-    line = line or (re.sub(r"[._#-]\d+$", "", name) if kind in _PUBLIC else "")
+    line = line or (re.sub(r"[._#-]\d+$", "", name) if kind in PUBLIC else "")
     return (("class", kind), ("line", line)) if line and kind != "taxi" else (("class", kind),)
 
 

@@ -8,7 +8,10 @@ from sumolib.miscutils import parseTime
 
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.sumo_tools import is_on
-from pc_rllib.sim.measures.delays import Group, groups_of
+from pc_rllib.sim.measures.delays import PUBLIC, Group, groups_of
+
+_USUAL_PASSENGERS = 10
+_PEOPLE_A_CAR = 1.25
 
 
 def can_lose_vehicles_on_the_road(scenario: PreparedScenario) -> bool:
@@ -98,6 +101,13 @@ class Trips:
     def travelling(self) -> int:
         """On the road or waiting to get on it. Time in a parking place is not travel."""
         return self.running - len(self.parked) + self.waiting
+
+    def riders(self, name: str) -> float:
+        """A bus's or tram's passengers, in carloads. Most scenarios simulate none, so an empty one has the usual."""
+        groups = self.groups.get(name)
+        if not groups or groups[0][1] not in PUBLIC:
+            return 0.0
+        return (self._vehicle.getPersonNumber(name) or _USUAL_PASSENGERS) / _PEOPLE_A_CAR
 
     def note_those_waiting(self) -> None:
         """At the end, so that `groups` has every trip that was due."""

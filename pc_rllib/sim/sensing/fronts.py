@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pc_rllib.scenario.network import Approach, Network
-from pc_rllib.sim.sensing.approaches import ApproachWatch, read
+from pc_rllib.sim.sensing.approaches import ApproachWatch, Lanes
 from pc_rllib.sim.snapshot import Floats, Fronts
 
 _FRONT_M = 45
@@ -18,11 +18,16 @@ _SLOW_M_S = 3
 
 class FrontWatch:
     def __init__(
-        self, sumo: Any, network: Network, watches: Sequence[ApproachWatch], keys: Sequence[tuple[int, str]]
+        self,
+        sumo: Any,
+        network: Network,
+        watches: Sequence[ApproachWatch],
+        keys: Sequence[tuple[int, str]],
+        lanes: Lanes,
     ) -> None:
         """`keys` are each movement's leg and next link."""
         self._lane, self._position, self._speed = sumo.lane, sumo.vehicle.getLanePosition, sumo.vehicle.getSpeed
-        self._count = len(keys)
+        self._count, self._all_lanes, self._watches, self._keys = len(keys), lanes, watches, keys
         numbers: list[dict[str, int]] = [{} for _ in watches]
         for number, (leg, link) in enumerate(keys):
             numbers[leg][link] = number
@@ -33,12 +38,13 @@ class FrontWatch:
             for place, lane in enumerate(leg.approach.lanes)
             if lane.to_stop_line_m < _FRONT_M
         ]
-        self._inside_lanes = [lane for movement in network.movements for lane in movement.inside_lanes]
+        self._inside_lanes = lanes.places(lane for movement in network.movements for lane in movement.inside_lanes)
         self._inside_owners = np.repeat(np.arange(self._count), [len(move.inside_lanes) for move in network.movements])
         receivers = list(dict.fromkeys(movement.receiver for movement in network.movements))
         place = {receiver: number for number, receiver in enumerate(receivers)}
         self._receivers = np.array([place[movement.receiver] for movement in network.movements])
         self._ahead_lanes = [lane.id for receiver in receivers for lane in receiver.lanes]
+        self._ahead_places = lanes.places(self._ahead_lanes)
         self._ahead_starts = np.cumsum([0] + [len(receiver.lanes) for receiver in receivers[:-1]])
         self._ahead_from_m = [from_m for receiver in receivers for from_m in _lane_starts_m(receiver)]
 
@@ -73,8 +79,8 @@ class FrontWatch:
             if front:
                 first_m[moves[0]] = min(first_m[moves[0]], stop_line_m - self._position(front[-1]))
         values = np.array([near, leading, speeds, timed, behind, first_m, first_place])[:, :-1]
-        halted_inside = read(self._lane.getLastStepHaltingNumber, self._inside_lanes)
-        halted_ahead = read(self._lane.getLastStepHaltingNumber, self._ahead_lanes)
+        halted_inside, halted_ahead = (self._all_lanes.halted[own] for own in (self._inside_lanes, self._ahead_places))
+        riders = {leg: watch.riders_by_link() for leg, watch in enumerate(self._watches) if watch.riders}
         return Fronts(
             near=values[0],
             leading=values[1],
@@ -88,6 +94,8 @@ class FrontWatch:
             green_s=green_s,
             red_s=red_s,
             phase_s=phase_s,
+            halted=np.array([self._watches[leg].halted.get(link, 0) for leg, link in self._keys], dtype=float),
+            riders=np.array([riders[leg][link] if leg in riders else 0 for leg, link in self._keys], dtype=float),
         )
 
 

@@ -1,17 +1,18 @@
-"""Detectors at the signals: halted vehicles every tick, everything else once a step."""
+"""Detectors at the signals: who waits at red every tick, and nearly everything else once a step."""
 
 import itertools
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from pc_rllib.scenario.network import Movement, Network
 from pc_rllib.sim.lights.lights import Lights
-from pc_rllib.sim.sensing.approaches import ApproachWatch, LaneGroups, quickest_crossing_s, read
+from pc_rllib.sim.measures.trips import Trips
+from pc_rllib.sim.sensing.approaches import ApproachWatch, LaneGroups, Lanes, quickest_crossing_s
 from pc_rllib.sim.sensing.fronts import FrontWatch
 from pc_rllib.sim.sensing.stop_lines import StopLineWatch
-from pc_rllib.sim.snapshot import Detection, Flags, Floats, Fronts, Queues, Snapshot
+from pc_rllib.sim.snapshot import Detection, Flags, Floats, Fronts, Losses, Queues, Snapshot
 
 
 class _IndexGroups:
@@ -31,31 +32,29 @@ class _IndexGroups:
 
 
 class Sensors:
-    def __init__(
-        self, sumo: Any, network: Network, detection: Detection, step_s: float, teleported: Container[str]
-    ) -> None:
-        """`teleported` has the vehicles that SUMO has moved on in the current step."""
+    def __init__(self, sumo: Any, network: Network, detection: Detection, step_s: float, trips: Trips) -> None:
         self._sumo = sumo
-        self._network = network
-        self._detection = detection
+        self._detection, self._step_s = detection, step_s
         approaches = [leg.approach for leg in network.legs]
         receivers = [movement.receiver for movement in network.movements] if detection.queues else []
         watched = receivers if detection.downstream_queues else []
-        watches = {approach: ApproachWatch(sumo, approach, teleported) for approach in (*approaches, *watched)}
-        self._watches = list(watches.values())
-        self._leg_watches = [watches[approach] for approach in approaches]
-        self._short_legs: list[tuple[ApproachWatch, list[str]]] = []  # each with any lanes beyond that it must read
-        for number, approach in enumerate(approaches if detection.turns else ()):
-            if (seconds := quickest_crossing_s(approach, sumo.lane.getMaxSpeed(approach.lanes[0].id))) < step_s:
-                turns = (
-                    move for move, leg in zip(network.movements, network.movement_legs, strict=True) if leg == number
-                )
-                beyond = dict.fromkeys(lane for move in turns for lane in move.inside_lanes) if seconds < 1 else ()
-                self._short_legs.append((watches[approach], list(beyond)))
-        self._stop_lines = StopLineWatch(sumo, network, self._leg_watches) if detection.stop_lines else None
-        self._legs = LaneGroups(approaches)
+        self._lanes = lanes = Lanes(sumo)
         self._receivers = list(dict.fromkeys(receivers))
-        self._receiver_lanes = LaneGroups(self._receivers)
+        self._legs, self._receiver_lanes = LaneGroups(approaches, lanes), LaneGroups(self._receivers, lanes)
+        lanes.end_of_roads()
+        watches = {approach: ApproachWatch(sumo, approach, trips, lanes) for approach in (*approaches, *watched)}
+        self._watches = list(watches.values())
+        self.leg_watches = [watches[approach] for approach in approaches]
+        self._short_legs: list[tuple[ApproachWatch, int, list[str]]] = []  # how often to look, and at what lanes beyond
+        inside: list[list[str]] = [[] for _ in approaches]
+        for leg, movement in zip(network.movement_legs, network.movements, strict=True):
+            inside[leg] += movement.inside_lanes
+        for approach, beyond in zip(approaches, inside, strict=True):
+            seconds = quickest_crossing_s(approach, sumo.lane.getMaxSpeed(approach.lanes[0].id))
+            if detection.turns and seconds < step_s:
+                self._short_legs.append((watches[approach], max(int(seconds), 1), beyond * (seconds < 1)))
+        self._ticks = 0
+        self._stop_lines = StopLineWatch(sumo, network, self.leg_watches) if detection.stop_lines else None
         self._receiver_watches = [watches[receiver] for receiver in dict.fromkeys(watched)]
         place = {receiver: number for number, receiver in enumerate(self._receivers)}
         self._movement_receivers = np.array([place[receiver] for receiver in receivers])
@@ -67,7 +66,9 @@ class Sensors:
         self._movement_keys = [
             (leg, link if main[leg, link] == number else "\0") for number, (leg, link) in enumerate(ends)
         ]
-        self._fronts = FrontWatch(sumo, network, self._leg_watches, self._movement_keys) if detection.fronts else None
+        self._fronts = (
+            FrontWatch(sumo, network, self.leg_watches, self._movement_keys, lanes) if detection.fronts else None
+        )
 
         links = [
             (lane, indices.start + index, legs.start + movement.leg)
@@ -75,9 +76,7 @@ class Sensors:
             for movement in signal.movements
             for lane, index in itertools.chain(movement.connections, *movement.onward, movement.waiting)
         ]
-        self._lanes = self._legs.lane_ids + sorted({link[0] for link in links} - set(self._legs.lane_ids))
-        lane_numbers = {lane: number for number, lane in enumerate(self._lanes)}
-        self._link_lanes = np.array([lane_numbers[link[0]] for link in links])
+        self._link_lanes = lanes.places(link[0] for link in links)
         self._link_indices = np.array([link[1] for link in links])
         self._link_legs = np.array([link[2] for link in links])
         self._kerbs: dict[str, dict[str, list[int]]] = {}  # the link indices of each crossing that starts there
@@ -92,10 +91,11 @@ class Sensors:
         self._gate_indices = np.array([*itertools.chain(*gate_indices)], dtype=int)
         self._gate_starts = np.cumsum([0, *map(len, gate_indices)])[:-1]
         gate_lanes = {lane.id for gate in network.gates for lane in network.legs[gate.leg].approach.lanes}
-        self._gate_lanes = np.array([lane_numbers[lane] for lane in sorted(gate_lanes)], dtype=int)
+        self._gate_lanes = lanes.places(sorted(gate_lanes))
+        self._is_timed = np.zeros(len(lanes.ids), dtype=bool)  # read every tick
+        self._is_timed[self._legs.places if detection.each_second else self._gate_lanes] = True
 
-        self._halted = np.zeros(len(self._lanes))
-        self._stopped_s = np.zeros(len(self._lanes))
+        self._stopped_s = np.zeros(len(lanes.ids))
         self._gate_green_s = np.zeros(len(network.gates))
         self._index_green_s = np.zeros(network.index_slices[-1].stop)
         self._first_lines = _IndexGroups(network, lambda move: move.connections)
@@ -104,18 +104,23 @@ class Sensors:
         self.cordon_queue = 0.0  # halted vehicle-seconds on the gates so far
 
     def tick(self, elapsed_s: float, signals: Lights) -> None:
-        self._halted = read(self._sumo.lane.getLastStepHaltingNumber, self._lanes)
-        self._stopped_s += self._halted * elapsed_s
-        for watch, beyond in self._short_legs:
-            watch.update(beyond)
-        signals.count_time(elapsed_s, self._waiting(signals))
+        signals.count_time(elapsed_s)
+        wanted, halted = self._is_timed.copy(), np.zeros(len(self._is_timed))
+        wanted[self._link_lanes[~signals.open[self._link_indices]]] = True
+        halted[wanted] = self._lanes.read(self._sumo.lane.getLastStepHaltingNumber, np.flatnonzero(wanted))
+        self._stopped_s += halted * elapsed_s
+        signals.count_red(elapsed_s, self._waiting(signals, halted))
+        self._ticks += 1
+        for watch, every, beyond in self._short_legs:
+            if self._ticks % every == 0 and (beyond or self._ticks < self._step_s):
+                watch.update(beyond)
         self._gate_green_s += np.logical_or.reduceat(signals.open[self._gate_indices], self._gate_starts) * elapsed_s
         self._index_green_s += signals.green * elapsed_s
         np.maximum(self._longest_red_s, signals.red_s, out=self._longest_red_s)
 
-    def _waiting(self, signals: Lights) -> Flags:
+    def _waiting(self, signals: Lights, halted: Floats) -> Flags:
         waiting = np.zeros(len(self._longest_red_s), dtype=bool)
-        waiting[self._link_indices[self._halted[self._link_lanes] > 0]] = True
+        waiting[self._link_indices[halted[self._link_lanes] > 0]] = True
         if self._kerbs and self._sumo.person.getIDCount():
             person = self._sumo.person
             # A call holds until it is served, like a push button's. SUMO's walkers change their minds
@@ -128,7 +133,7 @@ class Sensors:
         return waiting
 
     def _longest_by_leg(self, by_index: Floats) -> Floats:
-        longest = np.zeros(len(self._leg_watches))
+        longest = np.zeros(len(self.leg_watches))
         np.maximum.at(longest, self._link_legs, by_index[self._link_indices])
         return longest
 
@@ -152,15 +157,19 @@ class Sensors:
             for watch in self._receiver_watches
         ]
         return Queues(
-            leg_queue=np.array([sum(watch.lane_queues) for watch in self._leg_watches], dtype=float),
-            movement_queue=self._by_movement([queued[watch] for watch in self._leg_watches]),
+            leg_queue=np.array([sum(watch.lane_queues) for watch in self.leg_watches], dtype=float),
+            movement_queue=self._by_movement([queued[watch] for watch in self.leg_watches]),
             downstream_queue=np.array(downstream or [0.0] * len(self._receivers))[self._movement_receivers],
-            downstream_occupancy=self._receiver_lanes.occupancy(self._sumo)[self._movement_receivers],
+            downstream_occupancy=self._receiver_lanes.mean(self._lanes.occupancy)[self._movement_receivers],
         )
+
+    def _losses(self, losing: Floats) -> Losses:
+        riders = np.array([watch.riders_losing() if watch.riders else 0.0 for watch in self.leg_watches])
+        return Losses(riders, self._legs.spill(losing), self._receiver_lanes.spill(losing)[self._movement_receivers])
 
     def _follow_vehicles(self) -> tuple[Floats, Floats, Floats, Floats]:
         """Each leg's vehicles and arrivals, and the vehicles that are bound for, and that took, each movement."""
-        watches = self._leg_watches
+        watches = self.leg_watches
         if not self._detection.turns:
             by_leg, by_movement = np.zeros(len(watches)), np.zeros(len(self._movement_keys))
             return by_leg, by_leg, by_movement, by_movement
@@ -179,15 +188,18 @@ class Sensors:
     def snapshot(self, time_s: float, region_ttts: tuple[float, ...], signals: Lights) -> Snapshot:
         """Close the step."""
         vehicles, arrived, movement_vehicles, movement_passed = self._follow_vehicles()
-        occupancy, leg_lanes = self._legs.occupancy(self._sumo), len(self._legs.lane_ids)
+        self._lanes.refresh()
+        occupancy, halted = self._legs.mean(self._lanes.occupancy), self._lanes.halted
+        stopped_s = np.where(self._is_timed, self._stopped_s, halted * self._step_s * bool(self._ticks))
+        losing = self._lanes.losing() if self._detection.time_loss else None
         snapshot = Snapshot(
             time_s=time_s,
             ttt=next(iter(region_ttts), 0.0),
             region_ttts=region_ttts,
             leg_vehicles=vehicles,
             leg_occupancy=occupancy,
-            leg_halted=self._legs.total(self._halted[:leg_lanes]),
-            leg_stopped_s=self._legs.total(self._stopped_s[:leg_lanes]),
+            leg_halted=self._legs.total(halted),
+            leg_stopped_s=self._legs.total(stopped_s),
             leg_arrived=arrived,
             leg_red_s=self._longest_by_leg(signals.red_s),
             movement_vehicles=movement_vehicles,
@@ -198,16 +210,17 @@ class Sensors:
             action=signals.action.copy(),
             overridden=signals.overridden.copy(),
             changed=signals.changed.copy(),
-            movement_near=self._by_movement([watch.count_near(near_m) for watch in self._leg_watches])
+            movement_near=self._by_movement([watch.count_near(near_m) for watch in self.leg_watches])
             if (near_m := self._detection.near_m)
             else None,
             queues=self._queues() if self._detection.queues else None,
             stop_lines=self._stop_lines.read(time_s - signals.changed_at_s) if self._stop_lines else None,
-            leg_losing=self._legs.losing(self._sumo) if self._detection.time_loss else None,
+            leg_losing=None if losing is None else self._legs.total(losing),
+            losses=self._losses(losing) if losing is not None and self._receivers else None,
             fronts=self._read_fronts(time_s, signals) if self._fronts else None,
         )
         self.cordon_queue += float(self._stopped_s[self._gate_lanes].sum())
-        self._stopped_s = np.zeros_like(self._stopped_s)
+        self._stopped_s, self._ticks = np.zeros_like(self._stopped_s), 0
         self._gate_green_s = np.zeros_like(self._gate_green_s)
         self._index_green_s[:] = 0
         return snapshot
