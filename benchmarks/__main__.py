@@ -1,12 +1,13 @@
 import argparse
 import os
 
-from benchmarks import episodes, learner, scaling, start_up, sumo_settings
+from benchmarks import all_signals, episodes, learner, scaling, start_up, sumo_settings
 
 _PARTS = {
     "fixed": episodes.fixed_episode,
     "training": episodes.training_episode,
     "general": episodes.general_episode,
+    "signals": all_signals.all_signals,
     "env": episodes.environment_step,
     "learner": learner.learner_updates,
     "sweep": scaling.sweep_throughput,

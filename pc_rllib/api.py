@@ -49,6 +49,7 @@ def _variants(
 ) -> "Variants":
     """With a policy if any of the episodes needs one. `recorded` is the fingerprint of the folder's."""
     from pc_rllib.experiments.sweep import Variants
+    from pc_rllib.past.policies import as_begun
     from pc_rllib.policy.choice import default_policy, named_policy
     from pc_rllib.scenario.prepared import prepare
 
@@ -56,7 +57,7 @@ def _variants(
     variants = Variants(prepare(settings), None, allow_unmatched)
     if needs := [(variants.as_asked(e), signals) for e in episodes if (signals := variants.learned_signals(e))]:
         defaults = (default_policy(*need, allow_unmatched, recorded) for need in needs)
-        variants.policy = named or max(defaults, key=lambda own: own.sharing == "all")
+        variants.policy = as_begun(named or max(defaults, key=lambda own: own.sharing == "all"), recorded)
     return variants
 
 

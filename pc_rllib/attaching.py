@@ -1,6 +1,7 @@
 """Drive signals from inside a user's own TraCI loop. Nothing here imports Ray."""
 
 import math
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -54,12 +55,20 @@ class Attached(StepListener):
             crew,
             Attachment(sumo, scenario, crew.detection, Trips(sumo, math.inf, has_stops=True)),
         )
+        # libsumo keeps its listeners when it is closed, so this simulation gets a mark that the next will lack.
+        self._mark = f"pc_rllib_{uuid.uuid4().hex}"
+        sumo.simulation.setParameter("", self._mark, "attached")
         crew.act(self._attachment)
         self._attachment.set_lights()
 
     def step(self, _: float = 0) -> bool:
         attachment = self._attachment
-        if (now_s := attachment.sumo_time_s) < attachment.next_tick_s:
+        if not attachment.sumo.simulation.getParameter("", self._mark):
+            return False
+        if (now_s := attachment.sumo_time_s) < attachment.time_s:
+            warn("attach: SUMO's time went back, so this controller has let go: attach again after loadState")
+            return False
+        if now_s < attachment.next_tick_s:
             attachment.trips.tick(attachment.begin_s + now_s)  # SUMO forgets who set off at its next step
             return True
         if now_s >= attachment.step_ends_s + attachment.scenario.settings.signals.step_s:

@@ -12,7 +12,7 @@ from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.inputs.locations import output_folder
 from pc_rllib.inputs.settings import validate, with_overrides
-from pc_rllib.scenario.settings import NEW_CITY, Scenario, is_sumo_configuration, load_scenario
+from pc_rllib.scenario.settings import NEW_CITY, Scenario, is_network, is_sumo_configuration, load_scenario
 from pc_rllib.storage import LocalFolder, is_uri
 
 if TYPE_CHECKING:
@@ -106,7 +106,9 @@ def study(
     if not (math.isfinite(minutes) and 0 < minutes <= _MOST_MINUTES):
         raise InputError(f"--minutes: must be above 0 and at most {_MOST_MINUTES:,}, not {minutes}")
     is_auto, overrides = is_sumo_configuration(city) and not region, {"simulation.drain": True, **(overrides or {})}
-    if is_sumo_configuration(city):
+    if is_network(city):
+        settings = load_scenario(city, {"region": region or {"edges": "proposed"}} | overrides)
+    elif is_sumo_configuration(city):
         settings = _city(city, Path(city).resolve().parent.name or "city", region or {"edges": "proposed"}, overrides)
     elif region:
         raise InputError(f"{city}: a scenario has its own region, so give none")

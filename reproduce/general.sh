@@ -4,28 +4,29 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 runs=${RUNS:-runs/general}
-seeds=${SEEDS:-1-3}
-names=${NAMES:-bologna hamburg}
-rivals=fixed,max-pressure,greedy,actuated
+seeds=${SEEDS:-1}
+scales=${SCALES:-1}
+names=${NAMES:-bologna hamburg berlin}
+towns=$(seq -s, 1 20)
 workers=${WORKERS:+--workers $WORKERS}
-drain=(--set simulation.drain=true)
-declare -A configurations=([bologna]=run.sumocfg [hamburg]=run_simulation.sumocfg)
-declare -A boxes=([bologna]=925,825,1945,1785 [hamburg]=1095,1075,2905,2715)
-# From `pc-rllib calibrate CITY.yaml --set simulation.drain=true --budget 0 --tuning-seeds 1`.
-declare -A critical=([bologna]=4610 [hamburg]=17200)
-tuned=(--exhaustive --keep-critical-ttt --controllers actuated,actuated-gating,greedy,max-pressure-cyclic $workers)
-
-cordon() {
-  [ -e "$runs/$1.yaml" ] ||
-    pc-rllib cordon "${CITIES:?}/$1/${configurations[$1]}" --box "${boxes[$1]}" --out "$runs/$1.yaml"
-}
+declare -A configurations=([bologna]=run.sumocfg [hamburg]=run_simulation.sumocfg [berlin]=all_modes.sumocfg)
+declare -A boxes=([bologna]=925,825,1945,1785 [hamburg]=1095,1075,2905,2715 [berlin]=BERLINBOX)
 
 # The agents' rows are kept apart, so that a new policy need not repeat the baselines.
-evaluate() { # NAME, controllers, then the scenario and flags
-  local controllers=${CONTROLLERS:-$2} name=$1-baselines
-  [[ $controllers == marl* ]] && name=$1-agents
-  pc-rllib evaluate "${@:3}" --controllers "$controllers" --seeds "$seeds" $workers --out "$runs/$name"
-  python -m reproduce keep "$runs/$name" "general/$name"
+compare() { # NAME, then the scenario and flags
+  for controllers in ${CONTROLLERS:-marl fixed,actuated,greedy}; do
+    local name=$1-baselines
+    [[ $controllers == marl* ]] && name=$1-agents
+    pc-rllib evaluate "${@:2}" --controllers "$controllers" --seeds "$seeds" --sweep "demand.scale=$scales" $workers \
+      --out "$runs/$name"
+    python -m reproduce keep "$runs/$name" "general/$name"
+  done
+}
+
+# Every controller, on all the signals, with a load so low that those that meter do so from the start.
+monitor() { # NAME, then the scenario and flags
+  pc-rllib evaluate "${@:2}" --controllers "${CONTROLLERS:-all,baselines,max-pressure-penalty}" --seeds 1 $workers \
+    --set drive.signals=all --set control.critical_ttt=100 --out "$runs/monitor-$1"
 }
 
 mkdir -p "$runs"
@@ -36,44 +37,28 @@ for step in "$@"; do
     ;;
   cities)
     for city in $names; do
-      cordon "$city"
-      for who in ${CONTROLLERS:-marl baselines}; do evaluate "$city" "$who" "$runs/$city.yaml" "${drain[@]}"; done
-    done
-    ;;
-  saturated)
-    for city in $names; do
-      cordon "$city"
-      for who in ${CONTROLLERS:-marl $rivals}; do
-        evaluate "$city" "$who" "$runs/$city.yaml" "${drain[@]}" --sweep demand.scale=1.4
-      done
+      compare "$city" "${CITIES:?}/$city/${configurations[$city]}" --set simulation.drain=true
     done
     ;;
   towns)
-    for who in ${CONTROLLERS:-marl $rivals}; do
-      evaluate towns "$who" town --sweep "town.seed=$(seq -s, 1 20)" --sweep demand.scale=1,1.4
-    done
+    compare towns town --set drive.signals=all --sweep "town.seed=$towns"
     ;;
-  grids)
-    for demand in ${DEMANDS:-paper-1 paper-2}; do
-      seeds=${SEEDS:-15000,20000,25000} evaluate "$demand" marl "$demand" --policy general
-    done
-    ;;
-  tune)
+  monitor)
     for city in $names; do
-      cordon "$city"
-      pc-rllib calibrate "$runs/$city.yaml" "${drain[@]}" "${tuned[@]}" --set "control.critical_ttt=${critical[$city]}" \
-        --budget 4 --tuning-seeds 1 --out "$runs/$city-tuning"
-      python -m reproduce keep "$runs/$city-tuning" "tuning/$city"
+      monitor "$city" "${CITIES:?}/$city/${configurations[$city]}" --set "region.box=[${boxes[$city]}]" \
+        --set simulation.time_limit_s=600
     done
+    monitor towns town --sweep "town.seed=$towns" --set simulation.time_limit_s=300
     ;;
   tune-small)
-    pc-rllib calibrate small "${tuned[@]}" --out "$runs/small-tuning" \
+    pc-rllib calibrate small --exhaustive --keep-critical-ttt $workers --out "$runs/small-tuning" \
+      --controllers actuated,actuated-gating,greedy,max-pressure-cyclic \
       --set 'control={actuated: {gap_factor: 1}, actuated_gating: {kp: 2, ki: 0.5, set_point: null}}' \
       --set 'control.greedy={reach_m: 50, switch_margin: 0}' --set control.max_pressure_cyclic.max_shift_s=5
     python -m reproduce keep "$runs/small-tuning" tuning/small
     ;;
   *)
-    echo "$step: is none of train, cities, saturated, towns, grids, tune, tune-small" >&2
+    echo "$step: is none of train, cities, towns, monitor, tune-small" >&2
     exit 2
     ;;
   esac

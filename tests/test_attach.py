@@ -1,6 +1,5 @@
 """Controllers inside a user's own loop."""
 
-import contextlib
 import json
 import shutil
 import subprocess
@@ -16,20 +15,9 @@ from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
 from pc_rllib.rl.agents_config import evaluate_policy
 from pc_rllib.scenario.sumo_tools import binary
-from support import ROOT, prepared
+from support import ROOT, prepared, running
 
 MEASURES = ("en_ttt", "pn_ttt", "cordon_queue", "arrived", "vehicles", "longest_red_s")
-
-
-@contextlib.contextmanager
-def running(sumocfg, *options):
-    import libsumo
-
-    libsumo.start(["sumo", "-c", str(sumocfg), "--seed", "1", "--no-warnings", *options])
-    try:
-        yield libsumo
-    finally:
-        libsumo.close()
 
 
 def test_the_documented_example_matches_evaluate_and_imports_no_ray(ray_cluster, tmp_path):
@@ -64,6 +52,17 @@ def test_it_matches_evaluate_with_a_region_a_penalty_and_half_second_steps(tmp_p
     else:
         expected = run_episode(scenario, controller, 1).row
     assert {key: control.row[key] for key in MEASURES} == {key: expected[key] for key in MEASURES}
+
+
+def test_it_lets_go_when_libsumo_is_started_again(tmp_path):
+    sumocfg = plain_city.write(tmp_path).with_suffix(".sumocfg")
+    with running(sumocfg) as sumo:
+        pc_rllib.attach(sumo, sumocfg, "greedy")
+        sumo.simulationStep()
+    with running(sumocfg) as sumo:
+        while sumo.simulation.getTime() < 100:
+            sumo.simulationStep()
+        assert {sumo.trafficlight.getProgram(name) for name in sumo.trafficlight.getIDList()} == {"0"}
 
 
 def test_it_says_so_if_the_running_network_is_another(tmp_path):

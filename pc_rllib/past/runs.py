@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from pc_rllib.inputs.settings import flatten, validate, with_overrides
-from pc_rllib.scenario.settings import OWN, UNTOUCHED, Scenario
+from pc_rllib.scenario.settings import GENERAL, OWN, UNTOUCHED, Scenario
 from pc_rllib.scenario.sumo_files import SumoFiles
 
 CORRECTIONS = 1  # how many times results have been corrected since the first release
@@ -26,6 +26,8 @@ def is_outdated(row: Mapping[str, Any], settings: Scenario) -> bool:
     )
     if row["controller"] == UNTOUCHED:
         return has_layer
+    if settings.inner.control == GENERAL or f"inner.control={GENERAL}" in row["variant"]:
+        return True  # that layer has other weights now
     return has_short_legs or bool(
         has_idle_neighbour and (row["controller"].startswith("marl") or ":" in row["controller"])
     )

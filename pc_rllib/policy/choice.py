@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.locations import input_folder
+from pc_rllib.past.policies import as_begun
 from pc_rllib.past.reading import as_learned
 from pc_rllib.policy.file import Policy, load_policy
 from pc_rllib.scenario.assignment import Team
@@ -28,7 +29,7 @@ def default_policy(
     if scenario.settings.policy is not None:
         return load_policy(scenario.settings.policy)
     policies = {name: load_policy(name) for name in SHIPPED}
-    for policy in policies.values():
+    for policy in (as_begun(own, recorded) for own in policies.values()):
         if policy.fingerprint == recorded:
             return policy
     fits = [signal.configuration in policies["shipped"].weights for signal in scenario.watched.of(signals).signals]

@@ -15,7 +15,7 @@ from pc_rllib.past.runs import old_key_notes
 from pc_rllib.progress import counted, warn
 from pc_rllib.report.statistics.estimates import Comparison, compare
 from pc_rllib.report.statistics.verdict import study_verdict
-from pc_rllib.scenario.settings import OWN
+from pc_rllib.scenario.settings import OWN, UNTOUCHED
 from pc_rllib.storage import Folder
 
 REPORT_FILE = "report.html"
@@ -65,6 +65,14 @@ class Results:
         for cause in dict.fromkeys(record.get("not_driven", {}).values()):
             names = ", ".join(name for name, own in record["not_driven"].items() if own == cause)
             notes.append(f"These signals {cause}, so they cannot be driven and stayed as they are: {names}.")
+        if self.settings.get("sensing") == "camera":
+            notes.append(
+                "Controllers had camera sensing: lanes within 100 m, no routes, and one vehicle in ten missed."
+            )
+        elif any(row["controller"] != UNTOUCHED for row in self.rows):
+            notes.append("Controllers had exact sensing: each vehicle's position and next turn.")
+        if self.settings.get("net"):
+            notes.append("The traffic was generated for this network, and is not measured demand.")
         return notes
 
     def _safety_notes(self) -> list[str]:

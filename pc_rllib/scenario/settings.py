@@ -308,6 +308,10 @@ def is_sumo_configuration(name_or_path: str | Path) -> bool:
     return Path(str(name_or_path).lower().removesuffix(".gz")).suffix in (".sumocfg", ".cfg", ".xml")
 
 
+def is_network(name_or_path: str | Path) -> bool:
+    return str(name_or_path).lower().removesuffix(".gz").endswith(("net.xml", ".net"))
+
+
 def load_scenario(
     name_or_path: str | Path,
     overrides: Mapping[str, Any] | None = None,
@@ -320,10 +324,10 @@ def load_scenario(
     """
     overrides = overrides or {}
     path = locate(name_or_path, "sumo_assets", "scenario", base)
-    name = path.name.lower().removesuffix(".gz")
-    is_bare, is_network = is_sumo_configuration(path), name.endswith(("net.xml", ".net"))
-    content = {"net" if is_network else "sumocfg": path.name} if is_bare or is_network else read_mapping(path)
-    content = {"name": Path(path.name.removesuffix(".gz").removesuffix(".net.xml" * is_network)).stem} | content
+    is_net = is_network(path)
+    is_bare = is_net or is_sumo_configuration(path)
+    content = {"net" if is_net else "sumocfg": path.name} if is_bare else read_mapping(path)
+    content = {"name": Path(path.name.removesuffix(".gz").removesuffix(".net.xml" * is_net)).stem} | content
     if (
         is_bare
         or content.get("net")

@@ -14,7 +14,7 @@ from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.inputs.by_leg import YellowCounter
 from pc_rllib.policy.reward import Pay, Reward
 from pc_rllib.policy.settings import RewardSettings
-from pc_rllib.sim.snapshot import Queues
+from pc_rllib.sim.snapshot import Losses, Queues
 from support import by_leg, by_movement, prepared, signal_number, snapshot
 
 GATE, OUTFLOW, EAST, WEST = "north2", "r2c2-r1c2", "r1c3-r1c2", "r1c1-r1c2"  # the legs of signal r1c2
@@ -64,7 +64,7 @@ def test_relief_and_crowding_equal_hand_calculated_values(tiny):
     assert parts[7:10] == pytest.approx([2 * 3 * 0.6 / 8, 4 * 4 * 0.8 / 8, -8 * (4 * 0.3**2 + 3 * 0.9**2) / 8])
 
 
-def test_the_general_policys_reward_equals_hand_calculated_values(tiny):
+def test_time_loss_fullness_and_blocking_equal_hand_calculated_values(tiny):
     cordon, entering = tiny.cordon, (GATE, "r1c2-r2c2")
     settings = RewardSettings(time_loss=2, fullness=4, spill_relief=8, blocking=16)
     gate_room, room_ahead = 2 * 189.6 / 7.5 + 1, 2 * 129.2 / 7.5 + 1
@@ -77,7 +77,23 @@ def test_the_general_policys_reward_equals_hand_calculated_values(tiny):
         fronts=SimpleNamespace(halted_ahead=by_movement(cordon, {entering: room_ahead / 2})),
     )
     parts = Reward(cordon, Pay(settings)).parts(state, np.zeros(8))[signal_number(cordon, "r1c2")]
-    assert parts[10:] == pytest.approx([-2 * 12 / 8, -4 * 2 * 0.25 / 8, 8 * 4 * 0.25 / 8, -16 * 4 * 0.25 / 8])
+    assert parts[10:14] == pytest.approx([-2 * 12 / 8, -4 * 2 * 0.25 / 8, 8 * 4 * 0.25 / 8, -16 * 4 * 0.25 / 8])
+
+
+def test_lost_time_counts_cars_riders_and_jammed_lanes(tiny):
+    cordon, entering = tiny.cordon, (GATE, "r1c2-r2c2")
+    state = snapshot(
+        cordon,
+        leg_losing=by_leg(cordon, {GATE: 10, EAST: 2}),
+        losses=Losses(by_leg(cordon, {EAST: 7}), by_leg(cordon, {GATE: 0.25}), by_movement(cordon, {entering: 0.75})),
+        fronts=SimpleNamespace(halted_inside=by_movement(cordon, {entering: 1})),
+    )
+    parts = Reward(cordon, Pay(RewardSettings(lost_time=2, spill_cost=15))).parts(state, np.zeros(8))
+    jammed_lanes = 2 * 0.25 + 2 / 3 * 0.75  # three movements share the two lanes ahead
+    assert parts[signal_number(cordon, "r1c2"), -1] == pytest.approx(
+        2 * (1 - (1 + 12 + 7 + 1 + 15 * jammed_lanes) ** 0.5)
+    )
+    assert np.count_nonzero(parts[:, -1]) == 1
 
 
 def test_yellows_are_counted_over_the_last_ten_actions(tiny):

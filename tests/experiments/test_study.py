@@ -2,6 +2,7 @@ import itertools
 import json
 import math
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,6 +19,7 @@ from pc_rllib.policy.file import load_policy
 from pc_rllib.report.figures import style
 from pc_rllib.report.figures.cordon_map import draw_map
 from pc_rllib.report.statistics.estimates import compare
+from pc_rllib.report.statistics.judging import judge
 from pc_rllib.report.statistics.verdict import study_verdict
 from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.sim.watching import watch
@@ -107,14 +109,56 @@ def test_a_verdict_splits_the_gain_and_names_the_gates_that_pay(tmp_path):
         ("marl", [100, 100, 100], [80, 105, 90], "too_few_seeds"),
         ("marl", [100], [50], "too_few_seeds"),
         ("marl", [100, 100, 100], [103, 104, 105], "keep"),
-        ("marl", [100, 100, 100], [50, 50, -9], "keep"),
+        ("marl", [100, 100, 100], [50, 50, -9], "too_few_seeds"),
+        ("marl", [100] * 7, [-9] * 7, "keep"),
         ("fixed", [100, 100, 100], [79, 80, 81], "keep"),  # fresh seeds judge a choice, and never make one
-        ("marl", [100, 100, -9], [99, 101, 100], "use"),
+        ("marl", [100, 100, -9], [99, 101, 100], "too_few_seeds"),  # one lock decides nothing
+        ("marl", [-9] * 7, [100] * 7, "use"),
     ],
 )
 def test_only_a_clear_gain_is_recommended(tmp_path, choice, fixed, marl, kind):
     found = verdict_of(tmp_path, choice, fixed=fixed, marl=marl)
     assert (found["verdict"], found["controller"]) == (kind, "marl" if kind == "use" else "fixed")
+
+
+def test_no_sentence_claims_what_no_seed_measured(tmp_path):
+    (sentence,) = verdict_of(tmp_path, "marl", fixed=[-9, -9], marl=[-9, -9])["text"]
+    assert "No seed has a finished run of both" in sentence
+
+
+def kind_after(fixed, marl):
+    rows = [
+        {"controller": name, "variant": "", "case": "", "seed": seed, "status": status, "en_ttt": value}
+        for name, episodes in (("fixed", fixed), ("marl", marl))
+        for seed, (status, value) in enumerate(episodes)
+    ]
+    entries = {entry.controller: entry for entry in compare(rows)[0].entries}
+    return judge(entries["marl"], entries["fixed"]).kind
+
+
+def simulated_episodes(random, count, locks, mean=100):
+    statuses = random.choice(["completed", "gridlock", "failed"], count, p=[0.95 - locks, locks, 0.05])
+    return list(zip(statuses, random.normal(mean, 5, count), strict=True))
+
+
+@pytest.mark.parametrize("locks", [0, 0.2, 0.5])
+def test_equal_controllers_get_use_less_than_one_time_in_twenty_however_often_one_looks(locks):
+    random, looks, false = np.random.default_rng(0), (3, 4, 6, 8, 12, 16, 24, 40), 0
+    for _ in range(400):
+        fixed, marl = (simulated_episodes(random, looks[-1], locks) for _ in range(2))
+        false += any(kind_after(fixed[:seeds], marl[:seeds]) == "use" for seeds in looks)
+    assert false < 0.05 * 400
+
+
+def test_a_true_gain_of_a_fifth_is_mostly_found_with_six_seeds():
+    random = np.random.default_rng(0)
+    kinds = [kind_after(*(simulated_episodes(random, 6, 0, mean) for mean in (100, 80))) for _ in range(100)]
+    assert kinds.count("use") > 70
+
+
+def test_a_crashed_worker_is_evidence_of_nothing():
+    fixed, marl = ([("completed", value + n) for n in range(4)] for value in (100, 80))
+    assert kind_after([*fixed, ("completed", 100)], [*marl, ("failed", None)]) == kind_after(fixed, marl) == "use"
 
 
 def test_map_labels_do_not_overlap(tiny):

@@ -158,7 +158,7 @@ def test_ctrl_c_leaves_no_process_and_the_same_command_finishes_the_sweep(sweep,
     assert 0 < len(done) < 8
 
     command = start_command(*words)
-    assert "Lowest EN-TTT" in command.communicate()[0]
+    assert "Lowest delay" in command.communicate()[0]
     assert done.items() <= files_of(tmp_path / "rows").items()
     rows = comparable_rows(tmp_path)
     assert len(rows) == 8

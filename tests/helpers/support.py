@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import contextlib
 import dataclasses
 import os
 import signal
@@ -43,6 +44,18 @@ def snapshot(cordon, **values):
 def panel(simulation):
     """Of all the watched signals."""
     return Panel(simulation.attachment, simulation.attachment.scenario.watched)
+
+
+@contextlib.contextmanager
+def running(sumocfg, *options):
+    """A user's own SUMO."""
+    import libsumo
+
+    libsumo.start(["sumo", "-c", str(sumocfg), "--seed", "1", "--no-warnings", *options])
+    try:
+        yield libsumo
+    finally:
+        libsumo.close()
 
 
 def signal_number(cordon, name):

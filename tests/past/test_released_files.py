@@ -62,7 +62,8 @@ def test_a_folder_keeps_the_settings_that_a_built_in_scenario_had_then(released,
     assert row["en_ttt"] == run_episode(then, BangBang, 1).row["en_ttt"] > 1.5 * min(row["en_ttt"] for row in rows)
 
 
-def test_a_citys_evaluation_goes_on_by_the_rules_that_it_began_with(released, ray_cluster):
+def test_a_citys_evaluation_goes_on_by_the_rules_that_it_began_with_and_keeps_its_old_rows_aside(released, ray_cluster):
+    before = sorted(files_of(released / "city-evaluation" / "rows").values())
     rows = pc_rllib.evaluate(
         released / "city.yaml",
         released / "city-evaluation",
@@ -71,7 +72,14 @@ def test_a_citys_evaluation_goes_on_by_the_rules_that_it_began_with(released, ra
         policy=released / "city-policy",
         overrides=BUSY,
     ).rows
-    assert_same_rows(rows, released / "later" / "city-evaluation.parquet")
+    assert sorted(files_of(released / "city-evaluation" / "superseded" / "rows").values()) == before
+    assert [row["violations"] for row in rows] == [0] * 10
+    then = {
+        (r["controller"], r["seed"]): r
+        for r in pq.read_table(released / "later" / "city-evaluation.parquet").to_pylist()
+    }
+    untouched = [row for row in rows if row["controller"] == "fixed"]
+    assert [row["en_ttt"] for row in untouched] == [then["fixed", row["seed"]]["en_ttt"] for row in untouched]
 
 
 def test_a_policy_for_a_joined_signal_keeps_its_view_in_a_new_run(released, ray_cluster):
@@ -80,8 +88,9 @@ def test_a_policy_for_a_joined_signal_keeps_its_view_in_a_new_run(released, ray_
     (row,) = pc_rllib.evaluate(
         released / "city.yaml", released / "new", controllers="marl", seeds=[1], policy=policy, overrides=BUSY
     ).rows
-    stored = json.loads(next((released / "city-evaluation" / "rows").glob("marl_*")).read_text())
-    assert (row["en_ttt"], row["unmatched_signals"]) == (stored["en_ttt"], "")
+    first_rules = prepared(released / "city.yaml", BUSY | {"rules": 1})
+    expected = run_episode(first_rules, "marl", 1, policy=load_policy(policy)).row
+    assert (row["en_ttt"], row["unmatched_signals"]) == (expected["en_ttt"], "")
 
 
 def test_a_calibration_is_found_complete_and_its_scenario_opens(released, capsys):

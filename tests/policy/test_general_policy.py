@@ -14,14 +14,7 @@ import pc_rllib
 import plain_city
 from pc_rllib.experiments.calibration.harm import HarmSearch, trials_for
 from pc_rllib.policy.file import load_policy
-from pc_rllib.policy.inputs.by_movement import (
-    LIGHTS,
-    MOVEMENT_FEATURES,
-    PHASE_FEATURES,
-    MovementObserver,
-    observation_size,
-    unpack,
-)
+from pc_rllib.policy.inputs.by_movement import LIGHTS, UNMASKED, MovementObserver
 from pc_rllib.policy.networks.torch_networks import load_arrays
 from pc_rllib.rl.agents_config import evaluate_policy, evaluation_runner
 from pc_rllib.rl.learning.replay import PackedReplay, decision_transitions, joined, packed
@@ -32,6 +25,7 @@ from pc_rllib.sim.snapshot import Detection
 from support import by_movement, grid_city, prepared, signal_number
 
 SIZES = st.lists(st.tuples(st.integers(1, 30), st.integers(1, 9)), min_size=1, max_size=5)
+LAYOUT = load_policy("general").inputs.features
 SHORT_TOWN = {"town.seed": 103, "town.demand_s": 120}
 
 
@@ -41,8 +35,8 @@ def observation(movements, phases, lights):
 
 def random_parts(movements, phases, random):
     return (
-        random.random((movements, len(MOVEMENT_FEATURES))),
-        random.random((phases, len(PHASE_FEATURES))) + 0.5,
+        random.random((movements, len(LAYOUT.movement))),
+        random.random((phases, len(LAYOUT.phase))) + 0.5,
         random.integers(len(LIGHTS), size=(phases, movements)),
     )
 
@@ -54,7 +48,7 @@ def q_values(tiny):
     load_arrays(module.online, policy.weights["general"])
 
     def of(*observations):
-        batch = unpack(np.concatenate(observations), np.cumsum([0, *map(len, observations[:-1])]))
+        batch = LAYOUT.unpack(np.concatenate(observations), np.cumsum([0, *map(len, observations[:-1])]))
         return module.forward_inference({"obs": batch})["qf_preds"]
 
     return of
@@ -68,14 +62,14 @@ def test_a_signals_q_values_depend_on_neither_its_order_nor_the_other_signals(q_
     for row, (movements, phases, lights) in zip(together, parts, strict=True):
         by_movements, by_phases = random.permutation(len(movements)), random.permutation(len(phases))
         shuffled = observation(movements[by_movements], phases[by_phases], lights[by_phases][:, by_movements])
-        assert len(shuffled) == observation_size(len(movements), len(phases))
+        assert len(shuffled) == LAYOUT.size(len(movements), len(phases))
         torch.testing.assert_close(q_values(shuffled)[0], row[by_phases])
         assert row[len(phases) :].isneginf().all()
 
 
 @given(SIZES, st.integers(1, 20))
 def test_the_packed_replay_keeps_each_observation_with_its_transition(sizes, capacity):
-    replay, random, made = PackedReplay(capacity), np.random.default_rng(0), 0
+    replay, random, made = PackedReplay(capacity, LAYOUT), np.random.default_rng(0), 0
     for size in sizes:
         agents = []
         for _ in range(2):
@@ -105,19 +99,19 @@ def test_the_inputs_of_a_known_queue_equal_hand_calculated_values(tmp_path):
     cordon, number = scenario.cordon, signal_number(scenario.cordon, "r2c1")
     with Simulation(scenario, 1, detection=Detection(queues=True, fronts=True)) as simulation:
         state = [simulation.advance() for _ in range(6)][-1]  # the west gate is red for the first 35 s
-    (seen,) = MovementObserver(cordon, scenario.settings.signals).observe(state, None, [number])
-    table = unpack(seen, np.array([0])).movements
+    (seen,) = MovementObserver(cordon, scenario.settings, UNMASKED).observe(state, None, [number])
+    table = UNMASKED.unpack(seen, np.array([0])).movements
 
     def inputs(to_link, *names):
         row = by_movement(cordon, {("west2", to_link): 1}).argmax() - cordon.movement_slices[number].start
-        return [table[row, MOVEMENT_FEATURES.index(name)] for name in names]
+        return [table[row, UNMASKED.movement.index(name)] for name in names]
 
     names = ("near", "leading", "queue", "behind_first", "first_close", "speed", "left", "lanes", "inflow")
     close = np.exp(-1 / 20)  # SUMO's vehicles stop a metre before the line
     assert inputs("r2c1-r1c1", *names) == pytest.approx([0.2, 0.2, 12**-0.5, 0.5, close, 0, 1, 0.5, 1], abs=0.01)
     assert inputs("r2c1-r2c2", *names) == pytest.approx([0.6, 0.2, 0.5, 0.5, close, 0, 0, 1, 1], abs=0.01)
     busy_elsewhere = replace(state, ttt=1e6)
-    assert (MovementObserver(cordon, scenario.settings.signals).observe(busy_elsewhere, None, [number]) == seen).all()
+    assert (MovementObserver(cordon, scenario.settings, UNMASKED).observe(busy_elsewhere, None, [number]) == seen).all()
 
 
 def test_training_draws_a_new_town_for_each_episode_and_gives_the_others_their_share():

@@ -35,7 +35,7 @@ def foes(tiny):
 
 
 def shown_each_second(signal, actions, timing=None, waiting=False):
-    phases, states, red_s = PhaseTiming(signal, timing or Timing()), [], np.zeros(len(signal.phases[0].state))
+    phases, states, red_s = PhaseTiming(signal, timing or Timing(), {}), [], np.zeros(len(signal.phases[0].state))
     for step, action in enumerate(actions):
         phases.request(action % len(signal.phases), 5 * step, red_s.tolist())
         for second in range(5 * step, 5 * step + 5):

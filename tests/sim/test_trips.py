@@ -119,7 +119,7 @@ def test_losing_vehicles_wins_nothing_and_the_named_cure_works(ray_cluster, tmp_
     assert sorted(table) == sorted((f"{row['discarded']}.0", "False", "") for row in lossy.rows)
     drained = pc_rllib.evaluate(scenario, tmp_path / "drained", overrides=DRAINED, **options)
     assert [row["arrived"] for row in drained.rows] == [90, 90]
-    assert "Lowest EN-TTT: fixed" in text_table(drained)
+    assert "Lowest delay: fixed" in text_table(drained)
 
 
 def row(controller="fixed", seed=1, **values):

@@ -100,15 +100,18 @@ def _handling(handlers: Mapping[signal.Signals, Any]) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+def quieten_ray() -> None:
+    for name in ("ray", "ray.rllib", ray_private.DEPRECATION_LOGGER):
+        logging.getLogger(name).setLevel(logging.ERROR)
+
+
 def _init(**options: Any) -> None:
     import ray
 
     # Ray installs a SIGTERM handler of its own. Ours must survive it.
     with _handling({signal.SIGTERM: signal.getsignal(signal.SIGTERM)}):
         ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
-    logging.getLogger("ray").setLevel(logging.ERROR)
-    for name in ("ray.rllib", ray_private.DEPRECATION_LOGGER):
-        logging.getLogger(name).setLevel(logging.ERROR)
+    quieten_ray()
 
 
 def _start_embedded(folder: str) -> None:

@@ -8,6 +8,7 @@ from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 
 from pc_rllib.experiments.cluster.attempts import ATTEMPTS, DIED, START_UP_S, Failure, attempt, hung, run_one
+from pc_rllib.experiments.cluster.connection import quieten_ray
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.policy.file import Policy
 from pc_rllib.progress import say
@@ -20,6 +21,7 @@ Outcome = EpisodeResult | Failure
 
 def _serve(pipe: Connection, policy: Policy | None, gui: bool) -> None:
     die_with_parent()
+    quieten_ray()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with contextlib.suppress(EOFError):
         while True:

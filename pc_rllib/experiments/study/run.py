@@ -16,6 +16,7 @@ from pc_rllib.experiments.study.first_look import first_look
 from pc_rllib.experiments.study.plan import REPORT_S, Plan, check_minutes, episode_s_from_survey, make_plan
 from pc_rllib.experiments.study.region import check_has_signals
 from pc_rllib.experiments.sweep import Variants
+from pc_rllib.past.policies import as_begun
 from pc_rllib.past.runs import as_of_today
 from pc_rllib.policy.file import Policy, load_policy
 from pc_rllib.progress import say
@@ -52,6 +53,7 @@ class Study:
         run = read_run(self._out)
         if name := run.get("study", {}).get("scenario", {}).get("name"):  # a job's folder has a new one each time
             self._settings = self._settings.changed({"name": name})
+        self._policy = as_begun(self._policy, run.get("study", {}).get("first_policy"))
         asked = {"scenario": self._settings.model_dump(mode="json"), "sumo_files": self._loaded.files.fingerprint}
         asked |= {"given_links": sorted(self._links or ()), "first_policy": self._policy.fingerprint}
         if "study" not in run:

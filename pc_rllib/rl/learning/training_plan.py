@@ -8,15 +8,17 @@ import numpy as np
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.seeds import FIRST_TRAINING_SEED, FIRST_VALIDATION_SEED, MAX_SEED
 from pc_rllib.past.keys import Rules
+from pc_rllib.past.policies import earlier_general
 from pc_rllib.past.reading import as_learned
 from pc_rllib.policy.driving import teams_under
 from pc_rllib.policy.file import ANY_SIGNAL, Arrays, Configuration, Policy, PolicyDescription, load_policy
 from pc_rllib.policy.inputs.kinds import Inputs, inputs_of
 from pc_rllib.policy.reward import Pay, RewardFunction
+from pc_rllib.progress import warn
 from pc_rllib.rl.recipe import LoadedRecipe, Recipe
 from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
-from pc_rllib.scenario.settings import Scenario
+from pc_rllib.scenario.settings import GENERAL, Scenario
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, in step with no other rotation
 _ROOT_2 = 2**0.5  # nor with these
@@ -161,6 +163,9 @@ def _check_sharing(plan: TrainingPlan) -> None:
 
 def plan_training(loaded: LoadedRecipe, reward: RewardFunction | None = None) -> TrainingPlan:
     recipe, start = loaded.recipe, None if loaded.start_from is None else load_policy(loaded.start_from)
+    if loaded.start_from == GENERAL == recipe.network.kind and not recipe.observation.action_mask:
+        warn("start_from: the recipe has no observation.action_mask, so it starts from the earlier general policy")
+        start = earlier_general()
     if start and loaded.takes_inputs_of_start:
         recipe = recipe.model_copy(update={"observation": start.description.observation})
         if start.description.network.kind == recipe.network.kind == "general":
