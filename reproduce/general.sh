@@ -10,7 +10,7 @@ names=${NAMES:-bologna hamburg berlin}
 towns=$(seq -s, 1 20)
 workers=${WORKERS:+--workers $WORKERS}
 declare -A configurations=([bologna]=run.sumocfg [hamburg]=run_simulation.sumocfg [berlin]=all_modes.sumocfg)
-declare -A boxes=([bologna]=925,825,1945,1785 [hamburg]=1095,1075,2905,2715 [berlin]=BERLINBOX)
+declare -A boxes=([bologna]=925,825,1945,1785 [hamburg]=1095,1075,2905,2715 [berlin]=1980,600,2480,1030)
 
 # The agents' rows are kept apart, so that a new policy need not repeat the baselines.
 compare() { # NAME, then the scenario and flags

@@ -29,11 +29,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "locking": trials.locking,
     "other-policies": trials.other_policies,
     "recipe": trials.recipe,
-    "cities": cities.cities,
-    "towns": cities.towns,
-    "grids": cities.grids,
-    "general-headline": cities.general_headline,
-    "city-tuning": cities.city_tuning,
+    "general": cities.general,
 }
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 
 import psutil
 import pytest
@@ -33,6 +34,26 @@ def test_a_crash_and_a_hang_cost_one_more_try_and_an_error_one_row(faulty_run):
     assert "ValueError: no idea" in rows["faulty:AlwaysRaises"]["detail"]
     assert all(cause in done.stderr for cause in ("its worker process died", "it hung"))
     assert not any(psutil.pid_exists(int(pid)) for pid in (folder / "FreezesOnce").read_text().split())
+
+
+def test_a_learner_that_fails_to_start_starts_no_second_cluster(tmp_path):
+    code = f"""
+import gc, ray, pc_rllib
+from pc_rllib.rl.learning.learner import DoubleDQNLearner
+
+def build(self):
+    raise ValueError("no learner")
+
+DoubleDQNLearner.build = build
+try:
+    pc_rllib.train("smoke", {str(tmp_path)!r}, resources=pc_rllib.Resources(workers=1))
+except ValueError as error:
+    print(error)
+gc.collect()
+print(ray.is_initialized())
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=200)
+    assert done.stdout.splitlines()[-2:] == ["no learner", "False"], done.stderr
 
 
 def test_the_report_needs_no_locale(faulty_run):

@@ -29,8 +29,8 @@ def learner_with(config, online, target=None, **settings):
     learner = config.build_learner(env=PerimeterEnv(config.env_config))
     module = learner.module["edge"]
     for layers, bias in ((module.online, online), (module.target, target or online)):
-        layers[0].weight.data.zero_()
-        layers[0].bias.data = torch.tensor(bias)
+        layers["0"].weight.data.zero_()
+        layers["0"].bias.data = torch.tensor(bias)
     return learner, module
 
 

@@ -94,7 +94,7 @@ def test_a_run_stored_before_a_setting_existed_is_still_the_same_run(smoke_run, 
     recipe = run["training"]["recipe"]
     del recipe["epsilon"]["max_hold_steps"], recipe["reward"]["crowding"], recipe["observation"]["stop_lines"]
     del run["training"]["scenario"]["control"]["pi"]["set_point"], policy["observation"]["stop_lines"]
-    del policy["network"]["kind"], policy["network"]["dueling"]
+    del policy["network"]["kind"], policy["network"]["dueling"], policy["observation"]["action_mask"]
     (out / "run.json").write_text(json.dumps(run))
     (out / "policy/policy.json").write_text(json.dumps(policy))
     behaviour = json.dumps({key: policy[key] for key in ("network", "observation")}, separators=(",", ":"))

@@ -35,7 +35,8 @@ def foes(tiny):
 
 
 def shown_each_second(signal, actions, timing=None, waiting=False):
-    phases, states, red_s = PhaseTiming(signal, timing or Timing(), {}), [], np.zeros(len(signal.phases[0].state))
+    due_s = {stage: stage.cycle_s for stages in signal.safety.kept.values() for stage in stages}
+    phases, states, red_s = PhaseTiming(signal, timing or Timing(), due_s), [], np.zeros(len(signal.phases[0].state))
     for step, action in enumerate(actions):
         phases.request(action % len(signal.phases), 5 * step, red_s.tolist())
         for second in range(5 * step, 5 * step + 5):
@@ -100,6 +101,16 @@ def test_the_limit_on_red_holds_whatever_is_asked(tiny, actions, repeats, limit_
             assert max(map(len, not_green.split("G"))) <= limit_s
 
 
+@given(ACTIONS, st.integers(1, 30))
+def test_the_limit_on_red_allows_for_the_stages_that_are_kept(city, actions, repeats):
+    (signal,) = (signal for signal in city.cordon.signals if signal.id == "A")
+    assert any(signal.safety.kept.values())
+    timing = Timing(max_red_s=180, max_crossing_red_s=180)
+    states = shown_each_second(signal, np.repeat(actions, repeats)[:120], timing, waiting=True)
+    for index in range(len(states[0])):
+        assert max(map(len, "".join("G" if state[index] in GREEN else "-" for state in states).split("G"))) <= 180
+
+
 def test_without_a_limit_red_lasts_as_long_as_it_is_asked_for(tiny):
     states = shown_each_second(tiny.cordon.signals[0], [2] * 60, waiting=True)
     assert set(states) == {tiny.cordon.signals[0].phases[2].state}
@@ -117,6 +128,17 @@ def test_pedestrians_are_served_even_with_no_limit_on_red(city):
                 person = simulation.sumo.person
                 longest_s = max([longest_s, *map(person.getWaitingTime, person.getIDList())])
         assert longest_s <= 120 + 25  # one more turn, for a walker who switches crossings
+
+
+def test_a_signal_on_its_own_program_tells_the_phase_that_it_shows(tiny):
+    number, told = tiny.cordon.numbers["r1c2"], set()
+    with Simulation(tiny, 1, detailed=False) as simulation:
+        for _ in range(28):
+            action = simulation.advance().action[number]
+            if "G" in (state := simulation.sumo.trafficlight.getRedYellowGreenState("r1c2")):
+                assert tiny.cordon.signals[number].phases[action].state == state
+                told.add(action)
+    assert told == {0, 1}
 
 
 def record_lights(simulation, name):

@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import signal
+import warnings
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
@@ -22,6 +23,7 @@ Outcome = EpisodeResult | Failure
 def _serve(pipe: Connection, policy: Policy | None, gui: bool) -> None:
     die_with_parent()
     quieten_ray()
+    warnings.simplefilter("ignore")  # RLlib's, which a cluster's workers keep to their logs
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with contextlib.suppress(EOFError):
         while True:

@@ -62,7 +62,7 @@ class PhaseTiming:
         """
         if now_s < self._free_from_s:
             return False
-        owed = self._owed_phase(action, red_s) if self._schedule else None
+        owed = self._owed_phase(action, now_s, red_s) if self._schedule else None
         self.action = action if owed is None else owed
         self.go_to(self._signal.phases[self.action].state, now_s)
         return owed is None
@@ -73,10 +73,10 @@ class PhaseTiming:
             self._show([], state, now_s, self._minimum_s(state))
         elif now_s >= self._free_from_s:
             old = self._schedule[-1][1]
-            if (stage := self._stage_on_the_way(old, state, now_s)) is None and state == old:
+            if (stage := self._stage_on_the_way(old, state, now_s, self.due_s)) is None and state == old:
                 return True
             steps = (
-                self._through(stage, old, state, now_s)
+                self._through(stage, old, state, now_s, self._ended, self.due_s)
                 if stage
                 else self._changes.steps(old, state, now_s, self._ended)
             )
@@ -102,11 +102,11 @@ class PhaseTiming:
         step_s = self._timing.step_s
         return step_s * math.ceil((self._change_s(old, new) + self._minimum_s(new)) / step_s) if old != new else step_s
 
-    def _stage_on_the_way(self, old: str, new: str, now_s: float) -> KeptStage | None:
+    def _stage_on_the_way(self, old: str, new: str, now_s: float, due_s: Mapping[KeptStage, float]) -> KeptStage | None:
         """A kept stage that cannot wait for the next choice, or that the intergreen would mostly show anyway."""
-        if not self.due_s:
+        if not due_s:
             return None
-        by_urgency, free_s = sorted(self.due_s, key=self.due_s.__getitem__), now_s + self._turn_s(old, new)
+        by_urgency, free_s = sorted(due_s, key=due_s.__getitem__), now_s + self._turn_s(old, new)
         if old != new:
             idle = {state for state, s in self._changes.steps(old, new, 0, {}) if s > LONGEST_ALL_RED_S}
             if stage := next((own for own in by_urgency if not idle.isdisjoint(dict(own.steps))), None):
@@ -114,25 +114,37 @@ class PhaseTiming:
         for stage in by_urgency:
             first, last = stage.steps[0][0], stage.steps[-1][0]
             free_s += sum(s for _, s in self._changes.steps(new, first, 0, {}, False))
-            if free_s > self.due_s[stage]:
+            if free_s > due_s[stage]:
                 return by_urgency[0]
             free_s += stage.duration_s + self._turn_s(last, new)
         return None
 
-    def _through(self, stage: KeptStage, old: str, new: str, now_s: float) -> Steps:
+    def _through(
+        self, stage: KeptStage, old: str, new: str, now_s: float, ended: Ended, due_s: dict[KeptStage, float]
+    ) -> Steps:
+        """It brings `ended` and `due_s` up to date."""
         steps: Steps = []
         for place, (state, seconds) in enumerate((*stage.steps, (new, 0))):
-            steps += self._changes.steps(old, state, now_s + sum(s for _, s in steps), self._ended, False)
+            steps += self._changes.steps(old, state, now_s + sum(s for _, s in steps), ended, False)
             if not place:
-                self.due_s[stage] = now_s + sum(s for _, s in steps) + stage.cycle_s
+                due_s[stage] = now_s + sum(s for _, s in steps) + stage.cycle_s
             steps, old = steps + [(state, seconds)] * bool(seconds), state
         return steps
 
-    def _owed_phase(self, wanted: int, red_s: Sequence[float]) -> int | None:
+    def _foreseen_s(self, old: str, new: str, now_s: float, due_s: dict[KeptStage, float]) -> tuple[float, float]:
+        """How long until `new` is shown, and until the next choice, with any kept stage on the way."""
+        if (stage := self._stage_on_the_way(old, new, now_s, due_s)) is None:
+            return self._change_s(old, new), self._turn_s(old, new)
+        change_s, step_s = sum(s for _, s in self._through(stage, old, new, now_s, {}, due_s)), self._timing.step_s
+        return change_s, step_s * math.ceil((change_s + self._minimum_s(new)) / step_s)
+
+    def _owed_phase(self, wanted: int, now_s: float, red_s: Sequence[float]) -> int | None:
         """The phase that must come now, if granting `wanted` first could break a limit on red."""
-        idle_s = sum(stage.duration_s + self._signal.yellow_s for stage in self.due_s)
-        left_s = {n: limit_s - red_s[n] - idle_s for n, limit_s in self._red_limit_s.items() if red_s[n]}
-        if not left_s or min(left_s.values()) > self._longest_round_s:
+        left_s, due_s = (
+            {n: limit_s - red_s[n] for n, limit_s in self._red_limit_s.items() if red_s[n]},
+            dict(self.due_s),
+        )
+        if not left_s or (not due_s and min(left_s.values()) > self._longest_round_s):
             return None
         signal = self._signal
 
@@ -148,9 +160,10 @@ class PhaseTiming:
         while waiting:
             before, state = state, signal.phases[action].state
             served = [index for index in waiting if state[index] in OPEN]
-            if any(left_s[index] < choice_s + self._change_s(before, state) for index in served):
+            change_s, turn_s = self._foreseen_s(before, state, now_s + choice_s, due_s)
+            if any(left_s[index] < choice_s + change_s for index in served):
                 owed = serving_first(by_urgency)
                 return None if owed == wanted else owed
             waiting = [index for index in waiting if index not in served]
-            action, choice_s = serving_first(waiting), choice_s + self._turn_s(before, state)
+            action, choice_s = serving_first(waiting), choice_s + turn_s
         return None
