@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from pc_rllib.inputs.settings import flatten, validate, with_overrides
+from pc_rllib.past.policies import earlier_general
+from pc_rllib.policy.file import load_policy
 from pc_rllib.scenario.settings import GENERAL, OWN, UNTOUCHED, Scenario
 from pc_rllib.scenario.sumo_files import SumoFiles
 
@@ -64,6 +66,8 @@ def as_of_today(stored: Mapping[str, Any], settings: Scenario, files: SumoFiles)
     record = {"corrections": CORRECTIONS, **stored, "scenario": with_overrides(stored["scenario"], later)}
     if "corrections" not in stored and settings.town is not None:
         record["sumo_files"] = files.fingerprint  # its trips began on turning pockets
+    if "inner_policy" in stored and stored["inner_policy"] == earlier_general().fingerprint:
+        record["inner_policy"] = load_policy(GENERAL).fingerprint  # its rows are outdated
     written = files.options_as_written
     if written and stored.get("sumo_files") == replace(files, options=written).fingerprint:
         record["sumo_files"] = files.fingerprint  # the first release left ${VARIABLES} in

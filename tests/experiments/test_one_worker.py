@@ -36,6 +36,7 @@ def test_a_crash_and_a_hang_cost_one_more_try_and_an_error_one_row(faulty_run):
     assert not any(psutil.pid_exists(int(pid)) for pid in (folder / "FreezesOnce").read_text().split())
 
 
+@pytest.mark.slow
 def test_a_learner_that_fails_to_start_starts_no_second_cluster(tmp_path):
     code = f"""
 import gc, ray, pc_rllib

@@ -58,11 +58,12 @@ def test_a_towns_rows_are_kept_aside_and_run_again(released, ray_cluster):
     assert [row["violations"] for row in rows] == [0] * 4
 
 
+@pytest.mark.slow
 def test_a_study_goes_on_with_the_general_policy_that_it_began_with(released, ray_cluster):
-    before = files_of(released / "study" / "rows")
-    results = pc_rllib.study("tiny", released / "study", minutes=1, overrides=SHORT)
-    assert before.items() <= files_of(released / "study" / "rows").items()
-    assert results.verdict["candidate"] == "marl"
+    then = {(row["controller"], row["seed"]): row["en_ttt"] for row in stored_rows(released / "study" / "rows")}
+    rows = pc_rllib.study("tiny", released / "study", minutes=1, overrides=SHORT).rows
+    again = {(row["controller"], row["seed"]): row["en_ttt"] for row in rows if row["delay_s"]}  # they had no series
+    assert again["marl", 1] == then["marl", 1]
 
 
 def test_rows_with_an_inner_layer_run_again_and_the_agents_keep_their_policy(released, ray_cluster):

@@ -136,7 +136,7 @@ def row(controller="fixed", seed=1, **values):
         ({"ended_by_calibrators": 10}, "its calibrators"),
         ({"teleports": 40}, "Lowest EN-TTT: pi"),
         ({"teleports": 60}, "simulation.teleports=false"),
-        ({"arrived": 500, "seed": 2}, "Lowest EN-TTT: pi"),  # another seed has another demand
+        ({"arrived": 500, "seed": 2}, "(of those that ran the same 1 seed)"),  # another seed has another demand
         ({"arrived": 500, "status": "gridlock"}, "Lowest EN-TTT: fixed"),
     ],
 )
