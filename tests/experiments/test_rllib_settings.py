@@ -64,7 +64,7 @@ def test_grad_clip_limits_what_adam_is_given(linear, grad_clip, gradient):
 def test_tau_moves_the_target_part_of_the_way(linear):
     learner, module = learner_with(linear, [0.0, 0, 4], [8.0, 0, 0], tau=0.25, target_network_update_freq=1)
     update(learner, learning_rate=0.1)  # Adam's first step is its learning rate
-    assert module.target[0].bias.tolist() == pytest.approx([0.75 * 8 + 0.25 * 0.1, 0, 1])
+    assert module.target["0"].bias.tolist() == pytest.approx([0.75 * 8 + 0.25 * 0.1, 0, 1])
 
 
 def test_n_step_sums_decisions_and_keeps_their_lengths():

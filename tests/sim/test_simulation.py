@@ -104,7 +104,7 @@ FAR_AWAY = '<flow id="far" begin="0" end="3000" period="10" from="west3" to="eas
 def test_a_lock_in_one_corner_is_found_while_the_rest_moves(tmp_path):
     broken_down = "".join(
         f'<trip id="broken{lane}" depart="0" from="r1c1-r1c2" to="east1-out" departLane="{lane}">'
-        f'<stop lane="r1c1-r1c2_{lane}" endPos="100" triggered="true"/></trip>'
+        f'<stop lane="r1c1-r1c2_{lane}" endPos="100" triggered="true" parking="false"/></trip>'
         for lane in (0, 1)
     )
     behind = '<flow id="stuck" begin="0" end="100" period="10" from="west1" to="east1-out"/>'

@@ -46,6 +46,7 @@ class PhaseMask:
         clears = self._serves(self._inside, (fronts.halted_inside > 0) & has_room)
         useful = self._serves(self._pairs, (fronts.leading > 0) & has_room) | clears
         is_needed = self._serves(self._pairs, (fronts.leading > 0) & (fronts.near > 0) & has_room) | clears
-        allowed = useful | ~np.logical_or.reduceat(is_needed, self._starts)[self._signals]
+        has_reason = np.logical_or.reduceat(is_needed, self._starts) | useful[self._starts + snapshot.action]
+        allowed = useful | ~has_reason[self._signals]
         allowed[self._closed[allowed]] = True
         return allowed
