@@ -34,8 +34,8 @@ def foes(tiny):
     }
 
 
-def shown_each_second(signal, actions, timing=None, waiting=False):
-    due_s = {stage: stage.cycle_s for stages in signal.safety.kept.values() for stage in stages}
+def shown_each_second(signal, actions, timing=None, waiting=False, kept=()):
+    due_s = {stage: stage.cycle_s for stage in kept}
     phases, states, red_s = PhaseTiming(signal, timing or Timing(), due_s), [], np.zeros(len(signal.phases[0].state))
     for step, action in enumerate(actions):
         phases.request(action % len(signal.phases), 5 * step, red_s.tolist())
@@ -104,9 +104,10 @@ def test_the_limit_on_red_holds_whatever_is_asked(tiny, actions, repeats, limit_
 @given(ACTIONS, st.integers(1, 30))
 def test_the_limit_on_red_allows_for_the_stages_that_are_kept(city, actions, repeats):
     (signal,) = (signal for signal in city.cordon.signals if signal.id == "A")
-    assert any(signal.safety.kept.values())
+    (kept,) = signal.safety.kept.values()
+    assert kept
     timing = Timing(max_red_s=180, max_crossing_red_s=180)
-    states = shown_each_second(signal, np.repeat(actions, repeats)[:120], timing, waiting=True)
+    states = shown_each_second(signal, np.repeat(actions, repeats)[:120], timing, waiting=True, kept=kept)
     for index in range(len(states[0])):
         assert max(map(len, "".join("G" if state[index] in GREEN else "-" for state in states).split("G"))) <= 180
 

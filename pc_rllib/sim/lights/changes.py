@@ -76,9 +76,6 @@ class Changes:
         lead_s = math.ceil(max(max(wait_s(), *walks_s) - yellow_s - red_s, 0)) if walks_s and is_full else 0
         ended |= dict.fromkeys(endings[1], now_s + lead_s)
         red_s = max(red_s, math.ceil(wait_s() - lead_s - yellow_s - 1e-6), *ambers_s.values())
-        if not is_full and any(a not in GREEN and b in GREEN for a, b in zip(red, new, strict=True)):
-            clear_s = (ended[GREEN, n] + walk_s for n, walk_s in self.crossing_s.items() if (GREEN, n) in ended)
-            red_s = max(red_s, math.ceil(max(clear_s, default=now_s) - now_s - yellow_s - 1e-6))
         steps = [(leading, lead_s), (yellow, yellow_s)]
         for seconds in sorted({red_s, *ambers_s.values()}, reverse=True):
             later_s = max((own for own in ambers_s.values() if own < seconds), default=0)
