@@ -293,6 +293,7 @@ class Scenario(OldScenario):
 
 # Where a new city's settings differ from the defaults, which stored files rely on.
 NEW_CITY = {"control": {"ks": "auto", "max_pressure": {"switch_margin": 15}, "greedy": {"switch_margin": 4}}}
+OWN_CLEARANCES = {"signals.all_red_s": 0}  # no more than the city's programs have
 _PATH_KEYS = ("sumocfg", "net", "region.polygon", "region.edges", "policy")
 SHIPPED = {"shipped": "policy", "general": "general-policy"}  # the built-in policies, and their folders
 
@@ -334,7 +335,8 @@ def load_scenario(
         or (content.get("sumocfg") and not with_overrides(content, overrides).get("region"))
     ):
         given = flatten(content)
-        content = with_overrides(content, {key: own for key, own in flatten(NEW_CITY).items() if key not in given})
+        usual = flatten(NEW_CITY) | OWN_CLEARANCES
+        content = with_overrides(content, {key: own for key, own in usual.items() if key not in given})
     if recorded:
         content = as_first_written(content, recorded, name_or_path, path)
     source = source_name(name_or_path, path)

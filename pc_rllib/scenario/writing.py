@@ -34,9 +34,11 @@ def portable_path(path: Path, folder: Path) -> str:
 def scenario_text(scenario: Scenario, paths: dict[str, str], comments: list[str]) -> str:
     """The settings that differ from the defaults, and every controller's. `paths` name its files."""
     content: dict[str, Any] = {"version": scenario.version} | scenario.model_dump(exclude_defaults=True)
-    if not scenario.has_region:  # such a file starts from other values
+    if scenario.net or not scenario.has_region:  # such a file starts from other values
         content["control"] |= scenario.control.model_dump(include=set(NEW_CITY["control"]))
     changes: dict[str, Any] = dict(paths)
+    if scenario.net or not scenario.has_region:
+        changes["signals.all_red_s"] = scenario.signals.all_red_s
     if scenario.grid is None:
         changes["signals.max_red_s"] = scenario.signals.max_red_s
     content = with_overrides(content, changes)

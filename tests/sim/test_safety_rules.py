@@ -213,7 +213,8 @@ def test_random_requests_keep_the_rules_of_random_programs(tmp_path_factory, leg
         own = [(amber_s, lit(leg, "u")), (green_s, lit(leg, "G"), limits), (yellow_s, lit(leg, "y")), (red_s, RED)]
         phases += [phase for phase in own if phase[0]]
     plan = program("B1", *phases) + LOGGED
-    scenario = city(tmp_path_factory.mktemp("random"), KEEP | {"drive.signals": ["B1"]}, additional=plan)
+    changes = KEEP | {"drive.signals": ["B1"], "signals.all_red_s": 2 * (seed % 2)}
+    scenario = city(tmp_path_factory.mktemp("random"), changes, additional=plan)
     number, random = scenario.watched.numbers["B1"], np.random.default_rng(seed)
     with Simulation(scenario, 1) as simulation:
         for _ in range(80):
@@ -235,3 +236,18 @@ def test_random_requests_keep_the_rules_of_random_programs(tmp_path_factory, leg
 def test_no_violation_at_any_signal_of_a_town(controller):
     town = prepared("town", {"town.seed": 103, "town.demand_s": 200, "drive.signals": "all"})
     assert run_episode(town, controller, 1).row["first_violation"] == ""
+
+
+def test_each_green_starts_once_its_own_conflicts_are_clear(tmp_path):
+    phases = [(25, NORTH), (3, NORTH_YELLOW), (2, RED), (4, "rrrGGgrrrrrr"), (25, EAST), (3, EAST_YELLOW), (2, RED)]
+    states, from_west = shown(tmp_path, "greedy", program("B1", *phases)), 10
+    assert set(gaps(states, FROM_NORTH, FROM_EAST)) == {5}
+    assert set(gaps(states, FROM_NORTH, from_west)) == {5, 9}
+
+
+@pytest.mark.parametrize(("between", "gap_s"), [((), 3), (((1, "srrsrrsrrsrr"),), 4)])
+def test_a_bare_configuration_gets_its_own_clearances_and_no_more(tmp_path, between, gap_s):
+    file = plain_city.write(tmp_path, flows(50, end=400), additional=two_stages(*between) + LOGGED)
+    bare, with_region = (prepared(own, KEEP | {"drive.signals": "all"}) for own in (file.with_suffix(".sumocfg"), file))
+    assert set(gaps(logged(bare, "greedy")[1], FROM_NORTH, FROM_EAST)) == {gap_s}
+    assert set(gaps(logged(with_region, "greedy")[1], FROM_NORTH, FROM_EAST)) == {5}

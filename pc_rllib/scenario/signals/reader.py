@@ -13,7 +13,7 @@ from sumolib.net.edge import Edge
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import suggest
 from pc_rllib.scenario.network import GREEN, Crossing, KeptStage, Lane, Network, Region, Signal
-from pc_rllib.scenario.settings import Scenario
+from pc_rllib.scenario.settings import Scenario, Timing
 from pc_rllib.scenario.signals import phases, roads
 from pc_rllib.scenario.signals.kept_stages import kept_stages, refuse_unknown, without_stages
 from pc_rllib.scenario.signals.movements import Lengths, legs_and_movements, regions_crossed
@@ -130,6 +130,10 @@ class Reader:
         inflow_indices = {index for move in movements if move.flow == "inflow" for index in move.indices}
         own_yellow_s, own_all_red_s = phases.own_change_times_s(list(map(self.program, logic.lit_programs)))
         walks = {index for crossing in crossings for index in crossing.indices}
+        safety = read_safety(logic.lit_programs, kept, walks, scenario.signals.min_green_s)
+        # A program that clears any pair with more than yellow gets an all-red in the changes that it never makes too.
+        gaps_s = (s for by_link in safety.intergreens_s[GREEN].values() for s in by_link.values())
+        own_all_red_s = max(own_all_red_s, min(max(gaps_s, default=0) - own_yellow_s, Timing().all_red_s))
         xs, ys = zip(*(link.getFrom().getToNode().getCoord() for link in connections), strict=True)
         return Signal(
             id=name,
@@ -141,7 +145,7 @@ class Reader:
             program=program,
             yellow_s=max(scenario.signals.yellow_s, own_yellow_s),
             all_red_s=max(scenario.signals.all_red_s, own_all_red_s),
-            safety=read_safety(logic.lit_programs, kept, walks, scenario.signals.min_green_s),
+            safety=safety,
         )
 
     def _why_no_gate(self, inflows: list[Connection]) -> str:

@@ -1,5 +1,6 @@
 """The lights between one state of a signal and another."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -19,8 +20,22 @@ class _Plan(NamedTuple):
     red: str
     walks_s: list[float]  # over each crossing that stops
     endings: tuple[list[Link], list[Link]]  # of the crossings' greens, then of the vehicles'
-    waits_s: dict[Link, float]  # after each green's end
+    waits_s: dict[int, dict[Link, float]]  # for each green that starts, after each green's end
     ambers_s: dict[int, float]
+
+
+def _starting(red: str, new: str, starts_s: dict[int, float], ambers_s: dict[int, float], last_s: float) -> Steps:
+    """From the end of the yellow until the last green starts."""
+    moments_s = sorted({0, last_s, *starts_s.values(), *(starts_s[n] - s for n, s in ambers_s.items())})
+
+    def light(index: int, time_s: float) -> str:
+        ahead_s = starts_s.get(index, math.inf) - time_s
+        return new[index] if ahead_s <= 0 else "u" if ahead_s <= ambers_s.get(index, 0) + 1e-6 else red[index]
+
+    return [
+        ("".join(light(index, time_s) for index in range(len(red))), next_s - time_s)
+        for time_s, next_s in itertools.pairwise(moments_s)
+    ]
 
 
 class Changes:
@@ -48,10 +63,10 @@ class Changes:
         yellow, red = ("".join(self._light(index, *pair, stopping) for index, pair in pairs) for stopping in "yr")
         walked = [index for index in self.crossing_s if old[index] in OPEN and new[index] not in OPEN]
         leading = "".join("r" if index in walked else light for index, light in enumerate(old))
-        waits_s: dict[tuple[str, int], float] = {}
+        waits_s: dict[int, dict[Link, float]] = {}
         for lights, by_link in self._safety.intergreens_s.items():
             for index in (n for n, light in enumerate(new) if light in lights and red[n] not in lights):
-                waits_s |= {(lights, n): max(s, waits_s.get((lights, n), 0)) for n, s in by_link[index].items()}
+                waits_s.setdefault(index, {}).update({(lights, n): s for n, s in by_link[index].items()})
         ambers_s = {n: s for n, s in self._safety.red_ambers_s.items() if red[n] not in GREEN and new[n] in GREEN}
         endings = self.endings(old, leading), self.endings(leading, yellow)
         return _Plan(leading, yellow, red, [self.crossing_s[index] for index in walked], endings, waits_s, ambers_s)
@@ -66,22 +81,26 @@ class Changes:
             self._plans[old, new] = self._plan(old, new)
         signal, (leading, yellow, red, walks_s, endings, waits_s, ambers_s) = self._signal, self._plans[old, new]
 
-        def wait_s() -> float:
-            """Until the intergreens let all of the new greens start."""
-            return max((ended[link] + seconds - now_s for link, seconds in waits_s.items() if link in ended), default=0)
+        def wait_s(index: int) -> float:
+            """Until the intergreens let this green start."""
+            return max((ended[link] + s - now_s for link, s in waits_s[index].items() if link in ended), default=0)
 
         yellow_s, red_s = signal.yellow_s * (is_full or yellow != red), signal.all_red_s * is_full
         # Crossings turn red first, so that they are clear when the next green starts.
         ended |= dict.fromkeys(endings[0], now_s)
-        lead_s = math.ceil(max(max(wait_s(), *walks_s) - yellow_s - red_s, 0)) if walks_s and is_full else 0
+        lead_s = math.ceil(max(0, max([*map(wait_s, waits_s), *walks_s], default=0) - yellow_s - red_s))
+        lead_s *= bool(walks_s and is_full)
         ended |= dict.fromkeys(endings[1], now_s + lead_s)
-        red_s = max(red_s, math.ceil(wait_s() - lead_s - yellow_s - 1e-6), *ambers_s.values())
-        steps = [(leading, lead_s), (yellow, yellow_s)]
-        for seconds in sorted({red_s, *ambers_s.values()}, reverse=True):
-            later_s = max((own for own in ambers_s.values() if own < seconds), default=0)
-            lights = ("u" if ambers_s.get(index, 0) >= seconds > 0 else light for index, light in enumerate(red))
-            steps.append(("".join(lights), seconds - later_s))
-        return [step for step in steps if step[1]]
+        starts_s = {n: max(red_s, math.ceil(wait_s(n) - lead_s - yellow_s - 1e-6), ambers_s.get(n, 0)) for n in waits_s}
+        last_s = max([red_s, *starts_s.values()])
+        # Each green starts once its own conflicts are clear, but none before a crossing that it may have to yield to.
+        first_s = max((s for n, s in starts_s.items() if n in self.crossing_s), default=0) if is_full else last_s
+        starts_s = {n: max(s, first_s) for n, s in starts_s.items()}
+        return [
+            step
+            for step in [(leading, lead_s), (yellow, yellow_s), *_starting(red, new, starts_s, ambers_s, last_s)]
+            if step[1]
+        ]
 
     def usual_s(self, old: str, new: str) -> float:
         """How long the change takes after a long green."""
