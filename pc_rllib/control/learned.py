@@ -7,7 +7,7 @@ from pc_rllib.control.card import FEEDBACK, GAIN_FACTOR, Axis, Card
 if TYPE_CHECKING:
     from pc_rllib.scenario.prepared import PreparedScenario
 
-_PENALTY = (*FEEDBACK, "ks", "auto_strength", "penalty", "own_programs")
+_PENALTY = (*FEEDBACK, "ks", "auto_strength", "start_share", "penalty", "own_programs")
 
 
 def penalty_settings(scenario: "PreparedScenario", controller: str) -> tuple[list[float], Any, int, float] | None:

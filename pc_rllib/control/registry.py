@@ -12,12 +12,12 @@ from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import suggest
 from pc_rllib.inputs.user_code import imported
 from pc_rllib.progress import say
-from pc_rllib.scenario.settings import UNTOUCHED
+from pc_rllib.scenario.settings import UNTOUCHED, is_about_control
 
 if TYPE_CHECKING:
     from pc_rllib.control.controller import Controller
 
-_BASELINE_MODULES = ("simple", "max_pressure", "pi", "actuated", "greedy", "cyclic_pressure")
+_BASELINE_MODULES = ("simple", "max_pressure", "pi", "actuated", "greedy", "cyclic_pressure", "mpc", "retimed")
 LEARNED = tuple(card.name for card in learned.CARDS)
 # The paper's comparison, in its order. Programs rely on it staying these eight.
 ALL = (*LEARNED, "fixed", "max-pressure", "bang-bang", "pi", "pi-queue")
@@ -39,6 +39,8 @@ def reads(controller: str, key: str) -> bool:
     """Whether the scenario's dotted `key` can change this controller's episodes."""
     if key.startswith("drive."):
         return controller != UNTOUCHED
+    if key.startswith("regions.") and is_about_control(key):
+        key = f"control.{key.rpartition('.')[2]}"
     if not key.startswith("control.") or controller not in cards():
         return True
     return any(f"{key}.".startswith(f"control.{name}.") for name in cards()[controller].reads)

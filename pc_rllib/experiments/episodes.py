@@ -13,6 +13,7 @@ from pc_rllib.control.registry import reads
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import parse_assignments
 from pc_rllib.scenario.pace import Pace
+from pc_rllib.scenario.settings import is_about_control
 
 MAX_EPISODES = 100_000
 MAX_VARIANTS = 1_000
@@ -39,7 +40,7 @@ class Episode:
     @property
     def case_settings(self) -> tuple[tuple[str, Any], ...]:
         """Those that change the traffic or the network. Controllers are compared within a case."""
-        return tuple((key, value) for key, value in self.settings if not key.startswith(("control.", "drive.")))
+        return tuple((key, value) for key, value in self.settings if not is_about_control(key))
 
     @property
     def label(self) -> str:

@@ -90,6 +90,10 @@ def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) ->
             {*map(tuple, stored.get("episodes", ())), *((e.controller, e.variant, e.seed) for e in episodes)}
         ),
         "critical_ttt": variants.base.critical_ttt or None,
+        "regions": [
+            {"name": region.name, "critical_ttt": ttt}
+            for region, ttt in zip(variants.base.network.regions, variants.base.critical_ttts, strict=True)
+        ],
         "drivers": _drivers(variants.base)
         if len({s.assignment.compared for s in (variants.base, *scenarios)}) == 1
         else {},
@@ -138,8 +142,9 @@ def run_evaluation(
     record_evaluation(out, variants, episodes)
     for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):
         warn(f"some of these seeds are kept for {purpose}, so results on them may flatter a controller")
-    if variants.base.network.regions and variants.base.settings.control.critical_ttt is None:
-        say(f"The critical TTT is a guess of {variants.base.critical_ttt:,.0f} veh·s: `pc-rllib calibrate` measures it")
+    if not variants.base.is_measured:
+        guesses = " and ".join(f"{ttt:,.0f}" for ttt in variants.base.critical_ttts)
+        say(f"The critical TTT is a guess of {guesses} veh·s: `pc-rllib calibrate` measures it")
     with Sweep(store, variants, resources, gui) as sweep:
         ran = sweep.run(episodes, is_all=True)
     log_sweep(out, sweep.rows.values())

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.cluster.attempts import Failure
@@ -38,7 +38,8 @@ class Variants:
 
     @staticmethod
     def _network_key(settings: Scenario) -> str:
-        return settings.model_dump_json(exclude={"control", "demand", "simulation", "drive", "inner"})
+        sections: dict[str, Any] = dict.fromkeys(("control", "demand", "simulation", "drive", "inner"), True)
+        return settings.model_dump_json(exclude=sections | {"regions": {"__all__": {"critical_ttt", "start_share"}}})
 
     def as_asked(self, episode: Episode) -> PreparedScenario:
         """Before any policy has its say in how signals are read."""

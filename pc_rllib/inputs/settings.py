@@ -42,6 +42,8 @@ class Settings(BaseModel):
         field = cls.model_fields[str(info.field_name)]
         if value is None and isinstance(field.default, Settings):
             return {}  # a section whose lines are all commented out
+        if value is None and field.default in ((), {}):
+            return field.default
         # pydantic would take `true` for 1.
         if isinstance(value, bool) and field.annotation is not bool:
             raise ValueError("is not a yes-or-no setting (write null to switch a limit off)")
@@ -104,19 +106,32 @@ def parse_assignments(assignments: Iterable[str], flag: str = "--set") -> dict[s
     return values
 
 
+def _section_in(parent: dict[str, Any] | list[Any], name: str, dotted: str) -> Any:
+    """An entry of a list goes by its `name`, or by its place from 0."""
+    if isinstance(parent, list):
+        entries = {str(own.get("name")): own for own in parent} | {str(n): own for n, own in enumerate(parent)}
+        if name not in entries:
+            raise InputError(f"{dotted}: unknown key; the list has no entry {name}")
+        return entries[name]
+    section = parent[name] = {} if parent.get(name) is None else parent[name]
+    if isinstance(section, (list, tuple)) and section and all(isinstance(own, dict) for own in section):
+        section = parent[name] = list(section)
+    elif not isinstance(section, dict):
+        raise InputError(f"{dotted}: unknown key; {name} is a value, not a section")
+    return section
+
+
 def with_overrides(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `content` with each dotted key set. A mapping is merged into the section it names."""
     result = copy.deepcopy(dict(content))
     for dotted, value in flatten(overrides).items():
         before, *by_id = _KEYED_BY_ID.split(dotted, 1)
         *sections, last = before.split(".") + by_id
-        section = result
+        section: Any = result
         for name in sections:
-            if section.get(name) is None:
-                section[name] = {}
-            section = section[name]
-            if not isinstance(section, dict):
-                raise InputError(f"{dotted}: unknown key; {name} is a value, not a section")
+            section = _section_in(section, name, dotted)
+        if isinstance(section, list):
+            raise InputError(f"{dotted}: unknown key; name an entry of the list and one of its keys")
         if value != {} or last not in section:
             section[last] = value
     return result

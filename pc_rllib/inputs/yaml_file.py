@@ -17,7 +17,7 @@ _TAG = "tag:yaml.org,2002:"
 # Ids and paths are taken as written: signal 1.10 is not signal 1.1, and an edge may be called `no`.
 _TEXT_KEYS = (
     *("name", "sumocfg", "polygon", "edges", "add_edges", "remove_edges", "exclude", "own_programs"),
-    *("scenario", "start_from", "policy", "signals", "net"),
+    *("scenario", "start_from", "policy", "signals", "net", "close", "to"),
 )
 
 

@@ -60,6 +60,7 @@ def as_of_today(stored: Mapping[str, Any], settings: Scenario, files: SumoFiles)
     blank = {"name": wanted["name"], "grid": {}, "rules": 1}
     defaults = flatten(validate(Scenario, blank, "").model_dump(mode="json", exclude={"grid", "town", "region"}))
     defaults |= flatten(new_sections, "control.") | ({"town.kind": "mixed"} if stored["scenario"].get("town") else {})
+    defaults |= {"grid.measured_links": "all"} if stored["scenario"].get("grid") else {}
     later = {
         key: value for key, value in defaults.items() if not any(f"{own}.".startswith(f"{key}.") for own in recorded)
     }

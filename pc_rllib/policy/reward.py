@@ -17,12 +17,13 @@ from pc_rllib.sim.snapshot import Detection, Floats, Snapshot
 PARTS = (
     *("delay", "spillback", "switching"),
     *("queue", "throughput", "pressure", "long_wait", "inside_relief", "outside_relief", "crowding"),
-    *("time_loss", "fullness", "spill_relief", "blocking", "lost_time"),
+    *("time_loss", "fullness", "spill_relief", "blocking", "lost_time", "cut_flow"),
 )
 
 RewardFunction = Callable[[Network, Snapshot], ArrayLike]  # gives one number for each of the network's signals
 
 _PATIENCE_S = 60
+_HIDDEN_QUEUE_S = 30  # of red, in which the queue behind a jammed leg grows by the spill cost again
 _FULL_OCCUPANCY = 2 / 3
 
 
@@ -47,12 +48,12 @@ class Pay:
         def pays(*parts: str) -> bool:
             return self.function is not None or not self.weights.keys().isdisjoint(parts)
 
-        queues = pays("pressure", "outside_relief", "crowding", "blocking", "lost_time")
+        queues = pays("pressure", "outside_relief", "crowding", "blocking", "lost_time", "cut_flow")
         return Detection(
             turns=queues or pays("throughput", "inside_relief", "spill_relief"),
             each_second=pays("delay"),
             queues=queues,
-            fronts=pays("blocking", "lost_time"),
+            fronts=pays("blocking", "lost_time", "cut_flow"),
             time_loss=pays("time_loss", "lost_time"),
         )
 
@@ -78,6 +79,7 @@ class Reward:
         self._lanes_ahead = np.array([lanes for signal in network.signals for lanes in _lanes_ahead(signal)])
         self._stopped_before_s = np.zeros(len(network.signals))
         self._yellows = np.zeros(len(network.signals))
+        self._before: Snapshot | None = None
         self._paid = [(PARTS.index(part), part, weight) for part, weight in pay.weights.items()]
 
     def parts(self, snapshot: Snapshot, yellows: Floats) -> Floats:
@@ -86,6 +88,7 @@ class Reward:
         parts = np.zeros((len(self._lanes), len(PARTS)))
         for column, part, weight in self._paid:
             parts[:, column] = weight * getattr(self, f"_{part}")(snapshot)
+        self._before = snapshot
         return parts
 
     def totals(self, snapshot: Snapshot, parts: Floats) -> Floats:
@@ -155,9 +158,23 @@ class Reward:
         losses, fronts = snapshot.losses, snapshot.fronts
         assert losses is not None and fronts is not None and snapshot.leg_losing is not None
         cost = self._settings.spill_cost
-        by_leg = snapshot.leg_losing + losses.leg_riders_losing + cost * self._widths * losses.leg_spill
+        hidden = cost * self._widths * losses.leg_spill * (1 + np.minimum(snapshot.leg_red_s / _HIDDEN_QUEUE_S, 5))
+        by_leg = snapshot.leg_losing + losses.leg_riders_losing + hidden
         by_movement = fronts.halted_inside + cost * self._lanes_ahead * losses.movement_spill_ahead
         return 1 - np.sqrt(1 + self._by_signal(by_leg) + np.add.reduceat(by_movement, self._movement_starts))
+
+    def _cut_flow(self, snapshot: Snapshot) -> Floats:
+        """The flow that a change of phase stops. The capacity that it wastes is missed for longer than agents look."""
+        before, cut = self._before, np.zeros(len(self._lanes))
+        if before is None or before.fronts is None:
+            return cut
+        flowing = np.minimum(before.movement_passed, before.fronts.leading)
+        for n in np.flatnonzero(before.action != snapshot.action):
+            signal = self._network.signals[n]
+            old, new = (signal.phases[own.action[n]].state for own in (before, snapshot))
+            stopped = [move.served_by(old) and not move.served_by(new) for move in signal.movements]
+            cut[n] = flowing[self._network.movement_slices[n]] @ stopped
+        return -cut / np.sqrt(self._lanes)
 
     def _time_loss(self, snapshot: Snapshot) -> Floats:
         assert snapshot.leg_losing is not None

@@ -36,6 +36,7 @@ class RewardSettings(Settings):
     function: str | None = None  # MODULE:NAME of the user's own, in place of all the rest
     lost_time: float = Field(default=0, ge=0, le=1000)
     spill_cost: float = Field(default=20, ge=0, le=1000)  # of `lost_time`: the cars that a jammed lane counts for
+    cut_flow: float = Field(default=0, ge=0, le=1000)
     delay: float = Field(default=1, ge=0, le=1000)
     spillback: float = Field(default=1, ge=0, le=1000)
     switching: float = Field(default=1, ge=0, le=1000)

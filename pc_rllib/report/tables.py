@@ -102,6 +102,15 @@ def _violations(entry: Entry) -> str:
     return str(sum(row.get("violations") or 0 for row in entry.rows))
 
 
+def _recovery(entry: Entry) -> str:
+    """A run that never recovers has no time, and leaving it out would flatter its controller."""
+    rows = [row for row in entry.rows if row["status"] != "failed"]
+    if never := sum(row["recovery_s"] is None for row in rows):
+        return f"never, on {never} of {counted(len(rows), 'seed')}"
+    mean = estimate([row["recovery_s"] for row in rows])
+    return _with_interval(mean, 60, 1) if mean else "-"
+
+
 def _mode_table(results: Results, comparison: Comparison, title: str) -> list[Table]:
     """None where there are only cars."""
     by_entry = [delays_by_mode(results.store, entry) for entry in comparison.entries]
@@ -136,6 +145,8 @@ def tables(results: Results, comparison: Comparison) -> list[Table]:
     found = [means("totals, mean over seeds", comparison.measures, trips)]
     if delays:
         found.insert(0, means("mean over seeds", delays, {("Violations", "in all"): list(map(_violations, entries))}))
+    if results.settings.get("events"):
+        found.append(means("recovery from the events", [], {("Time to recover", "min"): list(map(_recovery, entries))}))
     if len(entries) > 1 and comparison.best_baseline("en_ttt") and not why_not_comparable(comparison):
         compared = [*delays[:1], *comparison.measures]
         found.append(

@@ -18,6 +18,7 @@ def roads_of(net: Net) -> list[dict[str, Any]]:
             "lane_m": round(sum(lane.getLength() for lane in edge.getLanes() if roads.is_motor_lane(lane)), 1),
             "shape": [[round(x, 1), round(y, 1)] for x, y in edge.getShape()],
         }
+        | ({"name": edge.getName()} if edge.getName() else {})
         for edge in net.getEdges()
         if roads.is_road(edge)
     ]
@@ -29,8 +30,9 @@ def map_of(links: list[dict[str, Any]], network: Network) -> dict[str, Any]:
         | dict.fromkeys(network.unmetered_entries, "unmetered")
         | {link: "gate" for gate in network.gates for link in network.legs[gate.leg].approach.links}
     )
+    regions = {link: {"region": region.name} for region in network.regions if region.name for link in region.lanes}
     return {
-        "links": [link | {"kind": kinds.get(link["id"], "outside")} for link in links],
+        "links": [link | {"kind": kinds.get(link["id"], "outside")} | regions.get(link["id"], {}) for link in links],
         "signals": [
             {"id": signal.id, "configuration": signal.configuration, "position": list(signal.position)}
             for signal in network.signals

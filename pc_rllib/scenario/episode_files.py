@@ -13,6 +13,9 @@ _TELEPORT_TIMES = ("time-to-teleport", "time-to-teleport.highways", "time-to-tel
 def episode_options(settings: Scenario, files: SumoFiles, seed: int, folder: Path) -> dict[str, str]:
     """A grid's demand is written into `folder`."""
     options = {"seed": str(seed)}
+    if window_s := settings.simulation.window_s:
+        # A saved state sets its own beginning.
+        options |= {"end": str(window_s[1])} | ({} if "load-state" in files.options else {"begin": str(window_s[0])})
     if settings.grid is not None:
         with (folder / _ROUTES).open("w") as routes:
             routes.writelines(route_lines(settings.grid, settings.demand, seed))

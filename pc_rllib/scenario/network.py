@@ -185,12 +185,14 @@ class Region:
     """A protected network."""
 
     lanes: dict[str, tuple[Lane, ...]]  # by link
-    junction_lanes: tuple[str, ...]  # those that join two of its links
+    junction_lanes: tuple[str, ...]  # those that join two of its measured links
     lane_m: float  # of the lanes that cars may use
     cordon: tuple[str, ...]  # the signals that meter its entries
     inside: tuple[str, ...]  # the other signals that its links lead to
     unmetered_entries: tuple[str, ...]
     queues_block_roads: bool  # the queue at an entry, metered or not, can reach a junction outside
+    name: str = ""  # if it is one of the scenario's `regions`
+    unmeasured: frozenset[str] = frozenset()  # the links that are no part of its load
 
 
 @dataclass(frozen=True)

@@ -57,23 +57,37 @@ class PreparedScenario:
     @property
     def critical_ttts(self) -> list[float]:
         """For each region."""
-        given, window_s = self.settings.control.critical_ttt, self.settings.control.ttt_window_s
+        regions, window_s = self.network.regions, self.settings.control.ttt_window_s
         return [
             _CRITICAL_VEHICLES_PER_LANE_KM * region.lane_m / 1000 * window_s if given is None else given
-            for region in self.network.regions
+            for region, given in zip(regions, self.settings.of_regions("critical_ttt", len(regions)), strict=True)
+        ]
+
+    @property
+    def is_measured(self) -> bool:
+        """No critical TTT is a guess."""
+        return None not in self.settings.of_regions("critical_ttt", len(self.network.regions))
+
+    @property
+    def start_shares(self) -> list[float]:
+        """For each region, the share of its critical TTT at which the agents' penalty starts."""
+        regions, is_auto = self.network.regions, self.settings.control.ks == "auto"
+        given = (self.settings.of_regions(key, len(regions)) for key in ("start_share", "critical_ttt"))
+        return [
+            share
+            or (_AUTO_OVER_GUESS if is_auto and critical_ttt is None else 1)
+            * (_AUTO_WHERE_QUEUES_BLOCK if is_auto and region.queues_block_roads else 1)
+            for region, share, critical_ttt in zip(regions, *given, strict=True)
         ]
 
     @property
     def penalty_ttts(self) -> list[float]:
-        """For each region, the load at which the agents' penalty starts."""
-        control = self.settings.control
-        if control.ks != "auto":
-            return self.critical_ttts
-        doubt = _AUTO_OVER_GUESS if control.critical_ttt is None else 1
-        return [
-            critical_ttt * doubt * (_AUTO_WHERE_QUEUES_BLOCK if region.queues_block_roads else 1)
-            for critical_ttt, region in zip(self.critical_ttts, self.network.regions, strict=True)
-        ]
+        return [ttt * share for ttt, share in zip(self.critical_ttts, self.start_shares, strict=True)]
+
+    def like_first_region(self, ttt: float) -> list[float]:
+        """A load that is set for the first region, for each in proportion to its critical TTT."""
+        first, *others = self.critical_ttts or [0]
+        return [ttt, *(ttt * own / first if first else ttt for own in others)][: len(self.network.regions)]
 
     @property
     def critical_ttt(self) -> float:
@@ -171,12 +185,23 @@ def _blaming(scenario: Scenario) -> Iterator[None]:
 
 
 def region_links(scenario: Scenario, loaded: Loaded) -> Regions:
-    if scenario.region is None:
+    if scenario.region is None and not scenario.regions:
         return loaded.generated_regions
-    from pc_rllib.scenario.city.region import protected_links  # shapely is slow to import
+    from pc_rllib.scenario.city.region import protected_links, separate_links  # shapely is slow to import
 
     with _blaming(scenario):
+        if scenario.region is None:
+            return separate_links(loaded.net, scenario.regions)
         return [protected_links(loaded.net, scenario.region)]
+
+
+def with_events(scenario: Scenario, loaded: Loaded, regions: Regions) -> SumoFiles:
+    if not scenario.events:
+        return loaded.files
+    from pc_rllib.scenario.generated.events import add_events
+
+    with _blaming(scenario):
+        return add_events(loaded.files, scenario, loaded.net, loaded.start, regions)
 
 
 def with_regions(scenario: Scenario, loaded: Loaded, regions: Regions) -> PreparedScenario:
@@ -187,7 +212,14 @@ def with_regions(scenario: Scenario, loaded: Loaded, regions: Regions) -> Prepar
         if not network.signals:
             causes = f": its signals {', or '.join(dict.fromkeys(not_driven.values()))}" * bool(not_driven)
             raise InputError(f"the network has no signal that can be driven{causes}")
-    parts = loaded.files, network, not_driven, reader.logics, loaded.start, roads_of(loaded.net)
+    parts = (
+        with_events(scenario, loaded, regions),
+        network,
+        not_driven,
+        reader.logics,
+        loaded.start,
+        roads_of(loaded.net),
+    )
     return PreparedScenario(scenario, *parts, Assignment(frozenset()), network, network).with_settings(scenario)
 
 

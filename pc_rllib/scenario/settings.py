@@ -1,6 +1,8 @@
 """The scenario file: every setting, its default and its range. docs/scenarios.md explains them."""
 
 import contextlib
+import re
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
@@ -27,6 +29,7 @@ from pc_rllib.inputs.settings import (
 )
 from pc_rllib.inputs.yaml_file import read_mapping
 from pc_rllib.past.keys import OldControl, OldCordon, OldScenario, as_first_written
+from pc_rllib.scenario.places import MAX_EVENTS, MAX_REGIONS, Event, NamedRegion, Region, StartShare
 from pc_rllib.scenario.sumo_tools import sumo_home
 
 OWN, UNTOUCHED, GENERAL = "own", "fixed", "general"  # in `drive`
@@ -49,6 +52,7 @@ class Grid(Settings):
     green_s: int = Field(default=30, ge=5, le=300)
     vehicle_length_m: float = Field(default=5, ge=1, le=20)
     vehicle_gap_m: float = Field(default=2.5, ge=0.5, le=10)
+    measured_links: Literal["all", "interior"] = "all"
 
 
 class Town(Settings):
@@ -79,29 +83,6 @@ class Demand(Settings):
     def _shares_fit(self) -> Self:
         if self.ending_inside_share + self.internal_share > 1:
             raise ValueError("ending_inside_share and internal_share add up to more than 1")
-        return self
-
-
-class Region(Settings):
-    """The protected network of a city: one of `box`, `polygon` and `edges`, then the user's corrections."""
-
-    box: tuple[float, float, float, float] | None = None
-    polygon: str | None = None
-    edges: str | None = None
-    add_edges: tuple[str, ...] = ()
-    remove_edges: tuple[str, ...] = ()
-
-    @field_validator("box", mode="before")
-    @classmethod
-    def _four_numbers(cls, box: Any) -> Any:
-        if isinstance(box, (list, tuple)) and len(box) != 4:
-            raise ValueError(f"needs the four numbers X0,Y0,X1,Y1, not {len(box)}")
-        return box
-
-    @model_validator(mode="after")
-    def _one_shape(self) -> Self:
-        if sum(shape is not None for shape in (self.box, self.polygon, self.edges)) != 1:
-            raise ValueError("give exactly one of box, polygon and edges")
         return self
 
 
@@ -159,6 +140,14 @@ class SimulationSettings(Settings):
     drain: bool = False
     teleports: bool = True
     keep_outputs: bool = False
+    window_s: tuple[float, float] | None = None  # only the trips that start between these times of SUMO's
+
+    @field_validator("window_s")
+    @classmethod
+    def _runs_forwards(cls, window: tuple[float, float] | None) -> Any:
+        if window and not 0 <= window[0] < window[1]:
+            raise ValueError("should be [BEGIN, END], with the end after the beginning")
+        return window
 
 
 class Control(OldControl):
@@ -168,6 +157,7 @@ class Control(OldControl):
     ttt_window_s: int = Field(default=20, ge=1, le=3600)
     ks: float | Literal["auto"] = 750.0
     auto_strength: float = Field(default=1, gt=0, le=1000)  # a factor on what `ks: auto` finds
+    start_share: StartShare | None = None  # of the critical TTT, where the penalty starts
     penalty: Literal["leg", "movement", "none"] = "leg"
     async_refresh_s: int = Field(default=70, ge=1, le=3600)
     cycle_s: int | None = Field(default=None, ge=10, le=3600)
@@ -196,6 +186,8 @@ class Scenario(OldScenario):
     net: str | None = None
     traffic: Traffic = Traffic()
     region: Region | None = None
+    regions: tuple[NamedRegion, ...] = Field(default=(), max_length=MAX_REGIONS)
+    events: tuple[Event, ...] = Field(default=(), max_length=MAX_EVENTS)
     demand: Demand = Demand()
     drive: Drive = Drive()
     cordon: CordonChoices = CordonChoices()
@@ -246,6 +238,11 @@ class Scenario(OldScenario):
             raise ValueError("traffic: goes with `net`, as the others bring their own")
         if self.region is not None and self.city is None:
             raise ValueError("region: goes with `sumocfg` or `net`, as a grid or a town brings its own")
+        if self.region is not None and self.regions:
+            raise ValueError("regions: takes the place of `region`, so give only one of them")
+        for name, count in Counter(region.name for region in self.regions).items():
+            if count > 1:
+                raise ValueError(f"regions: two are named {name!r}")
         if self.drive.signals in ("cordon", "region") and not self.has_region:
             raise ValueError(f"drive.signals: `{self.drive.signals}` needs a `region`; give one, or write `all`")
         if self.grid is None:
@@ -272,7 +269,23 @@ class Scenario(OldScenario):
 
     @property
     def has_region(self) -> bool:
-        return self.region is not None or self.city is None
+        return bool(self.region or self.regions) or self.city is None
+
+    @property
+    def demand_s(self) -> float | None:
+        """For how long generated trips start."""
+        if self.grid is not None:
+            return self.demand.periods * self.demand.period_s
+        return self.town.demand_s if self.town else self.traffic.demand_s if self.net else None
+
+    def of_regions(self, key: str, count: int) -> list[float | None]:
+        """Each region's own `critical_ttt` or `start_share`, or else the one under `control`."""
+        own = [getattr(region, key) for region in self.regions] or [None] * count
+        return [getattr(self.control, key) if value is None else value for value in own]
+
+    def region_key(self, place: int, key: str) -> str:
+        """The dotted key that sets it for one region."""
+        return f"regions.{place}.{key}" if self.regions else f"control.{key}"
 
     @property
     def family_key(self) -> str | None:
@@ -294,15 +307,25 @@ class Scenario(OldScenario):
 # Where a new city's settings differ from the defaults, which stored files rely on.
 NEW_CITY = {"control": {"ks": "auto", "max_pressure": {"switch_margin": 15}, "greedy": {"switch_margin": 4}}}
 OWN_CLEARANCES = {"signals.all_red_s": 0}  # no more than the city's programs have
-_PATH_KEYS = ("sumocfg", "net", "region.polygon", "region.edges", "policy")
 SHIPPED = {"shipped": "policy", "general": "general-policy"}  # the built-in policies, and their folders
 
 
 def file_paths(scenario: Scenario) -> dict[str, Path]:
     """The user's files that the scenario names, by dotted key."""
-    region, policy = scenario.region, None if scenario.policy in SHIPPED else scenario.policy
-    values = (scenario.sumocfg, scenario.net, region and region.polygon, region and region.edges, policy)
-    return {key: Path(value) for key, value in zip(_PATH_KEYS, values, strict=True) if isinstance(value, str)}
+    values = {"sumocfg": scenario.sumocfg, "net": scenario.net}
+    for key, region in (
+        ("region", scenario.region),
+        *((f"regions.{n}", own) for n, own in enumerate(scenario.regions)),
+    ):
+        values |= {f"{key}.polygon": region.polygon, f"{key}.edges": region.edges} if region else {}
+    values["policy"] = None if scenario.policy in SHIPPED else scenario.policy
+    return {key: Path(value) for key, value in values.items() if value is not None}
+
+
+def is_about_control(key: str) -> bool:
+    """Whether the dotted key leaves the network and its traffic as they are."""
+    is_threshold = key.startswith("regions.") and key.endswith((".critical_ttt", ".start_share"))
+    return is_threshold or key.startswith(("control.", "drive."))
 
 
 def is_sumo_configuration(name_or_path: str | Path) -> bool:
@@ -310,7 +333,11 @@ def is_sumo_configuration(name_or_path: str | Path) -> bool:
 
 
 def is_network(name_or_path: str | Path) -> bool:
-    return str(name_or_path).lower().removesuffix(".gz").endswith(("net.xml", ".net"))
+    return is_street_map(name_or_path) or str(name_or_path).lower().removesuffix(".gz").endswith(("net.xml", ".net"))
+
+
+def is_street_map(name_or_path: str | Path) -> bool:
+    return str(name_or_path).lower().removesuffix(".gz").endswith((".osm", "osm.xml", ".pbf"))
 
 
 def load_scenario(
@@ -328,7 +355,7 @@ def load_scenario(
     is_net = is_network(path)
     is_bare = is_net or is_sumo_configuration(path)
     content = {"net" if is_net else "sumocfg": path.name} if is_bare else read_mapping(path)
-    content = {"name": Path(path.name.removesuffix(".gz").removesuffix(".net.xml" * is_net)).stem} | content
+    content = {"name": Path(re.sub(r"(?<=.)(\.net\.xml|\.osm\.xml)?(\.gz)?$", "", path.name, count=1)).stem} | content
     if (
         is_bare
         or content.get("net")
@@ -343,7 +370,7 @@ def load_scenario(
     scenario = validate(Scenario, with_overrides(content, overrides), source, overrides)
     paths = {}
     for key, value in file_paths(scenario).items():
-        folder = Path() if key in overrides else path.parent
+        folder = Path() if key in overrides or (key.startswith("regions.") and "regions" in overrides) else path.parent
         found = user_path(str(value).replace("${SUMO_HOME}", str(sumo_home())), folder)
         fetch_beside(found, folder)
         paths[key] = str(found.resolve())

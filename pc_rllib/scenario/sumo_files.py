@@ -15,6 +15,12 @@ CONFIGURATION = "scenario.sumocfg"
 OUTPUTS = "outputs"  # the folder that a scenario's own outputs go to, if they are kept
 
 
+def node_cache() -> Path:
+    """A folder that all of this user's processes share."""
+    (cache := Path(tempfile.gettempdir()) / f"pc-rllib-{getpass.getuser()}").mkdir(mode=0o700, exist_ok=True)
+    return cache
+
+
 def configuration_file(options: Mapping[str, str]) -> bytes:
     root = ET.Element("configuration")
     for name, value in options.items():
@@ -30,6 +36,11 @@ class SumoFiles:
     contents: dict[str, bytes]
     options: dict[str, str]
     options_as_written: dict[str, str] | None = None  # before ${VARIABLES} were replaced
+    before_events: "SumoFiles | None" = None
+
+    @property
+    def without_events(self) -> "SumoFiles":
+        return self.before_events or self
 
     @cached_property
     def fingerprint(self) -> str:
@@ -72,10 +83,8 @@ class SumoFiles:
 
     def on_this_node(self) -> Path:
         """A folder with the files, written once and shared by all of this user's processes."""
-        cache = Path(tempfile.gettempdir()) / f"pc-rllib-{getpass.getuser()}"
-        folder = cache / self.fingerprint
+        folder = (cache := node_cache()) / self.fingerprint
         if not all((folder / name).exists() for name in (*self.contents, CONFIGURATION)):
-            cache.mkdir(mode=0o700, exist_ok=True)
             folder.mkdir(exist_ok=True)
             draft = Path(tempfile.mkdtemp(dir=cache))
             try:

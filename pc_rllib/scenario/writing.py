@@ -43,7 +43,10 @@ def scenario_text(scenario: Scenario, paths: dict[str, str], comments: list[str]
         changes["signals.max_red_s"] = scenario.signals.max_red_s
     content = with_overrides(content, changes)
     control = content.pop("control", {})
+    lists = {key: content.pop(key) for key in ("regions", "events") if key in content}
     lines = [f"# {line}" for comment in comments for line in comment.splitlines()]
     lines += [f"{key}: {yaml_value(value)}" for key, value in content.items()]
+    for key, entries in lists.items():
+        lines += [f"{key}:", *(f"  - {yaml_value(entry)}" for entry in entries)]
     lines += ["control:"] * bool(control) + [f"  {key}: {yaml_value(value)}" for key, value in control.items()]
     return "\n".join(lines) + "\n"

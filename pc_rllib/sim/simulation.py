@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
+from pc_rllib.progress import counted
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import DAY_S
 from pc_rllib.scenario.sumo_files import CONFIGURATION
@@ -17,6 +18,7 @@ from pc_rllib.sim.connection import Connection
 from pc_rllib.sim.lights.installing import Programs, start_on_twins
 from pc_rllib.sim.measures.delays import TRIP_OUTPUT, Delays
 from pc_rllib.sim.measures.gridlock import GridlockWatch
+from pc_rllib.sim.measures.recovery import recovery_s
 from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.sim.measures.trips import Trips, can_lose_vehicles_on_the_road, taken_off_the_road
 from pc_rllib.sim.overlay import Overlay
@@ -93,7 +95,7 @@ class Simulation:
             raise
         self._last_moved_s = 0.0
         self._detail = ""
-        self.status: str | None = None  # once it has stopped: completed, gridlock, time_limit or dropped
+        self.status: str | None = None  # once it has stopped: completed, gridlock, stranded, time_limit or dropped
         self._sumo_cpu_s = 0.0  # spent inside libsumo's own steps
 
     @property
@@ -150,6 +152,8 @@ class Simulation:
             self.status, self._detail = "completed", "only parked vehicles are left"
         elif place := self._gridlock.check(self._time_s):
             self.status, self._detail = "gridlock", place
+            if self._gridlock.all_wait_at_red and self.sumo.simulation.getMinExpectedNumber() <= self._trips.running:
+                self.status, self._detail = "stranded", f"{counted(vehicles, 'vehicle')} left at a red that never ends"
         elif self._time_s >= self._end_s:
             self.status, self._detail = "completed", "reached the end that its SUMO configuration sets"
         elif self._time_s >= self._limit_s:
@@ -167,6 +171,8 @@ class Simulation:
             "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
         }
         result = EpisodeResult(row, self.attachment.measures.series())
+        if self._settings.events and result.series:
+            row["recovery_s"] = recovery_s(result.series["network"], self._settings.events, self._begin_s)
         if self._trip_info is not None:
             self._trips.note_those_waiting()
             self._connection.close()  # which completes the file

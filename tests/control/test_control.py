@@ -12,7 +12,7 @@ from pc_rllib.control.penalty import AUTO_GAIN, Penalty, PenaltyWeights, overloa
 from pc_rllib.control.registry import controller_class
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.inputs.by_leg import YellowCounter
-from pc_rllib.policy.reward import Pay, Reward
+from pc_rllib.policy.reward import PARTS, Pay, Reward
 from pc_rllib.policy.settings import RewardSettings
 from pc_rllib.sim.snapshot import Losses, Queues
 from support import by_leg, by_movement, prepared, signal_number, snapshot
@@ -85,15 +85,32 @@ def test_lost_time_counts_cars_riders_and_jammed_lanes(tiny):
     state = snapshot(
         cordon,
         leg_losing=by_leg(cordon, {GATE: 10, EAST: 2}),
+        leg_red_s=by_leg(cordon, {GATE: 15, EAST: 90}),
         losses=Losses(by_leg(cordon, {EAST: 7}), by_leg(cordon, {GATE: 0.25}), by_movement(cordon, {entering: 0.75})),
         fronts=SimpleNamespace(halted_inside=by_movement(cordon, {entering: 1})),
     )
     parts = Reward(cordon, Pay(RewardSettings(lost_time=2, spill_cost=15))).parts(state, np.zeros(8))
-    jammed_lanes = 2 * 0.25 + 2 / 3 * 0.75  # three movements share the two lanes ahead
-    assert parts[signal_number(cordon, "r1c2"), -1] == pytest.approx(
-        2 * (1 - (1 + 12 + 7 + 1 + 15 * jammed_lanes) ** 0.5)
-    )
-    assert np.count_nonzero(parts[:, -1]) == 1
+    jammed_lanes = 2 * 0.25 * (1 + 15 / 30) + 2 / 3 * 0.75  # three movements share the two lanes ahead
+    paid = parts[:, PARTS.index("lost_time")]
+    assert paid[signal_number(cordon, "r1c2")] == pytest.approx(2 * (1 - (1 + 12 + 7 + 1 + 15 * jammed_lanes) ** 0.5))
+    assert np.count_nonzero(paid) == 1
+
+
+def test_a_change_pays_for_the_flow_that_it_stops(tiny):
+    cordon, entering, number = tiny.cordon, (GATE, "r1c2-r2c2"), signal_number(tiny.cordon, "r1c2")
+    signal, reward = cordon.signals[number], Reward(tiny.cordon, Pay(RewardSettings(cut_flow=2)))
+    (move,) = (m for m in signal.movements if (signal.legs[m.leg].approach.links[0], m.to_link) == entering)
+    serving, stopping = ([move.served_by(phase.state) for phase in signal.phases].index(own) for own in (True, False))
+
+    def paid(action, passed, leading):
+        fronts = SimpleNamespace(leading=by_movement(cordon, {entering: leading}))
+        flows = {"movement_passed": by_movement(cordon, {entering: passed}), "fronts": fronts}
+        state = snapshot(cordon, action=action * (np.arange(8) == number), **flows)
+        return reward.parts(state, np.zeros(8))[number, PARTS.index("cut_flow")]
+
+    assert [paid(serving, 4, 9), paid(serving, 4, 3)] == [0, 0]
+    assert paid(stopping, 0, 3) == pytest.approx(-2 * 3 / 8**0.5)  # three were still to come, at eight lanes
+    assert [paid(serving, 4, 0), paid(stopping, 0, 0)] == [0, 0]
 
 
 def test_yellows_are_counted_over_the_last_ten_actions(tiny):

@@ -1,6 +1,8 @@
 """SUMO's gap-based actuation on each signal's own phases, alone and under feedback gating."""
 
-from pc_rllib.control.baselines.pi import PI_SETTINGS, Gains, Pi, gain_axes
+from pc_rllib.control.baselines.metering import METERING_SETTINGS
+from pc_rllib.control.baselines.mpc import Mpc, MpcSettings, mpc_axes
+from pc_rllib.control.baselines.pi import Gains, Pi, gain_axes
 from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.control.card import Axis, Card
 from pc_rllib.control.controller import Controller
@@ -22,9 +24,11 @@ class Actuated(_OnActuation, Fixed):
 
 
 class ActuatedGating(_OnActuation, Pi):
-    @property
-    def gains(self) -> Gains:
-        return self.control.actuated_gating
+    section = "actuated_gating"
+
+
+class ActuatedMpc(_OnActuation, Mpc):
+    section = "actuated_mpc"
 
 
 def _actuation_axes(scenario: PreparedScenario) -> list[Axis]:
@@ -57,8 +61,19 @@ CARDS = (
         "#1b2a6b",
         ActuatedGating,
         Gains,
-        reads=(*PI_SETTINGS, "actuated", "actuated_gating"),
+        reads=(*METERING_SETTINGS, "actuated", "actuated_gating"),
         axes=_gating_axes,
+        builds_on="actuated",
+        unmetered="actuated",
+    ),
+    Card(
+        "actuated-mpc",
+        "The same actuation, with the inflow planned over a rolling horizon.",
+        "#5e1a38",
+        ActuatedMpc,
+        MpcSettings,
+        reads=(*METERING_SETTINGS, "actuated", "actuated_mpc"),
+        axes=lambda scenario: mpc_axes(scenario, "actuated_mpc"),
         builds_on="actuated",
         unmetered="actuated",
     ),

@@ -1,18 +1,15 @@
-"""Proportional-integral control of the total inflow, and two ways to split it over the gates."""
+"""Proportional-integral control of the flow over each border, and two ways to split it over the gates."""
 
 import numpy as np
 from pydantic import Field
 
-from pc_rllib.control.card import FEEDBACK, GAIN_FACTOR, LOAD_FACTOR, Axis, Card
-from pc_rllib.control.controller import Controller
+from pc_rllib.control.baselines.metering import METERING_SETTINGS, Metering
+from pc_rllib.control.card import GAIN_FACTOR, LOAD_FACTOR, Axis, Card
 from pc_rllib.inputs.settings import Settings
-from pc_rllib.past import gating, keys
+from pc_rllib.past import keys
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Share
-from pc_rllib.sim.attachment import Panel
 from pc_rllib.sim.snapshot import Flags, Floats, Integers, Snapshot
-
-PI_SETTINGS = (*FEEDBACK, "cycle_s", "saturation_flow_veh_h")
 
 
 class Gains(Settings):
@@ -20,10 +17,11 @@ class Gains(Settings):
     ki: float = Field(default=0.5, ge=0, le=1e4)
     set_point: float | None = Field(default=None, ge=0)
     lowest_share: Share = 0
+    coupling: float = Field(default=0.5, ge=0, le=10)  # of the gains, for the overload of the region that a flow leaves
 
     def set_points(self, scenario: PreparedScenario) -> list[float]:
         """The TTT to hold in each region."""
-        return [ttt if self.set_point is None else self.set_point for ttt in scenario.critical_ttts]
+        return scenario.critical_ttts if self.set_point is None else scenario.like_first_region(self.set_point)
 
 
 def pi_inflow(q_before: float, ttt: float, ttt_before: float, critical: float, gains: Gains) -> float:
@@ -44,72 +42,42 @@ def split_by_queues(total: int, upper: Integers, waiting: Floats, storage: Float
     return np.bincount(gates[cheapest], minlength=len(upper))
 
 
-class Pi(Controller):
-    """Each gate's share of its region's inflow becomes green time. For the rest of its phase the gate is closed."""
+class Pi(Metering):
+    """With several regions, the multivariable regulator: each border answers to the loads on both of its sides."""
+
+    section = "pi"
 
     def __init__(self, scenario: PreparedScenario) -> None:
-        super().__init__(scenario)
-        gates, regions = self.cordon.gates, range(len(self.cordon.regions))
-        self._allowances = gating.allowances(scenario)
-        self._saturation = np.array([gate.inflow_lanes * self.control.saturation_flow_veh_h for gate in gates])
-        self.capacity = np.floor(self._saturation * self._allowances.green_share).astype(np.int64)
-        # Ordering less than gets in anyway would only wind up.
-        lowest = np.maximum(self._saturation * self._allowances.forced_share, self.gains.lowest_share * self.capacity)
-        self.lowest = np.minimum(lowest, self.capacity).astype(np.int64)
-        self._gates = [np.flatnonzero([gate.region == region for gate in gates]) for region in regions]
-        self._enters = np.array([[move.enters == region for move in self.cordon.movements] for region in regions])
-        self._cycle_s = scenario.cycle_s
-        self._cycles = 0
-        self._ttts_before, self._admitted = np.zeros((2, len(regions)))
-        self._unrestricted = np.ones(len(gates), dtype=bool)
-        self._shares = self.capacity.astype(float)
-        self.inflows_veh_h = [float(self.capacity[own].sum()) for own in self._gates]
+        self.gains: Gains = getattr(scenario.settings.control, self.section)
+        super().__init__(scenario, self.gains.lowest_share)
+        self._set_points = self.gains.set_points(scenario)
 
-    @property
-    def gains(self) -> Gains:
-        return self.control.pi
-
-    def split(self, snapshot: Snapshot, inflow_veh_h: float, gates: Integers) -> Floats:
-        """Above each gate's lowest flow, by saturation flow. What a gate cannot pass goes to the others."""
-        lowest, saturation = self.lowest[gates], self._saturation[gates]
-        shares, room = np.zeros(len(gates)), self.capacity[gates] - lowest
-        left, saturation_left = inflow_veh_h - lowest.sum(), saturation.sum()
-        for gate in np.argsort(room / saturation):
-            shares[gate] = min(left * saturation[gate] / saturation_left, room[gate])
-            left, saturation_left = left - shares[gate], saturation_left - saturation[gate]
-        return lowest + shares
-
-    def _inflow_veh_h(self, region: int, ttt: float) -> float:
-        gates, ttt_before, q_before = self._gates[region], self._ttts_before[region], self.inflows_veh_h[region]
-        critical, ceiling = self.gains.set_points(self.scenario)[region], float(self.capacity[gates].sum())
-        if self._unrestricted[gates].all():
+    def _order_veh_h(self, place: int, ttts: tuple[float, ...]) -> float:
+        source, region, gates, _ = self.borders[place]
+        ttt, ttt_before, q_before = ttts[region], self.ttts_before[region], self.inflows_veh_h[place]
+        critical, ceiling = self._set_points[region], float(self.capacity[gates].sum())
+        if self.unrestricted[gates].all():
             if ttt <= critical:
                 return ceiling
             if ttt_before <= critical:
                 # An order that the gates never used is wind-up: start from what they really let in.
-                q_before = min(q_before, self._admitted[region] * 3600 / self._cycle_s)
-        return float(
-            np.clip(pi_inflow(q_before, ttt, ttt_before, critical, self.gains), self.lowest[gates].sum(), ceiling)
-        )
+                q_before = min(q_before, self.admitted[place] * 3600 / self.cycle_s)
+        change = pi_inflow(0, ttt, ttt_before, critical, self.gains)
+        if source is not None:  # a region with room to spare is no reason to hold its traffic back
+            theirs = self._set_points[source]
+            loads = max(ttts[source], theirs), max(self.ttts_before[source], theirs)
+            change -= self.gains.coupling * pi_inflow(0, *loads, theirs, self.gains)
+        share = ceiling / max(sum(self.capacity[own.gates].sum() for own in self.borders if own.region == region), 1)
+        return float(np.clip(q_before + share * change, self.lowest[gates].sum(), ceiling))
 
-    def closed_movements(self, snapshot: Snapshot) -> Flags:
-        self._admitted += self._enters @ snapshot.movement_passed
-        if snapshot.time_s >= (self._cycles + 1) * self._cycle_s:
-            self._cycles += 1
-            self.inflows_veh_h = [self._inflow_veh_h(*pair) for pair in enumerate(snapshot.region_ttts)]
-            for inflow_veh_h, gates in zip(self.inflows_veh_h, self._gates, strict=True):
-                self._shares[gates] = self.split(snapshot, inflow_veh_h, gates)
-            self._unrestricted = self._shares >= self.capacity - 1e-6
-            self._ttts_before[:], self._admitted[:] = snapshot.region_ttts, 0
-        return self._allowances.closed_movements(snapshot, self._shares / self._saturation, self._unrestricted)
-
-    def act(self, panel: Panel) -> None:
-        self._allowances.close(panel, self.closed_movements(panel.snapshot))
+    def orders_veh_h(self, snapshot: Snapshot) -> list[float]:
+        return [self._order_veh_h(place, snapshot.region_ttts) for place in range(len(self.borders))]
 
 
 class PiQueue(Pi):
     """The same total, split so that the gates' queues fill their storage evenly."""
 
+    section = "pi_queue"
     _SPACING_M = 7.5
 
     def __init__(self, scenario: PreparedScenario) -> None:
@@ -120,15 +88,11 @@ class PiQueue(Pi):
         self._storage = np.array([self.cordon.legs[leg].approach.lane_m / spacing_m for leg in self._legs])
         self._arrivals = np.zeros(len(self._legs))
 
-    @property
-    def gains(self) -> Gains:
-        return self.control.pi_queue
-
     def split(self, snapshot: Snapshot, inflow_veh_h: float, gates: Integers) -> Floats:
         """The last cycle's arrivals stand for the next one's."""
         waiting = (snapshot.leg_vehicles[self._legs] + self._arrivals)[gates]
         self._arrivals[gates] = 0
-        cycle_h, lowest = self._cycle_s / 3600, self.lowest[gates]
+        cycle_h, lowest = self.cycle_s / 3600, self.lowest[gates]
         total, room = round(inflow_veh_h) - lowest.sum(), self.capacity[gates] - lowest
         more = split_by_queues(total, room, waiting - cycle_h * lowest, self._storage[gates], cycle_h)
         return (lowest + more).astype(float)
@@ -149,7 +113,7 @@ def gain_axes(scenario: PreparedScenario, section: str) -> list[Axis]:
     # A grid's gates are long and block nobody. A city's spill back over other junctions if they close fully.
     if keys.takes_later_trials(scenario.settings) and (scenario.settings.grid is None or gains.lowest_share):
         axes.append(Axis(f"{key}.lowest_share", gains.lowest_share or 0.3, 1.7, highest=1))
-    return axes
+    return axes + [Axis(f"{key}.coupling", gains.coupling or 0.1, 2, highest=10)] * (len(scenario.network.regions) > 1)
 
 
 CARDS = (
@@ -159,7 +123,7 @@ CARDS = (
         "#0072b2",
         Pi,
         Gains,
-        reads=(*PI_SETTINGS, "pi"),
+        reads=(*METERING_SETTINGS, "pi"),
         axes=lambda scenario: gain_axes(scenario, "pi"),
     ),
     Card(
@@ -168,7 +132,7 @@ CARDS = (
         "#6a3d9a",
         PiQueue,
         Gains,
-        reads=(*PI_SETTINGS, "pi_queue"),
+        reads=(*METERING_SETTINGS, "pi_queue"),
         axes=lambda scenario: gain_axes(scenario, "pi_queue"),
     ),
 )

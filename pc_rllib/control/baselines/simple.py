@@ -28,7 +28,8 @@ class BangBangSettings(Settings):
 
 def _thresholds(scenario: PreparedScenario) -> list[float]:
     given = scenario.settings.control.bang_bang.threshold
-    return [_THRESHOLD_OVER_CRITICAL * ttt if given is None else given for ttt in scenario.critical_ttts]
+    usual = [_THRESHOLD_OVER_CRITICAL * ttt for ttt in scenario.critical_ttts]
+    return usual if given is None else scenario.like_first_region(given)
 
 
 class BangBang(GateController):

@@ -51,10 +51,11 @@ def write_run(folder: Folder, run: Mapping[str, Any]) -> None:
 
 
 def scenario_record(scenario: PreparedScenario) -> dict[str, Any]:
+    links = "\n".join(" ".join(region.lanes) for region in scenario.network.regions)
     return {
         "scenario": scenario.settings.model_dump(mode="json"),
         "sumo_files": scenario.files.fingerprint,
-        "protected_links": hashlib.sha256(" ".join(scenario.network.protected_lanes).encode()).hexdigest()[:20],
+        "protected_links": hashlib.sha256(links.encode()).hexdigest()[:20],
         "sumo_version": version("eclipse-sumo"),
         "corrections": CORRECTIONS,
     }
@@ -64,6 +65,13 @@ def refuse_other_kinds(folder: Folder, run: Mapping[str, Any], kinds: Iterable[s
     for kind in kinds:
         if kind in run:
             raise InputError(f"{folder}: already holds another run ({kind}); choose another --out")
+
+
+def _by_region(record: dict[str, Any]) -> dict[str, Any]:
+    """With each of `regions` as a section, less the path of its file."""
+    listed = enumerate((record.get("scenario") or {}).get("regions") or ())
+    regions = {str(n): {key: own[key] for key in own if key not in ("polygon", "edges")} for n, own in listed}
+    return record | {"scenario": record["scenario"] | {"regions": regions}} if record.get("scenario") else record
 
 
 def refuse_changes(
@@ -82,6 +90,6 @@ def refuse_changes(
         "scenario.region.edges",
         "scenario.simulation.backend",
     )
-    changes = differences({key: stored.get(key) for key in wanted}, wanted)
+    changes = differences(*(_by_region({key: own.get(key) for key in wanted}) for own in (stored, wanted)))
     if changes := [change for change in changes if change.partition(" ")[0] not in (*free, *ignored)]:
         raise InputError(f"{folder}: holds another run: {'; '.join(changes[:2])}. {remedy}")

@@ -24,7 +24,8 @@ def region_text(links: Iterable[str]) -> str:
 def _copies(prepared: PreparedScenario, key: str, path: Path) -> tuple[str, dict[str, bytes]]:
     """The name for the scenario file to use, and the files behind it."""
     if key == "sumocfg":
-        return CONFIGURATION, prepared.files.contents | {CONFIGURATION: configuration_file(prepared.files.options)}
+        files = prepared.files.without_events
+        return CONFIGURATION, files.contents | {CONFIGURATION: configuration_file(files.options)}
     if key == "policy":
         return key, {f"{key}/{name}": content for name, content in load_policy(path).files().items()}
     return f"{key}/{path.name}", {f"{key}/{path.name}": path.read_bytes()}

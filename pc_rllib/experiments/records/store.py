@@ -19,7 +19,7 @@ SET_ASIDE = "superseded"  # the folder for rows that a correction has made out o
 DELAYS = ("delay_s", "delay_veh_h", "delay_p95_s", "entry_wait_s", "stops")
 MEASURES = ("pn_ttt", "pn_ttd", "en_ttt", "backlog_ttt", "cordon_queue", "co2")
 SERIES = ("network", "gates", "links")
-STATUSES = ("completed", "gridlock", "time_limit", "failed")
+STATUSES = ("completed", "gridlock", "time_limit", "failed", "stranded")
 DROPPED = "dropped"  # only ever a tuning trial's
 
 Row = dict[str, Any]
@@ -41,7 +41,7 @@ SCHEMA = pa.schema(
         # Empty in rows that were stored before they were measured.
         *((name, pa.int64()) for name in ("discarded", "left_over", "ended_by_calibrators", "violations")),
         ("first_violation", pa.string()),
-        *((name, pa.float64()) for name in DELAYS),
+        *((name, pa.float64()) for name in (*DELAYS, "recovery_s")),
     ],
     _VERSION,
 )

@@ -10,7 +10,7 @@ import numpy as np
 
 from pc_rllib.control.registry import baselines, cards
 from pc_rllib.experiments.records.store import Row
-from pc_rllib.scenario.settings import UNTOUCHED
+from pc_rllib.scenario.settings import UNTOUCHED, is_about_control
 from pc_rllib.sim.measures.totals import OF_REGIONS
 
 
@@ -76,7 +76,7 @@ class Entry:
         own = "; ".join(
             part.removeprefix("control.")
             for part in self.variant.split("; ")
-            if part.startswith(("control.", "drive."))
+            if is_about_control(part.partition("=")[0])
         )
         return f"{self.controller} ({own})" if own else self.controller
 

@@ -1,8 +1,10 @@
 """From a box, a polygon or a selection to the links of the protected network."""
 
+import itertools
 import json
 import xml.etree.ElementTree as ET
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,8 @@ from sumolib.net.node import Node
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.text import read_text
 from pc_rllib.inputs.xml_file import read_markup, read_xml
-from pc_rllib.scenario.settings import Region
+from pc_rllib.progress import counted, warn
+from pc_rllib.scenario.places import NamedRegion, Region
 from pc_rllib.scenario.signals import roads
 
 MAX_REGION_BYTES = 20_000_000
@@ -31,15 +34,19 @@ def _projected(area: shapely.Geometry, net: Net, path: Path) -> shapely.Geometry
     return shapely.transform(area, lambda points: np.array([net.convertLonLat2XY(*point) for point in points]))
 
 
-def _geometries(node: dict[str, Any]) -> list[shapely.Geometry]:
+def _geometries(node: dict[str, Any], name: str = "") -> list[tuple[str, shapely.Geometry]]:
+    """Each with the name of its feature."""
     if node["type"] in ("FeatureCollection", "GeometryCollection"):
-        return [found for part in node.get("features", node.get("geometries", ())) for found in _geometries(part)]
+        parts = node.get("features", node.get("geometries", ()))
+        return [found for part in parts for found in _geometries(part, name)]
     if node["type"] == "Feature":
-        return _geometries(node["geometry"]) if node["geometry"] else []
-    return [shape(node)] if node["type"] in ("Polygon", "MultiPolygon") else []
+        name = str((node.get("properties") or {}).get("name", node.get("id", "")))
+        return _geometries(node["geometry"], name) if node["geometry"] else []
+    return [(name, shape(node))] if node["type"] in ("Polygon", "MultiPolygon") else []
 
 
-def _read_polygons(path: Path, net: Net) -> shapely.Geometry:
+def _read_polygons(path: Path, net: Net, name: str | None) -> shapely.Geometry:
+    """Those that have the region's `name`, or else all."""
     text = read_markup(path, MAX_REGION_BYTES).lstrip()
     try:
         if text.startswith("<"):
@@ -48,17 +55,25 @@ def _read_polygons(path: Path, net: Net) -> shapely.Geometry:
                 area = shapely.Polygon(
                     [tuple(map(float, point.split(",")[:2])) for point in poly.attrib["shape"].split()]
                 )
-                areas.append(_projected(area, net, path) if poly.get("geo", "").lower() in ("1", "true") else area)
+                is_geo = poly.get("geo", "").lower() in ("1", "true")
+                areas.append((poly.get("id", ""), _projected(area, net, path) if is_geo else area))
         else:
-            areas = [_projected(area, net, path) for area in _geometries(json.loads(text))]
+            areas = [(own, _projected(area, net, path)) for own, area in _geometries(json.loads(text))]
         if not areas:
             raise InputError(f"{path}: holds no polygon")
-        return shapely.union_all(shapely.make_valid(areas))
+        areas = [pair for pair in areas if pair[0] == name] or areas
+        if len(areas) > 1:
+            warn(
+                f"{path}: its {len(areas)} polygons count as one region. To protect each by itself, list them under"
+                " `regions`, each with this file and its polygon's id as its name"
+            )
+        return shapely.union_all(shapely.make_valid([area for _, area in areas]))
     except (
         ValueError,
         KeyError,
         TypeError,
         IndexError,
+        AttributeError,
         RecursionError,
         shapely.errors.ShapelyError,
     ) as error:
@@ -105,7 +120,7 @@ def _inside(area: shapely.Geometry, net: Net, key: str) -> set[Edge]:
     if not covered.any():
         extent = ",".join(f"{value:.0f}" for value in net.getBoundary())
         cause = "holds no junction" if area.intersects(shapely.box(*net.getBoundary())) else "lies outside the network"
-        raise InputError(f"region.{key}: {cause}; the network spans {extent}")
+        raise InputError(f"{key}: {cause}; the network spans {extent}")
     return links_among(net, {node for node, is_in in zip(nodes, covered, strict=True) if is_in})
 
 
@@ -134,15 +149,32 @@ def _selected(path: Path, net: Net) -> set[Edge]:
     return set(filter(roads.is_road, edges)) if edges else _between(net, junctions)
 
 
+def links_in_box(net: Net, box: tuple[float, float, float, float], key: str) -> set[Edge]:
+    return _inside(shapely.box(*box), net, key)
+
+
 def protected_links(net: Net, region: Region) -> frozenset[str]:
+    name = region.name if isinstance(region, NamedRegion) else None
+    key = f"regions.{name}" if name else "region"
     if region.box is not None:
-        links = _inside(shapely.box(*region.box), net, "box")
+        links = links_in_box(net, region.box, f"{key}.box")
     elif region.polygon is not None:
-        links = _inside(_read_polygons(Path(region.polygon), net), net, "polygon")
+        links = _inside(_read_polygons(Path(region.polygon), net, name), net, f"{key}.polygon")
     else:
         links = _selected(Path(str(region.edges)), net)
-    links |= set(filter(roads.is_road, (_edge(net, name, "region.add_edges") for name in region.add_edges)))
-    links -= {_edge(net, name, "region.remove_edges") for name in region.remove_edges}
+    links |= set(filter(roads.is_road, (_edge(net, own, f"{key}.add_edges") for own in region.add_edges)))
+    links -= {_edge(net, own, f"{key}.remove_edges") for own in region.remove_edges}
     if not links:
-        raise InputError("region: is empty: no road lies wholly inside it")
+        raise InputError(f"{key}: is empty: no road lies wholly inside it")
     return frozenset(link.getID() for link in links)
+
+
+def separate_links(net: Net, regions: Sequence[NamedRegion]) -> list[frozenset[str]]:
+    found = [protected_links(net, region) for region in regions]
+    for (one, ours), (other, theirs) in itertools.combinations(zip(regions, found, strict=True), 2):
+        if shared := sorted(ours & theirs):
+            raise InputError(
+                f"regions: {one.name} and {other.name} overlap on {counted(len(shared), 'road')}:"
+                f" {', '.join(shared[:8])}{', ...' * (len(shared) > 8)}. Take them out of one with remove_edges"
+            )
+    return found

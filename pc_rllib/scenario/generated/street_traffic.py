@@ -13,10 +13,12 @@ from sumolib.net import Net
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.xml_file import read_xml
 from pc_rllib.scenario.city.copying import MAX_CITY_BYTES
+from pc_rllib.scenario.city.street_map import network_of
 from pc_rllib.scenario.generated.town_timing import lane_loads, saturations
 from pc_rllib.scenario.generated.town_traffic import Route, Traffic
 from pc_rllib.scenario.network import GREEN
 from pc_rllib.scenario.settings import Traffic as TrafficSettings
+from pc_rllib.scenario.settings import is_street_map
 from pc_rllib.scenario.signals import roads
 from pc_rllib.scenario.signals.programs import read_programs
 from pc_rllib.scenario.signals.reader import read_network
@@ -102,7 +104,7 @@ def _route_file(traffic: Traffic, peak_veh_h: float, demand_s: float) -> bytes:
 
 
 def with_traffic(path: Path, settings: TrafficSettings) -> SumoFiles:
-    network = read_xml(path, MAX_CITY_BYTES)
+    network = network_of(path) if is_street_map(path) else read_xml(path, MAX_CITY_BYTES)
     with tempfile.TemporaryDirectory() as name:
         (folder := Path(name)).joinpath(_NETWORK).write_bytes(network)
         run_tool(

@@ -11,7 +11,7 @@ from pc_rllib.scenario.signals.phases import green_phases
 from pc_rllib.scenario.signals.programs import Logic, running_order
 from pc_rllib.scenario.signals.safety import same_state_runs
 
-TWIN_PREFIX = "pc-rllib-actuated-"  # before the name of the program that it is made from
+TWIN_PREFIX = "pc-rllib-"  # before the name of the program that it is made from
 _SUMO_GAP_S = 3.0
 _LONGEST_OVER_PLANNED = 1.5
 

@@ -154,36 +154,44 @@ class Reader:
         found = dict.fromkeys(_NOT_DRIVEN.get(kind, "never show these entries a green") for kind in kinds)
         entries = len({link.getFrom() for link in inflows})
         because = f": the signals there {', or '.join(found)}" if found else ""
-        return f"region: no gate: none of its {entries} entries has a signal that may meter it{because}"
+        return f"no gate: none of its {entries} entries has a signal that may meter it{because}"
 
     def _region(self, number: int, signals: Mapping[str, Signal]) -> Region:
         """Its cordon is the signals that control a movement into it."""
-        net, links = self._net, self._regions[number]
+        net, links, scenario = self._net, self._regions[number], self._scenario
+        name = scenario.regions[number].name if scenario.regions else ""
         inflows = [
             link
             for link in self._links
             if not link.getFrom().isSpecial() and regions_crossed(link, self._region_of)[1] == number
         ]
         cordon = signals.keys() & {link.getTLSID() for link in inflows if self._is_ever_green(link)}
-        if not any(move.enters == number for name in cordon for move in signals[name].movements):
-            raise InputError(self._why_no_gate(inflows))
+        if not any(move.enters == number for own in cordon for move in signals[own].movements):
+            raise InputError(f"{f'regions.{name}' if name else 'region'}: {self._why_no_gate(inflows)}")
         leaving = [link for link in self._links if link.getFrom().getID() in links]
         inside = signals.keys() & {link.getTLSID() for link in leaving if self._is_ever_green(link)}
-        within = (link for link in leaving if link.getTo().getID() in links)
-        edges = list(map(net.getEdge, sorted(links)))
+        edges = measured = list(map(net.getEdge, sorted(links)))
+        if scenario.grid and scenario.grid.measured_links == "interior":
+            measured = [e for e in edges if not {e.getFromNode().getTLSID(), e.getToNode().getTLSID()} <= cordon]
+            if not measured:
+                raise InputError("grid.measured_links: every link joins two cordon signals, so none is interior")
+        counted = set(map(Edge.getID, measured))
+        within = (link for link in leaving if {link.getFrom().getID(), link.getTo().getID()} <= counted)
         return Region(
             lanes={
                 edge.getID(): tuple(Lane(lane.getID(), lane.getLength(), 0) for lane in roads.vehicle_lanes(edge))
                 for edge in edges
             },
             junction_lanes=tuple(sorted({lane for link in within for lane in roads.junction_lanes(net, link)})),
-            lane_m=self.lane_m(edges),
+            lane_m=self.lane_m(measured),
             cordon=tuple(sorted(cordon)),
             inside=tuple(sorted(inside - cordon)),
             unmetered_entries=tuple(
                 sorted({link.getFrom().getID() for link in inflows if link.getTLSID() not in cordon})
             ),
             queues_block_roads=any(map(roads.has_junction_behind, {link.getFrom() for link in inflows})),
+            name=name,
+            unmeasured=links - counted,
         )
 
     def network(self) -> Network:

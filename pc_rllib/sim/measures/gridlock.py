@@ -26,6 +26,7 @@ class GridlockWatch:
         self._vehicle, self._lane = sumo.vehicle, sumo.lane
         self._obstructed_s = -math.inf  # when a queue last waited for a stop or a closure to end
         self._limit_s = limit_s
+        self.all_wait_at_red = False  # when nothing moves: a green would free every vehicle
         self._window_s = limit_s / 4
         self._saw_green_s: dict[str, float] = {}
         self._hopeless_from_s: dict[str, float] = {}
@@ -111,5 +112,6 @@ class GridlockWatch:
             if time_s - from_s >= self._window_s:
                 return f"{causes[vehicle]} held a vehicle for {waits_s[vehicle]:.0f} s"
         if min(*waits_s.values(), time_s - self._obstructed_s) >= self._limit_s:  # if only for a red that never ends
+            self.all_wait_at_red = not causes
             return f"nothing moved for {min(waits_s.values()):.0f} s"
         return None

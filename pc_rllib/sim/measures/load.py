@@ -17,6 +17,10 @@ class Load:
         self._has_stops = has_stops
         self._lanes = [lane.id for lanes in region.lanes.values() for lane in lanes] + list(region.junction_lanes)
         self._link_ends = np.cumsum([len(lanes) for lanes in region.lanes.values()])
+        self._counts = np.array(
+            [link not in region.unmeasured for link, lanes in region.lanes.items() for _ in lanes]
+            + [True] * len(region.junction_lanes)
+        )
         self._step_s = step_s
         self._recent: deque[float] = deque(maxlen=window_s // step_s)
         self._by_lane = np.zeros(len(self._lanes))
@@ -24,7 +28,7 @@ class Load:
 
     def sample(self) -> None:
         self._by_lane = read(self._lane.getLastStepVehicleNumber, self._lanes)
-        self.vehicles = float(self._by_lane.sum())
+        self.vehicles = float(self._by_lane @ self._counts)
         self._recent.append(self.vehicles)
 
     @property
@@ -36,8 +40,8 @@ class Load:
 
     def metres_per_s(self, fresh: bool = False) -> float:
         """On the lanes that were in use at the last sample, or if `fresh`, on all."""
-        used = np.flatnonzero(self._by_lane)
-        lanes = self._lanes if fresh else [self._lanes[lane] for lane in used.tolist()]
+        used = np.flatnonzero(self._counts * (1 if fresh else self._by_lane))
+        lanes = [self._lanes[lane] for lane in used.tolist()]
         if self._has_stops:  # a lane's mean speed leaves out the vehicles at a stop
             vehicles = itertools.chain.from_iterable(map(self._lane.getLastStepVehicleIDs, lanes))
             return float(sum(map(self._speed, vehicles)))

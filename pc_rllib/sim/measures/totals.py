@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pc_rllib.scenario.drawing import links_in_view
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.sim.measures.approach_delays import ApproachDelays
 from pc_rllib.sim.measures.load import Load
 from pc_rllib.sim.measures.trips import Trips
 from pc_rllib.sim.sensing.approaches import read
@@ -23,10 +24,15 @@ _AROUND_EVERY_STEPS = 4
 _FEW_VEHICLES = 30  # too few for one speed a step to average out
 
 
+def of_region(network: Columns, place: int) -> Columns:
+    """An episode's `network` series, with one region's load and totals in place of the first's and of all."""
+    return network | {key: network[f"{key}_{place}"] for key in ("ttt", "pn_ttt", "pn_ttd") if "ttt_0" in network}
+
+
 @dataclass(frozen=True)
 class EpisodeResult:
     row: dict[str, Any]
-    series: dict[str, Columns]  # by `network`, `gates`, `links`, `around`, `signals` and `modes`
+    series: dict[str, Columns]  # by `network`, `gates`, `links`, `around`, `approaches`, `signals` and `modes`
     outputs: dict[str, bytes] = field(default_factory=dict)  # SUMO's own, by file name, if they are kept
 
 
@@ -41,10 +47,12 @@ class Measures:
         self._has_stops, window_s = scenario.files.has_stops, scenario.settings.control.ttt_window_s
         self._loads = [Load(sumo, region, window_s, step_s, self._has_stops) for region in network.regions]
         self._detailed = detailed
+        self._approaches = ApproachDelays(sumo, scenario.network, trips)
         self._gate_legs = np.array([gate.leg for gate in network.gates], dtype=int)
         self._movement_legs = np.array(network.movement_legs)
         self._is_inflow = np.array([movement.flow == "inflow" for movement in network.movements])
         self._totals = dict.fromkeys(("pn_ttt", "pn_ttd", "en_ttt", "backlog_ttt", "cordon_queue", "co2"), 0.0)
+        self._region_ttt, self._region_ttd = np.zeros((2, len(self._loads)))
         self._time_s = 0.0
         self._ticks_in_step = 0
         self._co2_samples_g_s: list[float] = []
@@ -72,11 +80,20 @@ class Measures:
         for load in self._loads:
             load.sample()
 
+    def _add_distance(self, elapsed_s: float, fresh: bool) -> None:
+        self._region_ttd += [load.metres_per_s(fresh) * elapsed_s for load in self._loads]
+        self._totals["pn_ttd"] = float(self._region_ttd.sum())
+
+    def _by_region(self) -> dict[str, float]:
+        """For the series, where there are several."""
+        values = {"ttt": self.region_ttts, "pn_ttt": self._region_ttt, "pn_ttd": self._region_ttd}
+        return {f"{key}_{n}": own[n] for key, own in values.items() for n in range(len(own)) if len(own) > 1}
+
     def tick(self, elapsed_s: float) -> None:
         self._totals["en_ttt"] += self._trips.travelling * elapsed_s
         self._totals["backlog_ttt"] += self._trips.waiting * elapsed_s
         if self._detailed and self._distance_each_tick:
-            self._totals["pn_ttd"] += sum(load.metres_per_s(fresh=True) for load in self._loads) * elapsed_s
+            self._add_distance(elapsed_s, fresh=True)
         # The sampled second moves on with each step, so that it does not lock on to the signals' rhythm.
         its_turn = self._ticks_in_step == len(self._network_rows) % max(int(self._step_s / elapsed_s), 1)
         if self._detailed and (self._sample_co2_always or its_turn):
@@ -89,6 +106,7 @@ class Measures:
         elapsed_s, self._time_s = snapshot.time_s - self._time_s, snapshot.time_s
         totals, inside = self._totals, sum(load.vehicles for load in self._loads)
         totals["pn_ttt"] += inside * elapsed_s
+        self._region_ttt += [load.vehicles * elapsed_s for load in self._loads]
         totals["cordon_queue"] = cordon_queue
         inflow = np.bincount(self._movement_legs, snapshot.movement_passed * self._is_inflow)
         legs = self._gate_legs
@@ -102,8 +120,9 @@ class Measures:
         self._ticks_in_step = 0
         if not self._detailed:
             return
+        self._approaches.look(self._time_s)
         if not self._distance_each_tick:
-            totals["pn_ttd"] += sum(load.metres_per_s() for load in self._loads) * elapsed_s
+            self._add_distance(elapsed_s, fresh=False)
         self._distance_each_tick = self._has_stops and inside < _FEW_VEHICLES
         totals["co2"] += float(np.mean(self._co2_samples_g_s or 0)) * elapsed_s
         self._co2_samples_g_s = []
@@ -113,6 +132,7 @@ class Measures:
             {"time_s": self._time_s, "ttt": snapshot.ttt, "pn_vehicles": inside}
             | {"running": self._trips.running, "backlog": self._trips.waiting, "arrived": self._trips.ended}
             | totals
+            | self._by_region()
         )
         is_interval_over = self._time_s >= (len(self._intervals) + 1) * _DETAIL_INTERVAL_S
         if is_interval_over or len(self._network_rows) % _AROUND_EVERY_STEPS == 0:
@@ -156,6 +176,7 @@ class Measures:
                 "link": np.array(self._around, dtype=str)[link],
                 "vehicles": around[interval, link].astype(np.float32),
             },
+            "approaches": self._approaches.series(self._time_s),
             "signals": {
                 "time_s": np.full(len(signals), self._time_s),
                 "signal": np.array([signal.id for signal in signals]),
