@@ -141,7 +141,7 @@ def calibrate(
     folder = output_folder(out)
     settings = _scenario_for(scenario, overrides, folder, "calibration")
     tuned = parse_tuned(controllers, settings.has_region)
-    if keep_critical_ttt and settings.control.critical_ttt is None:
+    if keep_critical_ttt and None in settings.of_regions("critical_ttt", 1):
         raise InputError(
             f"{settings.source}: control.critical_ttt: is not set, so --keep-critical-ttt has none to keep"
         )
@@ -162,11 +162,11 @@ def calibrate(
         tuning_seeds, exhaustive = as_begun(folder, tuning_seeds, exhaustive)
         request = Request(tuned, budget, tuning_seeds, keep_critical_ttt, exhaustive)
         calibration = run_calibration(folder, variants, request, resources or Resources())
-        if calibration.mfd is not None:
+        if calibration.mfds:
             from pc_rllib.report.figures import network, style
 
             with style.styled():
-                figure = network.fitted_mfd(calibration.mfd, settings.control.ttt_window_s)
+                figure = network.fitted_mfds(calibration.mfds, settings.control.ttt_window_s)
                 folder.write("figures/mfd.png", style.rendered(figure, "png"))
     return calibration
 

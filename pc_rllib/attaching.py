@@ -18,6 +18,7 @@ from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.sim.attachment import Attachment
 from pc_rllib.sim.lights.installing import install
+from pc_rllib.sim.lights.lights import is_fresh
 from pc_rllib.sim.measures.trips import Trips
 
 _SAME_LENGTH_M = 0.1
@@ -50,7 +51,7 @@ class Attached(StepListener):
     """What `attach` returns. `row` has the measures so far, and still has them once SUMO is closed."""
 
     def __init__(self, sumo: Any, scenario: PreparedScenario, crew: Crew) -> None:
-        install(sumo.trafficlight, crew.programs)
+        install(sumo.trafficlight, crew.programs, sumo.simulation.getTime() if is_fresh(sumo) else None)
         self._crew, self._attachment = (
             crew,
             Attachment(sumo, scenario, crew.detection, Trips(sumo, math.inf, has_stops=True)),

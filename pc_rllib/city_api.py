@@ -11,8 +11,16 @@ from pc_rllib.api import Location
 from pc_rllib.errors import InputError, RunError
 from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.inputs.locations import output_folder
-from pc_rllib.inputs.settings import validate, with_overrides
-from pc_rllib.scenario.settings import NEW_CITY, Scenario, is_network, is_sumo_configuration, load_scenario
+from pc_rllib.inputs.settings import validate
+from pc_rllib.scenario.settings import (
+    DAY_S,
+    NEW_CITY,
+    Scenario,
+    file_paths,
+    is_network,
+    is_sumo_configuration,
+    load_scenario,
+)
 from pc_rllib.storage import LocalFolder, is_uri
 
 if TYPE_CHECKING:
@@ -28,10 +36,9 @@ def _region(box: Box | None, polygon: Location | None, edges: Location | None) -
     return files | ({} if box is None else {"box": box.split(",") if isinstance(box, str) else box})
 
 
-def _city(sumocfg: Location, name: str, region: dict[str, Any], overrides: Mapping[str, Any] | None = None) -> Scenario:
+def _city(sumocfg: Location, name: str, region: dict[str, Any]) -> Scenario:
     content = {"name": name, "sumocfg": str(Path(sumocfg).resolve()), "region": region} | NEW_CITY
-    settings = validate(Scenario, with_overrides(content, overrides or {}), str(sumocfg), overrides or ())
-    return settings.read_from(str(sumocfg))
+    return validate(Scenario, content, str(sumocfg)).read_from(str(sumocfg))
 
 
 def write_cordon(
@@ -45,7 +52,13 @@ def write_cordon(
 ) -> str:
     """Write the scenario file `out` for a region of a city, and its map. Returns what was found, as text.
 
-    With `auto` the region is proposed from a run of the city, and is written beside them.
+    Args:
+        sumocfg: The city's SUMO configuration.
+        out: The scenario file to write. It must not exist yet.
+        box: The region as X0,Y0,X1,Y1, in the network's coordinates.
+        polygon: The region as a SUMO poly file, or as GeoJSON in longitude and latitude.
+        edges: The region as a netedit selection, or a file with one edge id a line.
+        auto: Run the city once and propose the region, or several where it has separate centres.
     """
     if is_uri(out) or not Path(out).name:
         raise InputError(f"--out: {out} must be the path of a file on this machine")
@@ -64,16 +77,26 @@ def write_cordon(
     files, findings = {}, []
     if auto:
         from pc_rllib.experiments.records.scenario_file import region_text
-        from pc_rllib.experiments.study.first_look import first_look
-        from pc_rllib.experiments.study.region import check_has_signals
+        from pc_rllib.experiments.study.first_look import first_look, with_proposed
+        from pc_rllib.experiments.study.region import NO_REGION, check_has_signals
 
         loaded = load_network(settings)
         loaded.start.check_has_traffic(settings.sumocfg)
         check_has_signals(loaded, settings.source)
-        look = first_look(settings, loaded, None)
-        measured = settings.changed({"control.critical_ttt": look.critical_ttt})
-        prepared, findings, drawing = look.scenario.with_settings(measured), look.findings, look.map
-        files[selection.name] = region_text(prepared.cordon.protected_lanes).encode()
+        look = first_look(settings, loaded, None, raises_demand=True)
+        if not (regions := look.scenario.network.regions):
+            raise InputError(f"{settings.source}: {NO_REGION}")
+        measured = with_proposed(settings, len(regions), str(selection.resolve()).removesuffix(".txt"))
+        prepared, findings, drawing = (
+            look.scenario.with_settings(measured.changed(look.critical_ttts)),
+            look.findings,
+            look.map,
+        )
+        selections = (own for key, own in file_paths(measured).items() if key.endswith(".edges"))
+        for target, found in zip(selections, regions, strict=True):
+            if target.exists():
+                raise InputError(f"{target}: already exists; remove it, or choose another --out")
+            files[target.name] = region_text(found.lanes).encode()
     else:
         drawing = (prepared := prepare(settings)).map
     summary = cordon_summary(prepared, survey(prepared))
@@ -101,33 +124,57 @@ def study(
     overrides: Mapping[str, Any] | None = None,
     resources: Resources | None = None,
 ) -> "Results":
-    """Find out whether control would help `city`, a SUMO configuration or a scenario, and with which controller."""
+    """Find what each of a city's signals should run, what that saves and who loses, and write what to install.
+
+    Args:
+        city: A SUMO configuration, a scenario, or a `.net.xml` or `.osm`, which gets invented traffic.
+        out: The output folder or URI. A study that it already holds goes on.
+        minutes: The most time to spend, over all calls for this folder. It stops sooner once the answer is clear.
+        box: A region to protect, as for `write_cordon`. By default one is proposed.
+        polygon: The same as a polygon file.
+        edges: The same as a selection.
+        policy: The agents' policy, in place of the general one.
+        overrides: Changes to the scenario, by dotted key.
+        resources: Where the episodes run.
+
+    Returns:
+        The results on the fresh seeds. Their `verdict` is what `verdict.json` holds.
+    """
     started_at, folder, region = time.monotonic(), output_folder(out), _region(box, polygon, edges)
     if not (math.isfinite(minutes) and 0 < minutes <= _MOST_MINUTES):
         raise InputError(f"--minutes: must be above 0 and at most {_MOST_MINUTES:,}, not {minutes}")
-    is_auto, overrides = is_sumo_configuration(city) and not region, {"simulation.drain": True, **(overrides or {})}
-    if is_network(city):
-        settings = load_scenario(city, {"region": region or {"edges": "proposed"}} | overrides)
-    elif is_sumo_configuration(city):
-        settings = _city(city, Path(city).resolve().parent.name or "city", region or {"edges": "proposed"}, overrides)
-    elif region:
+    overrides, is_bare = (
+        {"simulation.drain": True, **(overrides or {})},
+        is_sumo_configuration(city) or is_network(city),
+    )
+    if region and not is_bare:
         raise InputError(f"{city}: a scenario has its own region, so give none")
-    else:
-        settings = load_scenario(city, overrides)
-        if is_auto := not settings.has_region:
-            settings = settings.changed({"region.edges": "proposed"})
+    name = {} if is_network(city) or not is_bare else {"name": Path(city).resolve().parent.name or "city"}
+    settings = load_scenario(city, name | ({"region": region} if region else {}) | overrides)
+    from pc_rllib.experiments.records.run_file import read_run
     from pc_rllib.experiments.study.run import Study
+    from pc_rllib.past.studies import as_first_asked
     from pc_rllib.policy.choice import named_policy
+    from pc_rllib.report.study.verdict import is_clear
     from pc_rllib.scenario.prepared import load_network, region_links
 
+    if is_bare:
+        settings = as_first_asked(settings, read_run(folder).get("study", {}).get("scenario", {}), overrides)
     agents = named_policy(policy or settings.policy or "general")
     settings = settings.changed({"policy": settings.policy or "general"} if policy is None else {"policy": None})
     loaded = load_network(settings)
-    links = None if is_auto else region_links(settings, loaded)[0]
-    work = Study(folder, settings, loaded, links, agents, minutes)
+    regions = region_links(settings, loaded) if settings.has_region else None
+    if regions is None:
+        settings = settings.changed({"region.edges": "proposed"})
+    work = Study(folder, settings, loaded, regions, agents, minutes)
     work.check_time(resources or Resources())
     with folder.locked():
-        failed = work.run(resources or Resources(), started_at)
+        planned, failed = work.run(resources or Resources(), started_at, is_clear)
         from pc_rllib.report.page.writing import write_page
+        from pc_rllib.report.study.install import write_install
 
-        return replace(write_page(folder), failed=tuple(failed))
+        results = write_page(folder)
+        assert results.verdict is not None
+        longest_s = max((row["end_time"] or 0 for row in results.rows), default=DAY_S)
+        write_install(folder, planned, results.verdict, longest_s)
+        return replace(results, failed=tuple(failed))

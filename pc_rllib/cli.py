@@ -15,7 +15,7 @@ from pc_rllib.errors import InputError, RunError
 if TYPE_CHECKING:
     from pc_rllib.report.results import Results
 
-_SCENARIO_HELP = "tiny, small, town, paper-1, paper-2, paper-1-full, paper-2-full, a YAML file, or a .sumocfg"
+_SCENARIO_HELP = "a name such as tiny, small, town, twin or paper-1, a YAML file, a .sumocfg, a .net.xml or an .osm"
 
 
 def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -31,9 +31,12 @@ def _resources(arguments: argparse.Namespace) -> Any:
 def _show(results: "Results") -> None:
     from pc_rllib.report.tables import printable, text_table
 
-    print(text_table(results))
-    if results.verdict:
-        print("", *map(printable, results.verdict["text"]), "", sep="\n")
+    if verdict := results.verdict:
+        print(*map(printable, verdict["text"]), "", sep="\n")
+        if when := verdict["when_metering_pays"]:
+            print(when["text"], "", sep="\n")
+    else:
+        print(text_table(results))
     print(f"Report: {results.report}")
 
 
@@ -245,10 +248,10 @@ def _parser() -> argparse.ArgumentParser:
     cordon.add_argument("--out", required=True, metavar="SCENARIO.yaml", help="its map is written beside it")
     _add_region(cordon, required=True)("--auto", action="store_true", help="run the city, and propose the region")
 
-    study = command(_study, "find out whether control would help a city, and which", out, changes, ray)
+    study = command(_study, "find what each signal of a city should run, and what that saves", out, changes, ray)
     add = study.add_argument
-    add("city", metavar="CITY.sumocfg", help="or a scenario file, which brings its region")
-    add("--minutes", type=float, default=30, metavar="N", help="the time to spend (default: 30)")
+    add("city", metavar="CITY.sumocfg", help="or a scenario file, or a .net.xml or .osm, which gets invented traffic")
+    add("--minutes", type=float, default=30, metavar="N", help="the most time to spend (default: 30)")
     add("--policy", metavar="DIR", help="a policy or training folder (default: general)")
     _add_region(study, required=False)
 

@@ -12,7 +12,7 @@ from typing import Any
 from pc_rllib.control.registry import reads
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.settings import parse_assignments
-from pc_rllib.scenario.pace import Pace
+from pc_rllib.scenario.pace import Cutoff, Pace
 from pc_rllib.scenario.settings import is_about_control
 
 MAX_EPISODES = 100_000
@@ -31,7 +31,8 @@ class Episode:
     controller: str
     seed: int
     settings: tuple[tuple[str, Any], ...] = ()  # how it departs from the scenario, sorted by key
-    pace: Pace | None = field(default=None, compare=False)  # for a tuning trial
+    pace: Pace | Cutoff | None = field(default=None, compare=False)  # for a trial
+    title: str = field(default="", compare=False)  # for the progress lines, where the settings are too long
 
     @property
     def variant(self) -> str:
@@ -44,7 +45,7 @@ class Episode:
 
     @property
     def label(self) -> str:
-        return f"{self.controller}{f' ({self.variant})' if self.settings else ''}, seed {self.seed}"
+        return f"{self.title or self.controller + f' ({self.variant})' * bool(self.settings)}, seed {self.seed}"
 
     @property
     def key(self) -> str:

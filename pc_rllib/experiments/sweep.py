@@ -1,6 +1,7 @@
 """Run whichever episodes a store lacks. Ray starts only once more than one worker is needed."""
 
 import contextlib
+import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ from pc_rllib.policy.choice import fitted
 from pc_rllib.policy.driving import learned_signals, teams_under
 from pc_rllib.policy.file import Policy
 from pc_rllib.progress import Progress, counted, say
+from pc_rllib.scenario.pace import Cutoff
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.sim.connection import is_libsumo_taken
@@ -75,12 +77,25 @@ class Sweep(contextlib.ExitStack):
         super().__init__()
         self._store, self._variants, self._resources, self._gui = store, variants, resources, gui
         self._workers: SweepWorkers | OneWorker | None = None
+        self.wall_s: dict[str, float] = {}  # of the episodes that it has run, by key
         if outdated := [row for row in store.rows().values() if is_outdated(row, variants.base.settings)]:
             say(f"{len(outdated)} stored episode(s) predate a correction, and move to {store.folder / SET_ASIDE}")
             store.set_aside(outdated)
         self.rows = store.rows()
         # The table is brought up to date however the sweep ends.
         self.callback(lambda: self.rows and store.write_table(self.rows.values()))
+
+    def start_workers(self) -> int:
+        """Returns how many there are."""
+        self._workers = self._workers or self._start_workers(None)
+        return self._workers.count
+
+    def into(self, store: Store, variants: Variants) -> "Sweep":
+        """Another sweep with the same policy, on this one's workers."""
+        other = self.enter_context(Sweep(store, variants, self._resources))
+        self.start_workers()
+        other._workers, other.wall_s = self._workers, self.wall_s
+        return other
 
     def _start_workers(self, most: int | None) -> "SweepWorkers | OneWorker":
         if self._resources.is_embedded and 1 in (most, self._resources.workers, self._gui) and not is_libsumo_taken():
@@ -100,17 +115,21 @@ class Sweep(contextlib.ExitStack):
             if outcome.is_bad_input:
                 raise InputError(f"scenario {name}: SUMO stops on it ({episode.label}): {outcome.cause}")
             outcome = EpisodeResult({"status": "failed", "detail": outcome.cause}, {})
+        if outcome.row["status"] == DROPPED and isinstance(episode.pace, Cutoff) and time.time() > episode.pace.until:
+            return outcome.row | {"detail": "out of time"}  # which says nothing of its controller, so it is not kept
+        if "wall_seconds" in outcome.row:
+            self.wall_s[episode.key] = outcome.row["wall_seconds"]
         outcome.row["unmatched_signals"] = ",".join(self._variants.unmatched(episode))
         row = self.rows[episode.key] = self._store.save(name, episode, outcome)
         return row
 
-    def _has(self, episode: Episode) -> bool:
+    def has(self, episode: Episode) -> bool:
         row = self.rows.get(episode.key)
         return row is not None and self._store.is_whole(row) and (row["status"] != DROPPED or episode.pace is not None)
 
     def run(self, episodes: Sequence[Episode], is_all: bool = False) -> list[Row]:
-        """The episodes' rows. `is_all` says that none will follow, so that no worker starts in vain."""
-        missing = [e for e in episodes if not self._has(e)]
+        """The rows of those that had time to end. `is_all` says that none will follow, so no worker starts in vain."""
+        missing = [e for e in episodes if not self.has(e)]
         if len(missing) < len(episodes):
             say(f"{len(episodes) - len(missing)} of {len(episodes)} episodes are already stored")
         if missing:
@@ -121,4 +140,4 @@ class Sweep(contextlib.ExitStack):
                     is_done = row["status"] == "completed"
                     figure = f"delay {row['delay_s']:,.1f} s a trip" if is_done else row["detail"]
                     progress.advance(f"{episode.label}: {row['status']}{f', {figure}' if figure else ''}")
-        return [self.rows[episode.key] for episode in episodes]
+        return [self.rows[episode.key] for episode in episodes if episode.key in self.rows]

@@ -12,9 +12,10 @@ from pc_rllib.experiments.records.run_file import RUN_FILE, read_run
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.training.run import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
 from pc_rllib.past.runs import old_key_notes
+from pc_rllib.past.studies import study_of_today
 from pc_rllib.progress import counted, warn
 from pc_rllib.report.statistics.estimates import Comparison, compare
-from pc_rllib.report.statistics.verdict import study_verdict
+from pc_rllib.report.study.verdict import study_verdict
 from pc_rllib.scenario.settings import OWN, UNTOUCHED
 from pc_rllib.storage import Folder
 
@@ -42,6 +43,16 @@ class Results:
         return self.run.get("evaluation", {}).get("critical_ttt")  # type: ignore[no-any-return, unused-ignore]
 
     @property
+    def regions(self) -> dict[str, float | None]:
+        """Each one's critical TTT, by its name. Only those of `regions` have a name."""
+        listed = self.run.get("evaluation", {}).get("regions")
+        return {own["name"]: own["critical_ttt"] for own in listed} if listed else {"": self.critical_ttt}
+
+    @property
+    def study(self) -> dict[str, Any]:
+        return study_of_today(self.run.get("study", {}))
+
+    @property
     def drains(self) -> bool:
         return bool(self.settings.get("simulation", {}).get("drain"))
 
@@ -52,8 +63,7 @@ class Results:
     @cached_property
     def verdict(self) -> dict[str, Any] | None:
         """Of a study: what `verdict.json` holds."""
-        choice = self.run.get("study", {}).get("choice")
-        return study_verdict(self.store, self.comparisons, choice) if choice else None
+        return study_verdict(self.store, self.rows, self.study, self.map) if "choice" in self.study else None
 
     def _drive_notes(self) -> list[str]:
         record, notes = self.run.get("evaluation", {}), []
@@ -144,7 +154,7 @@ def read_results(folder: Folder) -> Results:
         raise InputError(f"{folder}: {cause}; give the --out folder of evaluate, demo or train")
     rows = list(store.rows().values())
     curve = _optional(store, CURVE_FILE, CURVE_FORMAT_VERSION, "curve") or {"curve": []}
-    if not rows and not curve["curve"]:
+    if not rows and not curve["curve"] and "study" not in run:
         raise InputError(f"{folder}: holds no sound episode yet; run evaluate again")
     cordon_map = _optional(store, MAP_FILE, MAP_FORMAT_VERSION, "links")
     return Results(rows, str(folder / REPORT_FILE), store, run, cordon_map, curve["curve"])

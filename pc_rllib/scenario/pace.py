@@ -1,5 +1,7 @@
-"""What a tuning trial must keep up with to be worth finishing: the best episode so far on the same seed."""
+"""What a trial must keep up with to be worth finishing: the best episode so far on the same seed, or the clock."""
 
+import math
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,3 +38,14 @@ class Pace:
         return any(
             since_s < check.time_s <= now_s and en_ttt + vehicles * check.stay_s > check.most for check in self.checks
         )
+
+
+@dataclass(frozen=True)
+class Cutoff:
+    """For a study: an episode ends once it is hopeless, or once the time for its step is over."""
+
+    until: float  # on the wall clock, which is what other nodes share
+    most_en_ttt: float = math.inf
+
+    def is_behind(self, since_s: float, now_s: float, en_ttt: float, vehicles: float) -> bool:
+        return en_ttt > self.most_en_ttt or time.time() > self.until

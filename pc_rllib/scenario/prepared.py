@@ -21,7 +21,7 @@ from pc_rllib.scenario.drawing import map_of, roads_of
 from pc_rllib.scenario.episode_files import episode_options, export_episode
 from pc_rllib.scenario.generated import grid
 from pc_rllib.scenario.network import Network
-from pc_rllib.scenario.pace import Pace
+from pc_rllib.scenario.pace import Cutoff, Pace
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.signals.programs import Logic, read_programs
 from pc_rllib.scenario.signals.reader import read_network
@@ -48,7 +48,7 @@ class PreparedScenario:
     assignment: Assignment
     watched: Network  # the signals that an episode senses and measures, whichever controller is compared
     cordon: Network  # those of one controller: by default the compared one
-    pace: Pace | None = None  # an episode that falls behind it is dropped
+    pace: Pace | Cutoff | None = None  # an episode that falls behind it is dropped
 
     @cached_property
     def map(self) -> dict[str, Any]:

@@ -60,7 +60,7 @@ class Simulation:
         sumo_options: Mapping[str, str] | None = None,
     ) -> None:
         """`programs` are actuated ones, by signal, to run in place of the signals' own. `beside` forces TraCI."""
-        self._cpu_before_s = time.process_time()
+        self._cpu_before_s, self._started_at = time.process_time(), time.monotonic()
         self._settings = settings = scenario.settings
         self._pace, self._files = scenario.pace, scenario.files
         self._scratch = tempfile.TemporaryDirectory(prefix="pc-rllib-episode-")
@@ -168,6 +168,7 @@ class Simulation:
             "status": self.status,
             "detail": self._detail,
             "sumo_cpu_seconds": self._sumo_cpu_s,  # for the benchmark; not stored
+            "wall_seconds": time.monotonic() - self._started_at,  # for a study's plan; not stored
             "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
         }
         result = EpisodeResult(row, self.attachment.measures.series())

@@ -32,6 +32,8 @@ class Watched:
     lost_s: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))  # against free flow, by link
     turns: Counter[tuple[str, str]] = field(default_factory=Counter)  # trips, by their routes as they set off
     departures: Counter[str] = field(default_factory=Counter)
+    due: list[int] = field(default_factory=list)  # at each sample, the trips that have set off or are waiting to
+    most_waiting: int = 0  # to enter the network
     is_locked: bool = False
 
     def network(self, links: Container[str]) -> Columns:
@@ -54,7 +56,10 @@ def _sample(sumo: Any, watched: Watched, known: set[str]) -> set[str]:
             route = vehicle.getRoute(name)
             watched.departures[route[0]] += 1
             watched.turns.update(itertools.pairwise(route))
+    waiting = len(sumo.simulation.getPendingVehicles())
     watched.samples.append(sample)
+    watched.due.append(watched.departures.total() + waiting)
+    watched.most_waiting = max(watched.most_waiting, waiting)
     return set(running)
 
 

@@ -12,29 +12,33 @@ from pc_rllib.experiments.records.store import DROPPED, Row
 from pc_rllib.sim.service import Service, rank
 
 
+def _about(mfd: Mfd, demand: str) -> str:
+    critical, low, high, highest, no_return = (
+        f"{three_digits(ttt or 0):,.0f}"
+        for ttt in (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt, mfd.highest_ttt, mfd.no_return_ttt)
+    )
+    if not mfd.saturates:
+        return (
+            f"The network never saturates, even {demand}, so there is little for metering to gain."
+            f" The critical TTT is set to the highest load seen, {highest} veh·s."
+        )
+    return (
+        f"Critical TTT {critical} veh·s. The MFD's top spans {low} to {high}.\n"
+        f"Throughput is {mfd.drop:.0%} below the top on reaching {highest},"
+        f" and {mfd.drop_while_full:.0%} below while the load stays within a fifth of that."
+    ) + f"\nFrom a load of {no_return}, traffic crawled until the peak was over." * bool(mfd.no_return_ttt)
+
+
 def findings(
-    mfd: Mfd | None, raised: dict[str, float], searches: list[Search], seeds: range, has_region: bool
+    mfds: dict[str, Mfd], raised: dict[str, float], searches: list[Search], seeds: range, has_region: bool
 ) -> list[str]:
     demand = f"with {describe(raised.items())}" if raised else "at the scenario's own demand"
     named = f"seeds {seeds[0]}-{seeds[-1]}" if len(seeds) > 1 else f"seed {seeds[0]}"
     lines = [f"Calibrated on {named}, {demand}."]
-    if mfd is None:
+    if not mfds:
         lines.append("The critical TTT is kept." if has_region else "With no region, only local timing is tuned.")
-    elif mfd.saturates:
-        critical, low, high, highest = (
-            f"{three_digits(ttt):,.0f}" for ttt in (mfd.critical_ttt, mfd.top_from_ttt, mfd.top_to_ttt, mfd.highest_ttt)
-        )
-        lines.append(
-            f"Critical TTT {critical} veh·s. The MFD's top spans {low} to {high}.\n"
-            f"Throughput is {mfd.drop:.0%} below the top on reaching {highest},"
-            f" and {mfd.drop_while_full:.0%} below while the load stays within a fifth of that."
-        )
-    else:
-        lines.append(
-            f"The network never saturates, even {demand}, so there is little for metering to gain."
-            f" The critical TTT is set to the highest load seen, {three_digits(mfd.highest_ttt):,.0f} veh·s."
-        )
-    if raised and mfd and mfd.saturates:
+    lines += [f"{name}: " * bool(name) + _about(mfd, demand) for name, mfd in mfds.items()]
+    if raised and any(mfd.saturates for mfd in mfds.values()):
         lines.append(
             f"The file keeps the scenario's own demand. To meet this load, add --set {describe(raised.items())}."
         )

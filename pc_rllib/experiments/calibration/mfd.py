@@ -9,10 +9,12 @@ from pc_rllib.sim.measures.totals import Columns
 from pc_rllib.sim.snapshot import Flags, Floats
 
 DEMAND_FACTORS = (1, 1.4, 2, 3)  # tried in turn, until the network saturates
+START_SHARES = (0.5, 1.0, 0.25)
 _SMOOTHING_S = 70  # about a signal cycle
 _TOP_SHARE = 0.95  # of the greatest throughput
 _FULL_SHARE = 0.8  # of the highest load
 _PAST_THE_TOP = 1.3  # how far the load must go beyond the critical one to show that the top is a top
+_RECOVERED = 0.6  # of the speed in light traffic
 _NEIGHBOURS_SHARE = 0.08  # of the load's range: how wide the fitted curve looks
 
 
@@ -37,6 +39,18 @@ def is_loading(ttt: Floats) -> Flags:
     return np.arange(len(ttt)) <= ttt.argmax()
 
 
+def no_return_ttt(network: Columns, window_s: float) -> float | None:
+    """The load at which traffic last moved well before the peak, if it crawled from then on.
+
+    Where a centre locks, that is far below the MFD's top: the rest of the region still flows, and teleports drain it.
+    """
+    ttt, ttd = smoothed_points(network, window_s)
+    peak, speeds = int(ttt.argmax()), ttd / np.maximum(ttt, 1e-9)
+    light = speeds[:peak][(ttt[:peak] > 0) & (ttt[:peak] <= ttt[peak] / 2)]
+    moving = np.flatnonzero(speeds[: peak + 1] >= _RECOVERED * np.quantile(light, 0.75)) if len(light) else []
+    return float(ttt[moving[-1]]) if len(moving) and moving[-1] < peak - 2 else None
+
+
 @dataclass(frozen=True)
 class Mfd:
     points: list[tuple[float, float]]  # TTT and TTD while loading
@@ -49,6 +63,25 @@ class Mfd:
     # How far throughput is below the peak, as a share:
     drop: float  # at the end of the loading branch
     drop_while_full: float  # for as long as the load stays near its highest, which is when a network locks
+    no_return_ttt: float | None = None
+
+    @property
+    def top_ttt(self) -> float:
+        """A region that never filled has its top somewhere above the highest load seen."""
+        return self.critical_ttt if self.saturates else self.highest_ttt
+
+    @property
+    def starts(self) -> list[float]:
+        """The shares of the top from which metering is worth a try, the likeliest first."""
+        found = [min(max(self.no_return_ttt / max(self.top_ttt, 1), 0.25), 1)] if self.no_return_ttt else []
+        return found + [share for share in START_SHARES if all(abs(np.log(share / own)) > 0.2 for own in found)]
+
+    def outflows(self, trip_m: float, window_s: float) -> tuple[tuple[float, float], ...]:
+        """For `mpc`: TTT and vehicles an hour. Past the loads that were seen, it falls to a standstill."""
+        ttts, ttds = np.transpose(self.curve)
+        loads = np.linspace(ttts[0], ttts[-1], 9)[1:]
+        points = zip(loads, np.maximum(np.interp(loads, ttts, ttds), 0) / trip_m * 3600 / window_s, strict=True)
+        return (0, 0), *((round(ttt, 1), round(flow)) for ttt, flow in points), (round(2 * ttts[-1] + 1), 1)
 
     @property
     def saturates(self) -> bool:
@@ -86,4 +119,5 @@ def fit_mfd(episodes: Sequence[Columns], window_s: float) -> Mfd:
         highest_ttt=float(ttt.max()),
         drop=1 - max(float(curve[-1]), 0) / peak if peak else 0.0,
         drop_while_full=1 - ttd_while_full / peak if peak else 0.0,
+        no_return_ttt=min(filter(None, (no_return_ttt(own, window_s) for own in episodes)), default=None),
     )

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pc_rllib.control.card import Axis
-from pc_rllib.control.registry import cards
-from pc_rllib.errors import InputError, RunError
+from pc_rllib.control.baselines.mpc import MpcSettings
+from pc_rllib.control.card import LOAD_FACTOR, Axis
+from pc_rllib.control.registry import cards, reads
+from pc_rllib.errors import InputError
 from pc_rllib.experiments.calibration.findings import described, findings, trials_of
 from pc_rllib.experiments.calibration.harm import Changes, HarmSearch, trials_for
-from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd, fit_mfd
-from pc_rllib.experiments.calibration.search import Point, Search, three_digits
+from pc_rllib.experiments.calibration.loads import critical_ttts, measure_mfds, planning_curves
+from pc_rllib.experiments.calibration.mfd import START_SHARES, Mfd
+from pc_rllib.experiments.calibration.search import Point, Search
 from pc_rllib.experiments.calibration.trials import Trial, Trials
 from pc_rllib.experiments.cluster.connection import Resources
-from pc_rllib.experiments.episodes import Episode, describe
 from pc_rllib.experiments.records.run_file import (
     read_run,
     refuse_changes,
@@ -30,9 +31,12 @@ from pc_rllib.past.runs import as_of_today
 from pc_rllib.progress import duration, say
 from pc_rllib.scenario.city.survey import survey
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import GENERAL, OWN
+from pc_rllib.sim.service import Service, rank
 from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
+_INSIDE = (OWN, "actuated", GENERAL)
 _RESULT_FILE = "calibration.json"
 # Rough: a mesoscopic run's vehicle-seconds fall short of a congested microscopic run's.
 _SURVEYED_VEHICLE_SECONDS_PER_CPU_S = 40_000
@@ -45,7 +49,6 @@ class Request:
     seed_count: int
     keep_critical_ttt: bool
     exhaustive: bool = False  # every trial runs to its end, on every seed
-    writes_scenario: bool = True  # a study writes its own
 
 
 @dataclass(frozen=True)
@@ -55,38 +58,45 @@ class Calibration:
     scenario: str  # where the calibrated scenario file is
     settings: dict[str, Any]  # what was set in it, by dotted key
     summary: str
-    mfd: Mfd | None
+    mfds: dict[str, Mfd]  # by the region's name
+
+    @property
+    def mfd(self) -> Mfd | None:
+        return next(iter(self.mfds.values()), None)
 
 
-def _measure_mfd(sweep: Sweep, store: Store, scenario: PreparedScenario, seeds: range) -> tuple[Mfd, dict[str, float]]:
-    """The MFD, and the change of demand that it took to saturate the network."""
-    settings, episodes = scenario.settings, []
-    for factor in DEMAND_FACTORS:
-        raised = {"demand.scale": min(round(settings.demand.scale * factor, 6), 20)} if factor != 1 else {}
-        say(f"Measuring the MFD under fixed{f', with {describe(raised.items())}' if raised else ''}")
-        for row in sweep.run([Episode("fixed", seed, tuple(raised.items())) for seed in seeds]):
-            if row["status"] == "failed" or (series := store.series(row, "network")) is None:
-                raise RunError(f"fixed failed on seed {row['seed']}: {row['detail']}")
-            episodes.append({name: series[name].to_numpy() for name in series.column_names})
-        mfd = fit_mfd(episodes, settings.control.ttt_window_s)
-        if mfd.saturates:
-            break
-    if mfd.peak_ttd == 0:
-        raise InputError(f"scenario {settings.name}: region: no traffic enters the protected network")
-    return mfd, raised
-
-
-def _axes(controller: str, scenario: PreparedScenario, found: dict[str, float]) -> list[Axis]:
+def _search(controller: str, scenario: PreparedScenario, mfds: list[Mfd], budget: int, tries_starts: bool) -> Search:
     """Loads start from a newly measured critical TTT, not from those that were chosen around the old one."""
     axes_of = cards()[controller].axes
     assert axes_of is not None
-    if "control.critical_ttt" not in found:
-        return axes_of(scenario)
-    loads = dict.fromkeys(axis.key for axis in axes_of(scenario) if axis.is_load)
-    return axes_of(scenario.with_settings(scenario.settings.changed(found | loads)))
+    if mfds:
+        loads = dict.fromkeys(axis.key for axis in axes_of(scenario) if axis.is_load)
+        scenario = scenario.with_settings(scenario.settings.changed(critical_ttts(mfds, scenario) | loads))
+    axes, starts = axes_of(scenario), min((mfd.starts for mfd in mfds), default=list(START_SHARES))
+    if tries_starts and controller == "marl":
+        start = Axis(
+            "control.start_share", scenario.start_shares[0], LOAD_FACTOR, lowest=min(START_SHARES), highest=100
+        )
+        return Search(controller, [start, *axes], budget, starts)
+    # The baselines get the same early starts, where a region locks before its top.
+    if tries_starts and any(axis.is_load for axis in axes) and any(m.no_return_ttt and m.starts[0] < 0.8 for m in mfds):
+        axes.sort(key=lambda axis: not axis.is_load)
+        return Search(controller, axes, budget, [share * scenario.critical_ttt for share in starts])
+    return Search(controller, axes, budget)
 
 
-def _tune(trials: Trials, searches: list[Search], shared: dict[str, float]) -> None:
+def _best_inside(trials: Trials, scenario: PreparedScenario, shared: dict[str, Any]) -> dict[str, str]:
+    """What a city's other signals are to run. Metering that only makes up for poor timing there is no gain."""
+    drive, others = scenario.settings.drive, len(scenario.network.signals) - len(scenario.watched.signals)
+    if scenario.settings.grid or drive.others != OWN or drive.by_signal or scenario.assignment.teams or not others:
+        return {}
+    say("Choosing what the signals off the cordon run")
+    rows = trials.run([Trial("marl-local", shared | {"drive.others": name}) for name in _INSIDE])
+    field = list(map(Service.of, rows))
+    return {"drive.others": min(_INSIDE, key=lambda name: rank(field[_INSIDE.index(name)], field))}
+
+
+def _tune(trials: Trials, searches: list[Search], shared: dict[str, Any], curves: dict[str, Any]) -> None:
     """The searches advance together, which keeps the workers busy. One that builds on another waits for it."""
     by_name = {search.controller: search for search in searches}
     bases = {name: by_name.get(cards()[name].builds_on or "") for name in by_name}
@@ -94,6 +104,7 @@ def _tune(trials: Trials, searches: list[Search], shared: dict[str, float]) -> N
     def trial(search: Search, point: Point) -> Trial:
         base = bases[search.controller]
         settings = shared | (base.settings(base.best) if base else {}) | search.settings(point)
+        settings |= {key: own for key, own in curves.items() if reads(search.controller, key)}
         return Trial(search.controller, settings, search.rows.get(search.best, ()))
 
     for is_later in (False, True):
@@ -147,53 +158,65 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
     seeds, record = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + request.seed_count), checked_record(out, variants)
     tuned = [name for name in request.controllers if budget and (name != "marl" or variants.policy is not None)]
     count = len(seeds) * ((not request.keep_critical_ttt) + budget * len(tuned))
-    cpu_s = count * (survey(scenario).vehicle_seconds / _SURVEYED_VEHICLE_SECONDS_PER_CPU_S + 1)
+    traffic, stored = survey(scenario), read_run(out).get("calibration")
+    tries_starts = bool(stored.get("tries_starts")) if stored else takes_later_trials(scenario.settings)
+    cpu_s = count * (traffic.vehicle_seconds / _SURVEYED_VEHICLE_SECONDS_PER_CPU_S + 1)
     say(
         f"Expected cost: {count} episodes, roughly {duration(cpu_s)} of CPU shared by the workers"
         + ("" if request.exhaustive or not tuned else ", less what is dropped early")
         + ("" if request.keep_critical_ttt else "; more if the demand must be raised")
     )
-    record |= {"seeds": list(seeds), "budget": budget, "exhaustive": request.exhaustive}
+    record |= {"seeds": list(seeds), "budget": budget, "exhaustive": request.exhaustive, "tries_starts": tries_starts}
     write_run(out, read_run(out) | {"calibration": record})
-    mfd, harm, raised, found = None, None, dict[str, float](), dict[str, Any]()
+    mfds, harm, raised, found = list[Mfd](), None, dict[str, float](), dict[str, Any]()
     with Sweep(store, variants, resources) as sweep:
         if not request.keep_critical_ttt and scenario.network.regions:
-            mfd, raised = _measure_mfd(sweep, store, scenario, seeds)
-            found["control.critical_ttt"] = three_digits(mfd.critical_ttt if mfd.saturates else mfd.highest_ttt)
+            mfds, raised = measure_mfds(sweep, store, scenario, seeds)
+            found |= critical_ttts(mfds, scenario)
         # Where the network never saturates there is nothing to meter, but local timing still counts.
-        is_calm = not scenario.network.regions or (mfd is not None and not mfd.saturates)
+        is_calm = not scenario.network.regions or (bool(mfds) and not any(mfd.saturates for mfd in mfds))
         useful = [name for name in tuned if not (is_calm and cards()[name].meters)]
         harm_trials = trials_for(budget) if "marl" in tuned and takes_later_trials(scenario.settings) else 0
-        searches = [Search(n, _axes(n, scenario, found), budget - harm_trials * (n == "marl")) for n in useful]
+        searches = [_search(n, scenario, mfds, budget - harm_trials * (n == "marl"), tries_starts) for n in useful]
         demand = {} if is_calm else raised
         trials = Trials(sweep, store, seeds, request.exhaustive)
-        _tune(trials, searches, found | demand)
+        if tries_starts and "marl" in useful:
+            found |= _best_inside(trials, scenario, found | demand)
+        planners = [name for name in useful if cards()[name].settings is MpcSettings and mfds]
+        curves = {
+            f"control.{cards()[n].section}.mfds": planning_curves(mfds, scenario, traffic.trips) for n in planners
+        }
+        _tune(trials, searches, found | demand, curves)
         if harm_trials:
             agents = found | {k: v for s in searches if s.controller == "marl" for k, v in s.settings(s.best).items()}
             harm = _do_no_harm(trials, store, agents, demand, harm_trials, scenario)
     for search in searches:
         found |= search.settings(search.best)
-    found |= harm.best if harm else {}
+    found |= curves | (harm.best if harm else {})
     if "control.auto_strength" in found:
         found["control.ks"] = "auto"  # programs look for the agents' setting under this key
-    lines = findings(mfd, raised, searches, seeds, bool(scenario.network.regions)) + (harm.findings() if harm else [])
+    names = [region.name for region in scenario.network.regions]
+    lines = findings(dict(zip(names, mfds, strict=False)), raised, searches, seeds, bool(names))
+    if found.get("drive.others", OWN) != OWN:
+        lines.append(f"The signals off the cordon do best under `{found['drive.others']}`, so all was tuned over that.")
+    lines += harm.findings() if harm else []
+    fits = {name: asdict(mfd) | {"saturates": mfd.saturates} for name, mfd in zip(names, mfds, strict=False)}
     if searches and tuned != request.controllers:
         lines.append("Ks is not tuned, as no shipped policy has this step: train, and calibrate with --policy.")
     result: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "settings": found,
-        "mfd": mfd and asdict(mfd) | {"saturates": mfd.saturates},
-    }
+        "mfd": next(iter(fits.values()), None),
+    } | ({"mfds": fits} if len(fits) > 1 else {})
     result["trials"] = {search.controller: trials_of(search, seeds) for search in searches}
     if harm:
         result["trials"].setdefault("marl", []).extend(described(harm.trials, seeds))
-    if not request.writes_scenario:
-        out.write_json(_RESULT_FILE, result)
-        return Calibration("", found, "\n".join(lines), mfd)
     text = text_for(out, scenario, scenario.settings.changed(found | {"rules": TODAYS_RULES}), lines)
     before = out.read(SCENARIO_FILE)
     result["scenario_files"] = [text, *([before.decode()] if before else [])]  # what counts as unedited
     out.write_json(_RESULT_FILE, result)
     out.write(SCENARIO_FILE, text.encode())
     location = str(out / SCENARIO_FILE)
-    return Calibration(location, found, "\n".join([*lines, f"Scenario: {location}"]), mfd)
+    return Calibration(
+        location, found, "\n".join([*lines, f"Scenario: {location}"]), dict(zip(names, mfds, strict=False))
+    )

@@ -1,6 +1,7 @@
 """One search for every controller, with one budget, so that none is favoured."""
 
 import math
+from collections.abc import Sequence
 
 from pc_rllib.control.card import Axis
 from pc_rllib.experiments.records.store import Row
@@ -22,7 +23,8 @@ class Search:
     steps shrink once every neighbour has been tried. Learning from each trial makes the most of a small budget.
     """
 
-    def __init__(self, controller: str, axes: list[Axis], budget: int) -> None:
+    def __init__(self, controller: str, axes: list[Axis], budget: int, openings: Sequence[float] = ()) -> None:
+        """`openings` are values for the first axis that are tried whatever comes of them."""
         self.controller = controller
         self.keys = tuple(axis.key for axis in axes)
         self.scores: dict[Point, Service] = {}
@@ -30,6 +32,7 @@ class Search:
         self._axes = axes
         self._start = tuple(three_digits(axis.start) for axis in axes)
         self._factors = [axis.factor for axis in axes]  # below 1 for an axis that is going down
+        self._openings = [(three_digits(value), *self._start[1:]) for value in openings]
         self._budget = budget
         self._axis = -1
 
@@ -57,6 +60,9 @@ class Search:
             return None
         if not self.scores:
             return self._start
+        for point in self._openings:
+            if not any(self._is_same(point, tried) for tried in self.scores):
+                return point
         while max(abs(math.log(factor)) for factor in self._factors) > math.log(_FINEST_FACTOR):
             for _ in self.keys:
                 self._axis = axis = (self._axis + 1) % len(self.keys)
@@ -78,5 +84,5 @@ class Search:
 
     def record(self, point: Point, rows: list[Row]) -> None:
         self.scores[point], self.rows[point] = Service.of(rows), rows
-        if point != self.best:
+        if point != self.best and point not in self._openings:
             self._factors[self._axis] **= -1

@@ -34,6 +34,8 @@ def _serve(pipe: Connection, policy: Policy | None, gui: bool) -> None:
 class OneWorker(contextlib.AbstractContextManager["OneWorker"]):
     """It is forked, so it has the user's own controllers, and does not import again what is loaded."""
 
+    count = 1
+
     def __init__(self, hang_s: float | None, policy: Policy | None, gui: bool) -> None:
         self._hang_s, self._policy, self._gui = hang_s, policy, gui
         self._child: tuple[BaseProcess, Connection] | None = None

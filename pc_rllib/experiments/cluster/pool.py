@@ -180,9 +180,9 @@ class EpisodePool:
 class ElasticPool(EpisodePool):
     """Starts up to `most` actors as episodes wait, and ends those left idle, so that a cluster can shrink."""
 
-    def __init__(self, new_actor: Callable[[], Any], most: int, patience: Patience) -> None:
+    def __init__(self, new_actor: Callable[[], Any], most: int, patience: Patience, shrinks: bool = True) -> None:
         super().__init__([], patience)
-        self._new_actor, self._most = new_actor, most
+        self._new_actor, self._most, self._shrinks = new_actor, most, shrinks
 
     def _resize(self, waiting: int) -> None:
         now, needed = (
@@ -194,6 +194,6 @@ class ElasticPool(EpisodePool):
         for worker in self._workers[:needed]:
             worker.needed_at = now
         for worker in self._workers[needed:]:
-            if now - worker.needed_at > _IDLE_S:
+            if self._shrinks and now - worker.needed_at > _IDLE_S:
                 ray.kill(worker.actor)
                 self._workers.remove(worker)

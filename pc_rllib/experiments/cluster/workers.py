@@ -61,7 +61,7 @@ class SweepWorkers(contextlib.AbstractContextManager["SweepWorkers"]):
     def __init__(self, count: int, resources: Resources, policy: Policy | None, gui: bool) -> None:
         actor = ray.remote(_Worker).options(num_cpus=1, max_restarts=-1)
         patience = Patience(float("inf") if gui else resources.hang_timeout_s, resources.cluster_timeout_s)
-        self._pool = ElasticPool(actor.remote, count, patience)
+        self.count, self._pool = count, ElasticPool(actor.remote, count, patience, shrinks=not resources.is_embedded)
         self._policy = ray.put(policy)
         self._gui = gui
         self._shared: dict[tuple[int, int], tuple[PreparedScenario, Any]] = {}

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode, describe, episode_key
 from pc_rllib.progress import warn
-from pc_rllib.sim.measures.totals import OF_REGIONS, EpisodeResult
+from pc_rllib.sim.measures.totals import OF_REGIONS, Columns, EpisodeResult
 from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
@@ -138,6 +138,10 @@ class Store:
 
     def series(self, row: Row, kind: str) -> pa.Table | None:
         return self._read_parquet(f"series/{kind}/{key_of(row)}.parquet")
+
+    def columns(self, row: Row, kind: str) -> Columns | None:
+        table = self.series(row, kind)
+        return None if table is None else {name: table[name].to_numpy() for name in table.column_names}
 
     def is_whole(self, row: Row) -> bool:
         is_damaged = f"{key_of(row)}.json" in self._damaged_rows

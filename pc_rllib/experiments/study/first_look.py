@@ -1,4 +1,4 @@
-"""What the first run of a city shows: its region, that region's MFD, and at what demand it fills."""
+"""What the first run of a city shows: its regions, their MFDs, and at what demand they fill."""
 
 import math
 import time
@@ -8,79 +8,105 @@ from typing import Any
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd, fit_mfd
 from pc_rllib.experiments.calibration.search import three_digits
-from pc_rllib.experiments.study.region import propose
+from pc_rllib.experiments.study.region import NO_REGION, propose
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import say
-from pc_rllib.scenario.prepared import Loaded, PreparedScenario, with_regions
+from pc_rllib.scenario.prepared import Loaded, PreparedScenario, Regions, with_events, with_regions
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.sim.watching import Watched, watch
 
 _LEAST_SAMPLES = 21  # three points of an MFD
+_FEW_WAITING = 50
+
+
+def with_proposed(settings: Scenario, count: int, stem: str = "region") -> Scenario:
+    """With so many regions, each in a selection file of its own."""
+    if count < 2:
+        return settings.changed(
+            {"region": None, "regions": ()} | ({"region": {"edges": f"{stem}.txt"}} if count else {})
+        )
+    regions = [{"name": f"centre-{number}", "edges": f"{stem}-{number}.txt"} for number in range(1, count + 1)]
+    return settings.changed({"region": None, "regions": regions})
 
 
 @dataclass(frozen=True)
 class FirstLook:
     scenario: PreparedScenario
-    run_s: float  # what the run at the city's own demand took
-    lost_s: dict[str, float]  # by link
-    reasons: str  # for the region, if it was proposed
-    mfd: Mfd
+    run: Watched  # at the city's own demand
+    run_s: float  # what that took
+    reasons: list[str]  # for each region, if they were proposed
+    mfds: list[Mfd]
     fills_at: float | None  # the factor on the demand
     tried_up_to: float
 
     @property
-    def critical_ttt(self) -> float:
-        """A region that never filled has a top somewhere above the highest load seen."""
-        found = self.mfd.critical_ttt if self.fills_at else max(self.mfd.highest_ttt, self.scenario.critical_ttt)
-        return three_digits(found)
+    def critical_ttts(self) -> dict[str, float]:
+        """By dotted key. A region that never filled has a top somewhere above the highest load seen."""
+        return {
+            self.scenario.settings.region_key(place, "critical_ttt"): three_digits(
+                mfd.critical_ttt if mfd.saturates else max(mfd.highest_ttt, guess)
+            )
+            for place, (mfd, guess) in enumerate(zip(self.mfds, self.scenario.critical_ttts, strict=True))
+        }
 
     @property
     def map(self) -> dict[str, Any]:
-        links = [link | {"lost_s": round(self.lost_s.get(link["id"], 0))} for link in self.scenario.map["links"]]
+        links = [link | {"lost_s": round(self.run.lost_s.get(link["id"], 0))} for link in self.scenario.map["links"]]
         return self.scenario.map | {"links": links}
+
+    def _load(self) -> str:
+        if not self.mfds:
+            return f"{NO_REGION.capitalize()}."
+        region, is_calm = "the region" if len(self.mfds) == 1 else "a region", self.run.most_waiting < _FEW_WAITING
+        if self.fills_at:
+            demand = "the city's own demand" if self.fills_at == 1 else f"{self.fills_at:g} times its demand"
+            critical = " and ".join(f"{ttt:,.0f}" for ttt in self.critical_ttts.values())
+            load = f"{region} fills at {demand}, and its critical TTT is {critical} veh·s."
+        else:
+            demand = "its own demand" if self.tried_up_to == 1 else f"up to {self.tried_up_to:g} times its demand"
+            load = f"{'the region does not fill' if len(self.mfds) == 1 else 'no region fills'} at {demand}."
+        return f"The city is calm: {load}" if is_calm and self.fills_at != 1 else load[0].upper() + load[1:]
 
     @property
     def findings(self) -> list[str]:
-        if self.fills_at == 1:
-            load = "The region fills at the city's own demand"
-        elif self.fills_at:
-            load = f"The city is calm: the region fills at {self.fills_at:g} times its demand"
-        else:
-            return [
-                *filter(None, [self.reasons]),
-                f"The city is calm: the region does not fill at up to {self.tried_up_to:g} times its demand.",
-            ]
-        return [*filter(None, [self.reasons]), f"{load}, and its critical TTT is {self.critical_ttt:,.0f} veh·s."]
+        names, waiting = (region.name for region in self.scenario.network.regions), self.run.most_waiting
+        reasons = [f"{name}: " * bool(name) + text for name, text in zip(names, self.reasons, strict=False)]
+        backlog = f"Under the own programs, up to {waiting:,} vehicles at once wait for room to enter the network."
+        return [*reasons, self._load(), *[backlog] * (waiting >= _FEW_WAITING)]
 
 
 def first_look(
-    settings: Scenario, loaded: Loaded, links: frozenset[str] | None, spare_s: float = math.inf
+    settings: Scenario, loaded: Loaded, regions: Regions | None, raises_demand: bool, until: float = math.inf
 ) -> FirstLook:
-    """With no `links`, the region is proposed. Runs at higher demand take at most `spare_s`."""
+    """With no `regions`, they are proposed. The first run is cut short at the monotonic time `until`."""
     say("Running the city once on its own programs")
-    started_at, reasons = time.monotonic(), ""
-    runs = [watch(settings, loaded.files, FIRST_TUNING_SEED, lambda _: False)]
-    run_s, stop_at = time.monotonic() - started_at, time.monotonic() + spare_s
-    if links is None:
-        links, reasons = propose(loaded, runs[0], settings.source)
-    scenario = with_regions(settings, loaded, [links])
-    inside = links | {lane.rpartition("_")[0] for lane in scenario.cordon.junction_lanes}
+    started_at, reasons, files = time.monotonic(), [], with_events(settings, loaded, regions or [])
+    runs = [watch(settings, files, FIRST_TUNING_SEED, lambda run: bool(run.departures) and time.monotonic() > until)]
+    run_s = time.monotonic() - started_at
+    if regions is None:
+        proposed = propose(loaded, runs[0])
+        regions, reasons, settings = list(proposed), list(proposed.values()), with_proposed(settings, len(proposed))
+    scenario = with_regions(settings, loaded, regions)
+    insides = [
+        {*own.lanes, *(lane.rpartition("_")[0] for lane in own.junction_lanes)} - own.unmeasured
+        for own in scenario.network.regions
+    ]
 
-    def mfd_of(*more: Watched) -> Mfd:
-        return fit_mfd([run.network(inside) for run in (*runs, *more)], settings.control.ttt_window_s)
+    def mfds(*more: Watched) -> list[Mfd]:
+        return [fit_mfd([run.network(own) for run in (*runs, *more)], settings.control.ttt_window_s) for own in insides]
 
-    def is_enough(run: Watched) -> bool:
-        return time.monotonic() > stop_at or (len(run.samples) >= _LEAST_SAMPLES and mfd_of(run).saturates)
+    def fills(*more: Watched) -> bool:
+        return any(mfd.saturates for mfd in mfds(*more))
 
-    if not mfd_of().peak_ttd:
+    if not all(mfd.peak_ttd for mfd in mfds()):
         raise InputError(f"{settings.source}: region: no traffic enters the protected network")
     factor: float = 1
-    for raised in DEMAND_FACTORS[1:]:
-        if mfd_of().saturates or time.monotonic() + run_s > stop_at:
+    for raised in DEMAND_FACTORS[1:] if raises_demand and regions else ():
+        if fills():
             break
         say(f"The region does not fill. Trying {raised:g} times the demand")
-        busier = settings.changed({"demand.scale": min(settings.demand.scale * raised, 20)})
-        runs.append(watch(busier, loaded.files, FIRST_TUNING_SEED, is_enough))
-        factor = raised if mfd_of().saturates or time.monotonic() <= stop_at else factor
-    mfd = mfd_of()
-    return FirstLook(scenario, run_s, dict(runs[0].lost_s), reasons, mfd, factor if mfd.saturates else None, factor)
+        busier, factor = settings.changed({"demand.scale": min(settings.demand.scale * raised, 20)}), raised
+        runs.append(
+            watch(busier, files, FIRST_TUNING_SEED, lambda run: len(run.samples) >= _LEAST_SAMPLES and fills(run))
+        )
+    return FirstLook(scenario, runs[0], run_s, reasons, mfds(), factor if fills() else None, factor)

@@ -1,10 +1,10 @@
-"""Propose the region to protect, from one run of the city, and say why."""
+"""Propose the regions to protect, from one run of the city, and say why."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from shapely import MultiPoint
+from shapely import Geometry, MultiPoint
 from sumolib.net import Net
 from sumolib.net.edge import Edge
 
@@ -19,11 +19,18 @@ from pc_rllib.sim.watching import Watched
 _LEAST_METERED = 0.3
 _LEAST_SIGNALS = 2
 _LEAST_VEHICLES = 5
+_LEAST_DELAY_OF_A_CENTRE = 0.15
+_SEVERAL_OVER_ONE = 1.1
+NO_REGION = (
+    f"no region is worth a cordon, as none that holds {_LEAST_VEHICLES} vehicles at once takes"
+    f" {_LEAST_METERED:.0%} of its traffic through {_LEAST_SIGNALS} or more signals"
+)
 
 
 @dataclass(frozen=True)
 class Proposal:
     links: frozenset[str]
+    hull: Geometry
     signals: int  # on its boundary
     vehicles: float  # at its fullest
     # Shares, from 0 to 1:
@@ -41,9 +48,10 @@ class Proposal:
     def score(self) -> float:
         return float(self.delay * self.metered * math.sqrt((1 - self.space / 2) * self.roundness * (1 + self.clarity)))
 
-    def reasons(self, candidates: int) -> str:
+    def reasons(self, candidates: int, is_alone: bool) -> str:
         return (
-            f"This is the best of {candidates} connected regions. With its gates it has {self.delay:.0%} of the city's"
+            f"This is {'the best' if is_alone else 'one'} of {candidates} connected regions."
+            f" With its gates it has {self.delay:.0%} of the city's"
             f" lost time, on {self.space:.0%} of its lanes. Signals meter {self.metered:.0%} of the trips that enter"
             f" it or start in it. Its roundness is {self.roundness:.2f} (a circle has 1), and one curve explains"
             f" {self.clarity:.0%} of the variation in its MFD."
@@ -72,6 +80,7 @@ def _judged(loaded: Loaded, edges: set[Edge], watched: Watched) -> Proposal:
     lost_s = {link: seconds for link, seconds in watched.lost_s.items() if not link.startswith(":")}
     return Proposal(
         links,
+        hull,
         len(signals),
         float(vehicles.max()),
         delay=sum(lost_s.get(link, 0) for link in sorted(links | gates)) / max(sum(lost_s.values()), 1),
@@ -91,14 +100,23 @@ def check_has_signals(loaded: Loaded, source: str) -> None:
         raise InputError(f"{source}: the city has no signal that can be metered, so no controller can act")
 
 
-def propose(loaded: Loaded, watched: Watched, source: str) -> tuple[frozenset[str], str]:
-    """The region's links, and the reasons for it."""
+def _separate_centres(worthy: list[Proposal]) -> list[Proposal]:
+    """The best set of congested regions that do not touch. `worthy` comes best first."""
+    centres, sets = [own for own in worthy if own.delay >= _LEAST_DELAY_OF_A_CENTRE], []
+    for first in centres:
+        chosen = [first]
+        for other in centres:
+            chosen += [other] * all(other.hull.disjoint(own.hull) for own in chosen)
+        sets.append(chosen)
+    return max(sets, key=lambda chosen: sum(own.score for own in chosen), default=[])
+
+
+def propose(loaded: Loaded, watched: Watched) -> dict[frozenset[str], str]:
+    """Each region's links, and the reasons for it. There may be none."""
     regions = (links_among(loaded.net, junctions) for junctions in StreetGraph(loaded.net, watched).candidates())
     proposals = [_judged(loaded, edges, watched) for edges in regions if edges]
-    if not (worthy := [proposal for proposal in proposals if proposal.is_worth_a_cordon]):
-        raise InputError(
-            f"{source}: no region is worth a cordon, as none that holds {_LEAST_VEHICLES} vehicles at once takes"
-            f" {_LEAST_METERED:.0%} of its traffic through {_LEAST_SIGNALS} or more signals"
-        )
-    best = max(worthy, key=lambda proposal: proposal.score)
-    return best.links, best.reasons(len(proposals))
+    worthy = sorted((own for own in proposals if own.is_worth_a_cordon), key=lambda own: -own.score)
+    chosen, several = worthy[:1], _separate_centres(worthy)
+    if worthy and sum(own.score for own in several) > _SEVERAL_OVER_ONE * worthy[0].score:
+        chosen = several
+    return {own.links: own.reasons(len(proposals), len(chosen) == 1) for own in chosen}

@@ -19,7 +19,8 @@ _KINDS = {
     "unmetered": ("Entry that is not metered", "#8a3ffc", 2.6),
     "gate": ("Gate", "#bb2233", 2.6),
 }
-_MOST_LABELS = 40
+_FURTHER_REGIONS = ("#228833", "#ccbb44", "#66ccee", "#ee6677")
+MOST_LABELS = 40
 _DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
 _ALIGNED = (("center", "left", "right"), ("center", "bottom", "top"))  # by a direction of 0, 1 or -1
 
@@ -35,11 +36,14 @@ def _draw_congestion(figure: Figure, axes: Axes, links: list[dict[str, Any]]) ->
     figure.colorbar(axes.add_collection(glow), label=label, shrink=0.5, extend="max")
 
 
-def _place_labels(figure: Figure, axes: Axes, labels: list[tuple[str, Any, str]], markers: np.ndarray) -> None:
-    """Each takes the nearest free place around its point. One that finds none is left out."""
+def place_labels(
+    figure: Figure, axes: Axes, labels: list[tuple[str, Any, str]], markers: np.ndarray, radii: Any = 3.6
+) -> None:
+    """Each takes the nearest free place around its point. One that finds none is left out. `radii` are in points."""
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
-    taken = [Bbox.from_bounds(x - 5, y - 5, 10, 10) for x, y in axes.transData.transform(markers)]
+    discs = zip(axes.transData.transform(markers), np.broadcast_to(radii, len(markers)) * figure.dpi / 72, strict=True)
+    taken = [Bbox.from_bounds(x - r, y - r, 2 * r, 2 * r) for (x, y), r in discs]
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 0.6}
     for text, point, colour in labels:
         short = text if len(text) <= 18 else f"{text[:17]}…"
@@ -61,8 +65,12 @@ def draw_map(cordon_map: dict[str, Any]) -> Figure:
     if "lost_s" in links[0]:
         _draw_congestion(figure, axes, links)
     for kind, (label, colour, width) in _KINDS.items():
-        if shapes := [link["shape"] for link in links if link["kind"] == kind]:
-            axes.add_collection(LineCollection(shapes, colors=colour, linewidths=width, label=label))
+        own = [link for link in links if link["kind"] == kind]
+        names = sorted({link.get("region", "") for link in own}) if kind == "protected" else [None] * bool(own)
+        for name, shade in zip(names, itertools.cycle((colour, *_FURTHER_REGIONS))):
+            shapes = [link["shape"] for link in own if name in (None, link.get("region", ""))]
+            text = f"Region {name}" if name else label
+            axes.add_collection(LineCollection(shapes, colors=shade, linewidths=width, label=text))
     positions = np.array([signal["position"] for signal in cordon_map["signals"]])
     axes.scatter(positions[:, 0], positions[:, 1], s=28, color="black", zorder=3, label="Signal")
     axes.set(xlim=(centre[0] - reach, centre[0] + reach), ylim=(centre[1] - reach, centre[1] + reach))
@@ -73,5 +81,5 @@ def draw_map(cordon_map: dict[str, Any]) -> Figure:
     for gate in cordon_map["gates"]:
         if gate["id"] in lines:
             labels.append((gate["id"], lines[gate["id"]].interpolate(0.2 * reach).coords[0], _KINDS["gate"][1]))
-    _place_labels(figure, axes, labels if len(positions) <= _MOST_LABELS else [], positions)
+    place_labels(figure, axes, labels if len(positions) <= MOST_LABELS else [], positions)
     return figure

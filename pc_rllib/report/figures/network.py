@@ -1,6 +1,8 @@
 """Figures of the network as a whole, and of the training."""
 
+import itertools
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,6 +14,7 @@ from pc_rllib.experiments.training.run import Curve
 from pc_rllib.report.figures.style import colour, panels
 from pc_rllib.report.figures.traces import Trace, Traces, padded_mean
 from pc_rllib.report.statistics.estimates import Comparison
+from pc_rllib.sim.measures.totals import of_region
 from pc_rllib.sim.snapshot import Floats
 
 _Series = Callable[[Trace], tuple[Floats, Floats]]  # times and values
@@ -43,6 +46,9 @@ def _bars(comparison: Comparison, *columns: tuple[str, float, str]) -> Figure:
     return figure
 
 
+Regions = dict[str, float | None]  # each one's critical TTT, by its name
+
+
 def totals(comparison: Comparison) -> Figure:
     inside = [("pn_ttt", 1e5, "PN-TTT (10⁵ veh·s)")] * comparison.has_region
     delay = [("delay_s", 1, "Delay (s a trip)")] * bool(comparison.delays)
@@ -57,11 +63,12 @@ def fairness(comparison: Comparison) -> Figure:
     )
 
 
-def mfds(traces: list[Traces], critical_ttt: float | None, window_s: float) -> Figure:
-    figure, grid = panels(len(traces), 4, 2.4, shared=True)
-    for axes, own in zip(grid, traces, strict=True):
+def mfds(traces: list[Traces], regions: Regions, window_s: float) -> Figure:
+    figure, grid = panels(len(traces) * len(regions), 4, 2.4, shared=True)
+    pairs = itertools.product(traces, enumerate(regions.items()))
+    for axes, (own, (place, (name, critical_ttt))) in zip(grid, pairs, strict=True):
         for episode in own.episodes:
-            ttt, ttd = episode.mfd(window_s)
+            ttt, ttd = episode.mfd(window_s, place)
             loading = is_loading(ttt)
             axes.scatter(ttt[loading] / 1e3, ttd[loading] / 1e3, s=9, color=own.colour, linewidths=0)
             axes.scatter(
@@ -74,7 +81,7 @@ def mfds(traces: list[Traces], critical_ttt: float | None, window_s: float) -> F
             )
         if critical_ttt:
             axes.axvline(critical_ttt / 1e3, color="grey", linestyle="--", linewidth=0.8)
-        axes.set_title(own.entry.label)
+        axes.set_title(own.entry.label + f", {name}" * bool(name))
     grid[0].set_xlim(left=0)
     grid[0].set_ylim(bottom=0)
     figure.supxlabel(f"PN-TTT in {window_s:g} s (10³ veh·s)", size=9)
@@ -88,8 +95,15 @@ def mfds(traces: list[Traces], critical_ttt: float | None, window_s: float) -> F
     return figure
 
 
-def fitted_mfd(mfd: Mfd, window_s: float) -> Figure:
-    figure, (axes,) = panels(1, 1, 3.6)
+def fitted_mfds(mfds: dict[str, Mfd], window_s: float) -> Figure:
+    figure, grid = panels(len(mfds), 2, 3.6)
+    for axes, (name, mfd) in zip(grid, mfds.items(), strict=True):
+        _draw_fit(axes, mfd, window_s)
+        axes.set_title(name)
+    return figure
+
+
+def _draw_fit(axes: Axes, mfd: Mfd, window_s: float) -> None:
     ttt, ttd = np.transpose(mfd.points) / 1e3
     axes.scatter(
         ttt,
@@ -104,6 +118,8 @@ def fitted_mfd(mfd: Mfd, window_s: float) -> Figure:
     if mfd.saturates:
         axes.axvspan(mfd.top_from_ttt / 1e3, mfd.top_to_ttt / 1e3, color="grey", alpha=0.15, linewidth=0, label="Top")
         axes.axvline(mfd.critical_ttt / 1e3, color="grey", linestyle="--", label="Critical TTT")
+    if mfd.no_return_ttt:
+        axes.axvline(mfd.no_return_ttt / 1e3, color="#bb2233", linestyle=":", label="Stops recovering")
     axes.set(
         xlabel=f"PN-TTT in {window_s:g} s (10³ veh·s)",
         ylabel=f"PN-TTD in {window_s:g} s (10³ veh·m)",
@@ -111,7 +127,6 @@ def fitted_mfd(mfd: Mfd, window_s: float) -> Figure:
         ylim=0,
     )
     axes.legend(loc="lower right")
-    return figure
 
 
 def _lines(axes: Axes, traces: list[Traces], series: _Series, label: str, is_total: bool) -> None:
@@ -140,12 +155,13 @@ def _legend(figure: Figure, traces: list[Traces]) -> None:
     )
 
 
-def over_time(traces: list[Traces], critical_ttt: float | None, window_s: float) -> Figure:
+def over_time(traces: list[Traces], regions: Regions, window_s: float) -> Figure:
     def total(column: str, scale: float) -> _Series:
         return lambda episode: (episode.network["time_s"], episode.network[column] / scale)
 
-    def load(episode: Trace) -> tuple[Floats, Floats]:
-        return episode.network["time_s"], moving_mean(episode.network["time_s"], episode.network["ttt"]) / 1e3
+    def load(place: int, episode: Trace) -> tuple[Floats, Floats]:
+        own = of_region(episode.network, place)
+        return own["time_s"], moving_mean(own["time_s"], own["ttt"]) / 1e3
 
     def queue(episode: Trace) -> tuple[Floats, Floats]:
         time_s = episode.network["time_s"]
@@ -160,15 +176,19 @@ def over_time(traces: list[Traces], critical_ttt: float | None, window_s: float)
     ]
     if traces[0].episodes[0].gates:
         shown[:0] = [
-            (load, f"PN-TTT in {window_s:g} s (10³ veh·s)", False),
+            *(
+                (partial(load, place), f"{name or 'PN'}-TTT in {window_s:g} s (10³ veh·s)", False)
+                for place, name in enumerate(regions)
+            ),
             (total("pn_ttd", 1e6), "Cumulative PN-TTD (10⁶ veh·m)", True),
             (queue, "Cordon queue (halted veh)", False),
         ]
     figure, grid = panels(len(shown), 3, 2.7)
     for axes, panel in zip(grid, shown, strict=True):
         _lines(axes, traces, *panel)
-    if critical_ttt:
-        grid[0].axhline(critical_ttt / 1e3, color="grey", linestyle="--", linewidth=0.8)
+    for axes, critical_ttt in zip(grid, regions.values(), strict=False):
+        if critical_ttt:
+            axes.axhline(critical_ttt / 1e3, color="grey", linestyle="--", linewidth=0.8)
     _legend(figure, traces)
     return figure
 

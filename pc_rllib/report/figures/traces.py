@@ -8,7 +8,7 @@ from pc_rllib.experiments.calibration.mfd import smoothed_points
 from pc_rllib.experiments.records.store import Store, series_of
 from pc_rllib.report.figures.style import colour
 from pc_rllib.report.statistics.estimates import Comparison, Entry, best
-from pc_rllib.sim.measures.totals import Columns
+from pc_rllib.sim.measures.totals import Columns, of_region
 from pc_rllib.sim.snapshot import Floats
 
 MOST_SEEDS = 10  # drawn for each controller
@@ -23,12 +23,12 @@ class Trace:
     gates: Columns = field(default_factory=dict)  # empty with no region
     links: Columns = field(default_factory=dict)
 
-    def mfd(self, window_s: float) -> tuple[Floats, Floats]:
-        return smoothed_points(self.network, window_s)
+    def mfd(self, window_s: float, region: int = 0) -> tuple[Floats, Floats]:
+        return smoothed_points(of_region(self.network, region), window_s)
 
     @property
     def gate_names(self) -> list[str]:
-        return list(dict.fromkeys(self.gates["gate"]))
+        return list(self.by_gate("gate")[0])  # type: ignore[arg-type, unused-ignore]
 
     def by_gate(self, column: str) -> Floats:
         """Intervals (rows) by gates (columns)."""
@@ -55,9 +55,8 @@ def read_traces(store: Store, comparison: Comparison) -> list[Traces]:
         variants = [entry for entry in comparison.entries if entry.controller == controller]
         entry, episodes = best(variants, "en_ttt") or variants[0], []
         for row in [row for row in entry.rows if row["status"] != "failed"][:MOST_SEEDS]:
-            tables = [table for kind in series_of(row) if (table := store.series(row, kind)) is not None]
-            if len(tables) == len(series_of(row)):
-                columns = [{name: table[name].to_numpy() for name in table.column_names} for table in tables]
+            columns = [own for kind in series_of(row) if (own := store.columns(row, kind)) is not None]
+            if len(columns) == len(series_of(row)):
                 episodes.append(Trace(row["status"] == "completed", *columns))
         if episodes:
             found.append(Traces(entry, episodes))

@@ -6,22 +6,23 @@ from dataclasses import dataclass
 from functools import partial
 from importlib import resources
 
-import jinja2
 from matplotlib.figure import Figure
 
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.calibration.mfd import Mfd
+from pc_rllib.experiments.study.plans import MOST_HARM
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.report import tables
-from pc_rllib.report.figures import gates, network
+from pc_rllib.report.figures import gates, network, plan
 from pc_rllib.report.figures.cordon_map import draw_map
 from pc_rllib.report.figures.demand import against_demand, demand_sweeps
 from pc_rllib.report.figures.style import colour, rendered, styled
 from pc_rllib.report.figures.traces import MOST_SEEDS, read_traces
 from pc_rllib.report.page.moving_map import moving_map
+from pc_rllib.report.page.templates import template
 from pc_rllib.report.results import REPORT_FILE, Results, read_results
 from pc_rllib.report.statistics.estimates import Comparison
-from pc_rllib.report.statistics.verdict import VERDICT_FILE
+from pc_rllib.report.study.verdict import VERDICT_FILE
 from pc_rllib.storage import Folder
 
 _MOST_DRAWN_CASES = 6
@@ -72,6 +73,14 @@ _CAPTIONS = {
         "The region's MFD",
         "Under the city's own programs, while the region was filling. Past its top, more load moves no more traffic.",
     ),
+    "plan": (
+        "Where they are",
+        "Colour says what each signal is to run. Size and label give the vehicle-hours saved on the way to it.",
+    ),
+    "saving_by_signals": (
+        "How the saving grows with the signals changed",
+        "Summed from the runs of the whole plan. Signals affect each other, so test a part before you build only that.",
+    ),
     "rewards": (
         "Training",
         "The reward and its parts in each training episode, and any evaluations along the way."
@@ -103,10 +112,10 @@ def _drawings(results: Results, comparison: Comparison) -> dict[str, Callable[[]
     drawings: dict[str, Callable[[], Figure]] = {"totals": partial(network.totals, comparison)}
     critical_ttt, window_s = results.critical_ttt, results.settings["control"]["ttt_window_s"]
     if traces := read_traces(results.store, comparison):
-        drawings["over_time"] = partial(network.over_time, traces, critical_ttt, window_s)
+        drawings["over_time"] = partial(network.over_time, traces, results.regions, window_s)
     if traces and comparison.has_region:
         drawings |= {
-            "mfd": partial(network.mfds, traces, critical_ttt, window_s),
+            "mfd": partial(network.mfds, traces, results.regions, window_s),
             "gate_queues": partial(gates.queues, traces),
             "gate_delays": partial(gates.delays, traces),
             "metering": partial(gates.metering, traces, critical_ttt),
@@ -132,22 +141,24 @@ def write_page(folder: Folder) -> Results:
     shared: dict[str, Callable[[], Figure]] = {}
     if results.map:
         shared["map"] = partial(draw_map, results.map)
-    if "mfd" in (study := results.run.get("study", {})):
-        window_s = results.settings["control"]["ttt_window_s"]
-        shared["fitted_mfd"] = partial(network.fitted_mfd, Mfd(**study["mfd"]), window_s)
+    if (study := results.study).get("mfds"):
+        mfds = {name: Mfd(**own) for name, own in study["mfds"].items()}
+        shared["fitted_mfd"] = partial(network.fitted_mfds, mfds, results.settings["control"]["ttt_window_s"])
     if results.curve:
         shared["rewards"] = partial(network.rewards, results.curve)
     sweeps = dict(list(demand_sweeps(results.comparisons).items())[:_MOST_DRAWN_CASES])
     controllers = dict.fromkeys(entry.controller for comparison in results.comparisons for entry in comparison.entries)
-    template, script = (
-        resources.files("pc_rllib.report.page").joinpath(name).read_text(encoding="utf-8")
-        for name in ("report.html.j2", "moving_map.js")
-    )
-    answer, moving = results.verdict, None
+    script = resources.files("pc_rllib.report.page").joinpath("moving_map.js").read_text(encoding="utf-8")
+    answer, moving, of_plan = results.verdict, None, dict[str, Callable[[], Figure]]()
+    if answer and answer["options"] and results.map and answer["seeds"]:
+        of_plan["plan"] = partial(plan.plan_map, answer["signals"], results.map)
+        of_plan["saving_by_signals"] = partial(plan.saving_by_signals, answer["signals"])
     if results.map and results.comparisons:
         moving = moving_map(results.store, results.comparisons[0], results.map, answer["candidate"] if answer else None)
-    page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(template)
-    html = page.render(
+    html = template("page/report.html.j2").render(
+        plan_pictures=_pictures(folder, of_plan),
+        plan_colour=plan.colour_of,
+        is_harmful=answer and max(answer["costs_percent"].values(), default=0) > 100 * MOST_HARM,
         name=results.settings["name"],
         answer=answer,
         findings=study.get("findings", ()),

@@ -11,7 +11,7 @@ def _on_shared_seeds(entry: Entry, other: Entry) -> Service:
     return Service.of(row for row in entry.rows if row["seed"] in seeds)
 
 
-def _unequal_traffic(comparison: Comparison, drains: bool) -> str | None:
+def unequal_traffic(comparison: Comparison, drains: bool) -> str | None:
     pairs = [
         (entry, other, own, theirs)
         for entry, other in itertools.permutations(comparison.entries, 2)
@@ -32,7 +32,7 @@ def _unequal_traffic(comparison: Comparison, drains: bool) -> str | None:
     )
 
 
-def _teleported_traffic(comparison: Comparison) -> str | None:
+def teleported_traffic(comparison: Comparison) -> str | None:
     services = {entry.label: Service.of(entry.rows) for entry in comparison.entries}
     leaning = {label: service for label, service in services.items() if service.leans_on_teleports}
     if not leaning:
@@ -47,5 +47,5 @@ def _teleported_traffic(comparison: Comparison) -> str | None:
 
 def why_not_comparable(comparison: Comparison, drains: bool = False) -> str | None:
     drains = "simulation.drain=True" in comparison.case or (drains and "simulation.drain=" not in comparison.case)
-    causes = [cause for cause in (_unequal_traffic(comparison, drains), _teleported_traffic(comparison)) if cause]
+    causes = [cause for cause in (unequal_traffic(comparison, drains), teleported_traffic(comparison)) if cause]
     return " ".join(causes) or None

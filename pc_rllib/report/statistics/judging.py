@@ -3,6 +3,7 @@
 Each look is strict enough that all the looks of a study together call a tie a gain less than one time in twenty.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,6 +13,13 @@ LEVEL = 0.99
 WORTHWHILE_PERCENT = 2
 LEAST_SEEDS = 3
 _CHANCE_OF_LOCKS = 0.01
+_MOST_SEEDS = 40
+
+
+def _student(count: int) -> float:
+    from scipy.special import stdtrit
+
+    return float(stdtrit(count - 1, 0.975))
 
 
 @dataclass(frozen=True)
@@ -43,16 +51,35 @@ class Judgement:
         return self._is_clear(self.only_candidate_locked)
 
     @property
+    def seeds_needed(self) -> int:
+        """For a clear answer, should further seeds be like these."""
+        gain = self.gain
+        if gain is None or gain.half_width is None:
+            return 2 * LEAST_SEEDS + 1 if self.only_own_locked + self.only_candidate_locked else LEAST_SEEDS + 1
+        spread = gain.half_width * math.sqrt(gain.count) / _student(gain.count)
+        for count in range(gain.count + 1, _MOST_SEEDS):
+            then = Estimate(gain.mean, spread * _student(count) / math.sqrt(count), count)
+            if Judgement(then, 0, 0).kind != "too_few_seeds":
+                return max(count, 2 * LEAST_SEEDS + 1 if self.only_candidate_locked else 0)
+        return _MOST_SEEDS
+
+    @property
     def kind(self) -> Literal["use", "keep", "too_few_seeds"]:
         low, high = self.interval or (float("-inf"), float("inf"))
         more_locks = self.only_candidate_locked - self.only_own_locked
-        if (low > 0 and more_locks <= 0) or (self.prevents_locks and high > 0):
+        if (low > 0 and high >= WORTHWHILE_PERCENT and more_locks <= 0) or (self.prevents_locks and high > 0):
             return "use"
         return "keep" if self.causes_locks or (high < WORTHWHILE_PERCENT and more_locks >= 0) else "too_few_seeds"
 
 
-def gain_percent(entry: Entry, own: Entry, column: str = "en_ttt") -> Estimate | None:
-    difference = paired_difference(entry, own, column)
+def measure_of(*entries: Entry) -> str:
+    """Delay, unless some episodes were stored before it was measured."""
+    rows = (row for entry in entries for row in entry.rows if row["status"] != "failed")
+    return "delay_s" if all(row.get("delay_s") is not None for row in rows) else "en_ttt"
+
+
+def gain_percent(entry: Entry, own: Entry) -> Estimate | None:
+    difference = paired_difference(entry, own, measure_of(entry, own))
     percent = difference.percent if difference else None
     return Estimate(-percent.mean, percent.half_width, percent.count) if percent else None
 

@@ -7,7 +7,7 @@ from sumolib.miscutils import parseTime
 
 from pc_rllib.scenario.city.survey import Survey
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.settings import file_paths
+from pc_rllib.scenario.settings import Scenario, file_paths
 from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.scenario.writing import portable_path, yaml_value
 
@@ -47,24 +47,36 @@ def _loses_trips(scenario: PreparedScenario) -> str | None:
     return None
 
 
+def _region_lines(settings: Scenario, paths: dict[str, str]) -> str:
+    if settings.region is None:
+        entries = (
+            {"name": own.name, "edges": path, "critical_ttt": own.critical_ttt}
+            for own, path in zip(settings.regions, paths.values(), strict=True)
+        )
+        return "\n".join(["regions:", *(f"  - {yaml_value(entry)}" for entry in entries)])
+    key, shape = next(iter(paths.items()), ("region.box", settings.region.box))
+    return f"""\
+region:
+  {key.removeprefix("region.")}: {yaml_value(shape)}
+  add_edges: []     # to move the cordon, put single edges into the protected network
+  remove_edges: []  # or take them out"""
+
+
 def commented_file(scenario: PreparedScenario, folder: Path) -> str:
     settings, signals = scenario.settings, [signal.id for signal in scenario.cordon.signals]
-    assert settings.region is not None
     paths = {key: portable_path(path, folder) for key, path in file_paths(settings).items()}
     sumocfg = paths.pop("sumocfg")
-    key, shape = next(iter(paths.items()), ("region.box", settings.region.box))
     control, critical = settings.control, "From the run that found the region."
-    if control.critical_ttt is None:
+    if settings.regions:
+        critical = "For a region that gives none of its own."
+    elif control.critical_ttt is None:
         critical = f"Guessed at {scenario.critical_ttt:.0f} until `pc-rllib calibrate` measures it."
     return f"""\
 # Made by `pc-rllib cordon`. Paths are relative to this file.
 version: 1
 name: {yaml_value(settings.name)}
 sumocfg: {yaml_value(sumocfg)}
-region:
-  {key.removeprefix("region.")}: {yaml_value(shape)}
-  add_edges: []     # to move the cordon, put single edges into the protected network
-  remove_edges: []  # or take them out
+{_region_lines(settings, paths)}
 drive:
   # The cordon's signals: {yaml_value(signals)}
   signals: cordon   # or region, all, or a list of ids

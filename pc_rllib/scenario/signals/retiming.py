@@ -133,7 +133,18 @@ def _retimed(scenario: PreparedScenario, cycle_factor: float, folder: Path) -> d
         signal = scenario.network.signals[scenario.network.numbers[name]]
         # A longer cycle would bring a stage for pedestrians less often.
         cycle_s = min(common_s, signal.cycle_s) if any(signal.safety.kept.values()) else common_s
-        greens_s = shared_out(cycle_s - fixed_s[name], dict(enumerate(websters_s[name])), least_s[name])
+        states, durations_s = zip(*((phase.state, phase.duration_s) for phase in logics[name].phases), strict=True)
+        # A stage that is written as several phases keeps the others as they are.
+        others_s = {
+            n: sum(s for state, s in zip(states, durations_s, strict=True) if state == states[n]) - durations_s[n]
+            for n in least_s[name]
+        }
+        wholes_s = shared_out(
+            cycle_s - fixed_s[name] + sum(others_s.values()),
+            dict(enumerate(websters_s[name])),
+            {n: s + others_s[n] for n, s in least_s[name].items()},
+        )
+        greens_s = {n: s - others_s[n] for n, s in wholes_s.items()}
         for place, (phase, own) in enumerate(zip(program.iter("phase"), logics[name].phases, strict=True)):
             phase.attrib |= {"duration": f"{greens_s.get(place, own.duration_s):g}", "state": own.state}
         program.set("programID", TWIN_PREFIX + logics[name].name)

@@ -26,17 +26,21 @@ def _actions_by_state(signal: Signal) -> dict[str, int]:
     return {state: own.pop() for state, own in found.items() if len(own) == 1}
 
 
+def is_fresh(sumo: Any) -> bool:
+    """Whether the run has yet to begin."""
+    return sumo.simulation.getTime() == parseTime(sumo.simulation.getOption("begin")) and not sumo.vehicle.getIDCount()
+
+
 class Lights:
     def __init__(self, sumo: Any, scenario: PreparedScenario) -> None:
         self._lights = sumo.trafficlight
         self._network = network = scenario.watched
         self._ids = [signal.id for signal in network.signals]
-        simulation, gates = sumo.simulation, defaultdict[int, set[int]](set)
-        is_fresh = simulation.getTime() == parseTime(simulation.getOption("begin")) and not sumo.vehicle.getIDCount()
+        fresh, gates = is_fresh(sumo), defaultdict[int, set[int]](set)
         for gate in network.gates:
             gates[gate.signal].update(gate.indices)
         self._cabinets = [
-            Cabinet(self._lights, signal, scenario.logics[signal.id], gates[n], scenario.settings.signals, is_fresh)
+            Cabinet(self._lights, signal, scenario.logics[signal.id], gates[n], scenario.settings.signals, fresh)
             for n, signal in enumerate(network.signals)
         ]
         self._own_actions = list(map(_actions_by_state, network.signals))

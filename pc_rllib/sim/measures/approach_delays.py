@@ -22,8 +22,9 @@ class ApproachDelays:
         self._routes = Counter[str]()
         self._time_s = 0.0
 
-    def _route(self, name: str) -> str:
-        if (route := self._vehicle.getRouteID(name)) not in self._ahead:
+    def _route(self, name: str, is_waiting: bool = False) -> str:
+        """A trip that waits to set off has only its ends so far, and its route may keep that name."""
+        if (route := self._vehicle.getRouteID(name) + " waiting" * is_waiting) not in self._ahead:
             links, legs = self._vehicle.getRoute(name), [-1]
             for link in reversed(links[:-1]):
                 legs.append(self._legs.get(link, legs[-1]))
@@ -41,7 +42,7 @@ class ApproachDelays:
         vehicle, before, self._seen, self._time_s = self._vehicle, self._seen, {}, time_s
         for name in vehicle.getIDList():
             route, lost_s = self._route(name), vehicle.getTimeLoss(name)
-            leg = self._ahead[route][vehicle.getRouteIndex(name)]
+            leg = self._ahead[route][min(vehicle.getRouteIndex(name), len(self._ahead[route]) - 1)]
             self._seen[name] = leg, lost_s
             self._routes[route] += name not in before
             # It lost that time on the way to the signal that was next at the last look.
@@ -49,7 +50,7 @@ class ApproachDelays:
             if lost_s > lost_before_s:
                 self._charge(name, earlier, lost_s - lost_before_s)
         for name in self._simulation.getPendingVehicles():
-            self._charge(name, self._ahead[self._route(name)][0], elapsed_s)
+            self._charge(name, self._ahead[self._route(name, is_waiting=True)][0], elapsed_s)
 
     def series(self, end_s: float) -> dict[str, Any]:
         signals, vehicles = self._network.signals, np.zeros(len(self._lost_s))

@@ -1,0 +1,209 @@
+"""Choose a plan: each controller on all signals, then mixtures of them, then a race of the best on further seeds."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pc_rllib.experiments.calibration.mfd import Mfd
+from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.experiments.study import plans
+from pc_rllib.experiments.study.budget import Clock, Screening
+from pc_rllib.experiments.study.metering import metered_plans, mfds_under
+from pc_rllib.experiments.study.outcomes import PEDESTRIANS, costs_percent, lost_by, saving_percent, standings
+from pc_rllib.experiments.study.plans import MOST_HARM, OWN_PROGRAMS, Plan
+from pc_rllib.experiments.sweep import Sweep, Variants
+from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
+from pc_rllib.progress import say
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import OWN
+
+_FIRST_SEED = FIRST_TUNING_SEED + 1  # the first look had the one before
+_HOPELESS = 2.5  # times the time that the own programs take
+_FINALISTS = 4
+_MOST_ROUNDS = 6
+_BEHIND = 0.12  # after one round of the race. It shrinks with the root of the rounds.
+_METERING_MUST_SAVE = 0.02
+_AS_GOOD = 0.01
+
+# Gives what was decided under this name before a stop, or else decides now and records it.
+Remember = Callable[[str, Callable[[], Any]], Any]
+
+
+@dataclass(frozen=True)
+class Field:
+    """What a study may change."""
+
+    free: frozenset[str]
+    pinned: Plan  # what the scenario's own `drive` gives other signals
+
+    @classmethod
+    def of(cls, scenario: PreparedScenario) -> "Field":
+        """`signals: cordon` is what `pc-rllib cordon` writes, so only another choice limits the study."""
+        settings, known = scenario.settings, frozenset(scenario.network.numbers)
+        pinned = (
+            dict.fromkeys((*settings.cordon.exclude, *settings.control.own_programs), OWN) | settings.drive.by_signal
+        )
+        free = known if settings.drive.signals in (None, "cordon") else scenario.assignment.compared
+        return cls(free.difference(pinned), OWN_PROGRAMS.changed("", {s: pinned[s] for s in known & pinned.keys()}))
+
+
+def single_plans(variants: Variants, field: Field) -> dict[str, Plan]:
+    """Each candidate on every signal where it can differ from the own program, the likeliest first."""
+    scenario, policy = variants.base, variants.policy
+    is_fixed = {
+        signal for signal in field.free if any(own.kind == "static" for own in scenario.logics[signal].lit_programs)
+    }
+    fits = field.free if policy is None or policy.sharing == "all" else field.free & scenario.network.cordon_ids
+    agents = "marl-local" if scenario.network.regions else "marl"
+    signals = {
+        agents: fits,
+        "actuated": is_fixed,
+        "greedy": field.free,
+        "retimed": is_fixed,
+        "max-pressure": field.free,
+    }
+    return {name: field.pinned.changed(name, dict.fromkeys(own, name)) for name, own in signals.items() if own}
+
+
+@dataclass(frozen=True)
+class Choice:
+    plan: Plan
+    beside: dict[str, Plan]  # by role: `retimed`, the best `single` controller, and the best that is `gentle`
+    tried: list[dict[str, Any]]  # for the report
+
+
+class Chooser:
+    def __init__(
+        self, sweep: Sweep, store: Store, variants: Variants, field: Field, clock: Clock, remember: Remember
+    ) -> None:
+        self._sweep, self._store, self._variants, self._field = sweep, store, variants, field
+        self._clock, self._remember = clock, remember
+        self._kept_s = 0.0  # for the steps after choosing
+        self._screened: list[tuple[Plan, list[Row]]] = []
+
+    def _run(
+        self,
+        step: str,
+        entrants: Sequence[Plan],
+        seeds: range,
+        screening: Screening | None,
+        share: float,
+        least: int = 0,
+    ) -> list[tuple[Plan, list[Row]]]:
+        """As many of the entrants as fit in this share of the time for choosing. Returns those that had time to end."""
+        window = {"simulation.window_s": tuple(screening.window_s)} if screening and screening.window_s else {}
+        groups = [[plan.episode(seed, window) for seed in seeds] for plan in entrants]
+        sweep, clock, cost = self._sweep, self._clock, screening.cost if screening else 1
+        spare_s = clock.left_s - self._kept_s
+
+        def ended() -> list[int]:
+            count = max(clock.fitting(sweep, groups, share * spare_s, cost), min(least, len(groups)))
+            own = [row["en_ttt"] for _, rows in self._screened[:1] for row in rows if row["status"] == "completed"]
+            most = _HOPELESS * max(own, default=math.inf) if screening else math.inf
+            episodes = [episode for group in groups[:count] for episode in group]
+            clock.run(sweep, episodes, max(spare_s, clock.left_s / 2 * bool(least)), cost, most)
+            return [place for place in range(count) if all(episode.key in sweep.rows for episode in groups[place])]
+
+        places = self._remember(step, ended)
+        return [
+            (entrants[n], [sweep.rows[e.key] for e in groups[n]]) for n in places if groups[n][-1].key in sweep.rows
+        ]
+
+    def _screen(self, step: str, entrants: Sequence[Plan], screening: Screening, share: float, least: int = 0) -> None:
+        known = [plan for plan, _ in self._screened]
+        new = [plan for place, plan in enumerate(entrants) if plan not in (*known, *entrants[:place])]
+        self._screened += self._run(
+            step, new, range(_FIRST_SEED, _FIRST_SEED + screening.seeds), screening, share, least
+        )
+
+    def _rows(self, plan: Plan) -> list[Row]:
+        return next((rows for own, rows in self._screened if own == plan), [])
+
+    def _ranked(self) -> list[Plan]:
+        """Those that change anything, the best first."""
+        scores = standings([rows for _, rows in self._screened], self._rows(OWN_PROGRAMS)) if self._screened else []
+        order = sorted(range(len(scores)), key=scores.__getitem__)
+        return [plan for n in order if (plan := self._screened[n][0]).runs and math.isfinite(scores[n])]
+
+    def _losses(self, singles: dict[str, Plan], column: str = "lost_s") -> plans.Losses:
+        """By controller, at the free signals that it drove."""
+        found = {}
+        for name, plan in {OWN: OWN_PROGRAMS, **singles}.items():
+            lost_s = lost_by(self._store, self._rows(plan), column=column)
+            found[name] = {
+                s: lost_s[s] for s in sorted(self._field.free) if s in lost_s and plan.runs.get(s, OWN) == name
+            }
+        # Where the own programs lock, any controller that does not is better at every signal.
+        return found | {OWN: found[OWN] or dict.fromkeys(sorted(self._field.free), math.inf)}
+
+    def _costs(self, plan: Plan) -> dict[str, float]:
+        return costs_percent(self._store, self._rows(plan), self._store, self._rows(OWN_PROGRAMS))
+
+    def _is_gentle(self, plan: Plan) -> bool:
+        return all(cost <= 100 * MOST_HARM for cost in self._costs(plan).values())
+
+    def _mix(self, singles: dict[str, Plan], screening: Screening) -> None:
+        losses, pinned = self._losses(singles), self._field.pinned
+        for step, share in (("mixtures", 0.4), ("more mixtures", 0.3)):
+            if not (ranked := self._ranked()) or not (
+                its_losses := lost_by(self._store, self._rows(best := ranked[0]))
+            ):
+                return
+            entrants = [plans.mended(best, its_losses, losses), plans.handed_back(best, its_losses, losses[OWN])]
+            entrants.insert(1, plans.best_at_each(pinned, losses))
+            if not self._is_gentle(best):
+                harms_walkers = self._costs(best).get(PEDESTRIANS, 0) > 100 * MOST_HARM
+                crossed = [s.id for s in self._variants.base.network.signals if s.crossings and harms_walkers]
+                entrants.append(plans.gentle(pinned, losses, self._losses(singles, "public_lost_s"), crossed))
+            say("Trying mixtures, by the time that each controller lost at each signal")
+            self._screen(step, entrants, screening, share)
+
+    def _race(self, entrants: list[Plan], screening: Screening) -> list[Plan]:
+        """On whole episodes and new seeds, until one is left or time is up. Returns those left, the best first."""
+        earlier = not screening.window_s and all(map(self._rows, entrants))
+        rows = [self._rows(plan) * earlier for plan in entrants]
+        for number in range(_MOST_ROUNDS):
+            seed = _FIRST_SEED + screening.seeds + number
+            if (
+                len(entrants) < 2
+                or len(ran := self._run(f"round {number}", entrants, range(seed, seed + 1), None, 1)) < 2
+            ):
+                break
+            rows, entrants = [rows[entrants.index(plan)] + new for plan, new in ran], [plan for plan, _ in ran]
+            # Fewer signals to change, and no metering, win a tie.
+            scores = [
+                score * (1 + _METERING_MUST_SAVE * plan.meters + _AS_GOOD * len(plan.runs) / len(self._field.free))
+                for score, plan in zip(standings(rows, self._rows(OWN_PROGRAMS)), entrants, strict=True)
+            ]
+            order = sorted(range(len(scores)), key=scores.__getitem__)
+            order = [n for n in order if scores[n] <= min(scores) * (1 + _BEHIND / math.sqrt(number + 1))]
+            entrants, rows = [entrants[n] for n in order], [rows[n] for n in order]
+        return entrants
+
+    def choose(self, screening: Screening, first_mfds: list[Mfd]) -> Choice:
+        self._kept_s = (1 - screening.share) * self._clock.left_s
+        singles, scenario = single_plans(self._variants, self._field), self._variants.base
+        say("Running each candidate on all the signals")
+        self._screen(
+            "own programs", [OWN_PROGRAMS, *singles.values()][: max(self._clock.workers, 2)], screening, 0.5, 2
+        )
+        self._screen("singles", list(singles.values()), screening, 0.5, least=2)
+        self._mix(singles, screening)
+        ranked = self._ranked() or list(singles.values())[:1]
+        single = next((plan for plan in ranked if plan in singles.values()), ranked[0])
+        # A part of the demand may not fill a region that the whole of it locks.
+        mfds = first_mfds if screening.window_s else mfds_under(self._store, self._rows(ranked[0]), scenario)
+        metered = metered_plans(ranked[0], mfds, scenario, self._field.free)
+        local = [ranked[0], *[single] * (single != ranked[0]), *(own for own in ranked[1:_FINALISTS] if own != single)]
+        say("Racing the best plans" + ", with and without metering" * bool(metered))
+        chosen = self._race([local[0], *metered[:2], *local[1:2], *metered[2:], *local[2:]], screening)[0]
+        gentle = next((plan for plan in ranked if plan != chosen and self._is_gentle(plan)), None)
+        beside = {"retimed": singles.get("retimed"), "single": single, "gentle": gentle}
+        own_rows = self._rows(OWN_PROGRAMS)
+        tried = [
+            plan.record() | {"saving_percent": saving_percent(rows, own_rows), "costs_percent": self._costs(plan)}
+            for plan, rows in self._screened
+            if plan.runs
+        ]
+        return Choice(chosen, {role: plan for role, plan in beside.items() if plan}, tried)

@@ -1,0 +1,22 @@
+"""The report's templates. Whatever they are given stays text."""
+
+import hashlib
+import re
+
+import jinja2
+
+from pc_rllib.progress import counted
+from pc_rllib.report.study.options import in_words, kind_of
+
+
+def sheet_name(signal: str) -> str:
+    """A file name that is safe, and its own, whatever the signal is called."""
+    safe = re.sub("[^a-z0-9_-]", "-", signal.lower())[:60].lstrip("-")
+    return f"{safe}{f'-{hashlib.sha256(signal.encode()).hexdigest()[:6]}' * (safe != signal)}.html".lstrip("-")
+
+
+def template(name: str) -> jinja2.Template:
+    loader = jinja2.PackageLoader("pc_rllib.report", ".")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.globals.update(counted=counted, in_words=in_words, kind_of=kind_of, sheet_name=sheet_name)
+    return environment.get_template(name)
