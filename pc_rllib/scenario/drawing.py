@@ -1,5 +1,6 @@
 """What a drawing of the network needs, as JSON values, and which part of the city it shows."""
 
+import html
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ def roads_of(net: Net) -> list[dict[str, Any]]:
             "lane_m": round(sum(lane.getLength() for lane in edge.getLanes() if roads.is_motor_lane(lane)), 1),
             "shape": [[round(x, 1), round(y, 1)] for x, y in edge.getShape()],
         }
-        | ({"name": edge.getName()} if edge.getName() else {})
+        | ({"name": html.unescape(edge.getName())} if edge.getName() else {})  # netconvert escapes it twice
         for edge in net.getEdges()
         if roads.is_road(edge)
     ]

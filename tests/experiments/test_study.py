@@ -1,27 +1,26 @@
 import itertools
 import json
-import math
+import signal
+import subprocess
+import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import pc_rllib
+import plain_city
 from pc_rllib.control.baselines.simple import Fixed
-from pc_rllib.control.registry import cards
-from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.records.store import MEASURES, Store
-from pc_rllib.experiments.study.plan import FINALISTS, Plan, make_plan
-from pc_rllib.inputs.settings import flatten
+from pc_rllib.experiments.records.store import Store
+from pc_rllib.experiments.study import plans
+from pc_rllib.experiments.study.budget import Clock, Screening, busiest_window, plan_screening
+from pc_rllib.experiments.study.choosing import Chooser
+from pc_rllib.experiments.study.first_look import first_look
+from pc_rllib.experiments.study.plans import OWN_PROGRAMS, Plan
 from pc_rllib.policy.driving import run_episode
-from pc_rllib.policy.file import load_policy
 from pc_rllib.report.figures import style
 from pc_rllib.report.figures.cordon_map import draw_map
-from pc_rllib.report.statistics.estimates import compare
-from pc_rllib.report.statistics.judging import judge
-from pc_rllib.report.statistics.verdict import study_verdict
-from pc_rllib.sim.measures.totals import EpisodeResult
+from pc_rllib.scenario.prepared import load_network
+from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.sim.watching import watch
 from pc_rllib.storage import LocalFolder
 from support import corner_city, files_of, grid_city, prepared
@@ -41,6 +40,18 @@ def test_the_proposed_region_is_the_congested_block_and_is_wholly_metered(tmp_pa
 def test_a_calm_city_is_told_at_what_demand_it_fills(tmp_path):
     text = pc_rllib.write_cordon(corner_city(tmp_path / "city", period_s=16), tmp_path / "a.yaml", auto=True)
     assert "The city is calm: the region fills at" in text
+
+
+def test_a_city_is_not_called_calm_while_many_wait_to_enter_it(tmp_path):
+    sumocfg = corner_city(tmp_path / "city", period_s=40)
+    routes = tmp_path / "city" / "rou.xml"
+    crowd = '<flow id="crowd" end="20" number="150"><route edges="east5 r5c5-r5c4 south4-out"/></flow></routes>'
+    routes.write_text(routes.read_text().replace("</routes>", crowd))
+    settings = load_scenario(sumocfg)
+    block = frozenset(f"{a}-{b}" for a, b in itertools.permutations(NORTH_WEST, 2) if a[1] == b[1] or a[3] == b[3])
+    text = " ".join(first_look(settings, load_network(settings), [block], raises_demand=False).findings)
+    assert "calm" not in text
+    assert "vehicles at once wait for room to enter" in text
 
 
 def test_watching_a_city_agrees_with_an_episodes_measures(tiny):
@@ -71,94 +82,47 @@ def test_too_few_minutes_are_refused_with_the_least_that_would_do(tmp_path, refu
     assert not (tmp_path / "out").exists()
 
 
-@given(st.floats(60, 1e6), st.integers(1, 200), st.floats(1, 600), st.booleans())
-def test_a_plan_leaves_half_of_its_episodes_to_the_fresh_seeds(seconds, workers, episode_s, is_calm):
-    plan = make_plan(seconds, workers, episode_s, is_calm)
-    tuning = plan.trials * sum(cards()[name].axes is not None for name in plan.candidates)
-    assert len(plan.candidates) + plan.final_seeds * FINALISTS + tuning + plan.fine_tuning <= plan.episodes / 2
-    assert not plan.candidates or {"fixed", "marl"} < set(plan.candidates)
-    assert not (is_calm and "pi" in plan.candidates)
+def test_screening_takes_the_busiest_part_where_episodes_are_dear():
+    due = np.cumsum([1] * 200 + [5] * 100 + [1] * 200).tolist()  # 900 trips, of which 500 from 2,000 to 3,000 s
+    window_s, cost = busiest_window(due, begin_s=100, share=0.5)
+    assert (window_s, cost) == ((2100, 3000), pytest.approx(1.2 * 0.5))
+    assert plan_screening(20, due, 0).window_s is not None
+    assert plan_screening(300, due, 0) == Screening(4, None, 1, 0.55)
 
 
-def verdict_of(folder, choice, waits_s=None, **en_ttts):
-    """A negative value stands for a gridlock. Ten vehicles come to each gate."""
-    store = Store(LocalFolder(folder))
-    for name, values in en_ttts.items():
-        waits = (waits_s or {}).get(name, [0, 0])
-        gates = {"time_s": [60, 60], "gate": ["a", "b"], "stopped_s": [10 * s for s in waits], "arrivals": [10, 10]}
-        for seed, value in enumerate(values, 1):
-            row = {"status": "completed" if value > 0 else "gridlock", "vehicles": 99, "arrived": 99, "teleports": 0}
-            result = EpisodeResult(row | dict.fromkeys(MEASURES, abs(value)), {"gates": gates})
-            store.save("city", Episode(name.replace("_", "-"), seed), result)
-    return study_verdict(store, compare(store.rows().values()), choice)
+def test_a_window_runs_just_the_trips_that_are_due_in_it(tmp_path):
+    changes = {"simulation.window_s": [100, 250], "simulation.drain": True}
+    scenario = plain_city.city(tmp_path, changes, routes=plain_city.flows(40, end=400))
+    assert run_episode(scenario, "greedy", 1).row["arrived"] == 2 * 15
 
 
-def test_a_verdict_splits_the_gain_and_names_the_gates_that_pay(tmp_path):
-    waits_s = {"fixed": [30, 20], "marl": [10, 45]}
-    found = verdict_of(tmp_path, "marl", waits_s, fixed=[100] * 3, marl=[79, 80, 81], marl_local=[85] * 3)
-    assert (found["controller"], found["verdict"]) == ("marl", "use")
-    assert (found["gain_percent"], found["gain_ci95_percent"]) == pytest.approx((20, 4.3027 / math.sqrt(3)), rel=1e-4)
-    assert (found["from_local_timing_percent"], found["from_metering_percent"]) == pytest.approx((15, 5))
-    assert found["gates_that_pay"] == [{"gate": "b", "wait_before_s": 20, "wait_after_s": 45}]
-    assert "b (20 to 45 s)" in found["text"][-1]
+def test_lost_time_goes_to_the_next_signal_with_the_wait_to_enter(tmp_path):
+    red = plain_city.program("A1", (80, "GGgrrrGGgrrr"), (3, "yyyrrryyyrrr"), (10, "rrrGGgrrrGGg"), (3, "rrryyyrrryyy"))
+    routes = '<flow id="a" end="200" number="40"><route edges="left1A1 A1A2"/></flow>'
+    result = run_episode(plain_city.city(tmp_path, routes=routes, additional=red), "fixed", 1)
+    found = result.series["approaches"]
+    (place,) = np.flatnonzero(found["lost_s"])
+    assert (found["signal"][place], found["link"][place], found["vehicles"][place]) == ("A1", "left1A1", 40)
+    assert result.row["entry_wait_s"] > 100
+    assert found["lost_s"][place] == pytest.approx(3600 * result.row["delay_veh_h"], rel=0.04)
 
 
-@pytest.mark.parametrize(
-    ("choice", "fixed", "marl", "kind"),
-    [
-        ("marl", [100, 100, 100], [80, 105, 90], "too_few_seeds"),
-        ("marl", [100], [50], "too_few_seeds"),
-        ("marl", [100, 100, 100], [103, 104, 105], "keep"),
-        ("marl", [100, 100, 100], [50, 50, -9], "too_few_seeds"),
-        ("marl", [100] * 7, [-9] * 7, "keep"),
-        ("fixed", [100, 100, 100], [79, 80, 81], "keep"),  # fresh seeds judge a choice, and never make one
-        ("marl", [100, 100, -9], [99, 101, 100], "too_few_seeds"),  # one lock decides nothing
-        ("marl", [-9] * 7, [100] * 7, "use"),
-    ],
-)
-def test_only_a_clear_gain_is_recommended(tmp_path, choice, fixed, marl, kind):
-    found = verdict_of(tmp_path, choice, fixed=fixed, marl=marl)
-    assert (found["verdict"], found["controller"]) == (kind, "marl" if kind == "use" else "fixed")
+LOSSES = {
+    "own": {"a": 100, "b": 100, "c": 100, "d": 100},
+    "marl": {"a": 40, "b": 160, "c": 99, "d": 60},
+    "actuated": {"a": 70, "b": 110, "c": 101, "d": 55},
+}
+AGENTS = Plan("agents", dict.fromkeys("abcd", "marl"))
 
 
-def test_no_sentence_claims_what_no_seed_measured(tmp_path):
-    (sentence,) = verdict_of(tmp_path, "marl", fixed=[-9, -9], marl=[-9, -9])["text"]
-    assert "No seed has a finished run of both" in sentence
-
-
-def kind_after(fixed, marl):
-    rows = [
-        {"controller": name, "variant": "", "case": "", "seed": seed, "status": status, "en_ttt": value}
-        for name, episodes in (("fixed", fixed), ("marl", marl))
-        for seed, (status, value) in enumerate(episodes)
-    ]
-    entries = {entry.controller: entry for entry in compare(rows)[0].entries}
-    return judge(entries["marl"], entries["fixed"]).kind
-
-
-def simulated_episodes(random, count, locks, mean=100):
-    statuses = random.choice(["completed", "gridlock", "failed"], count, p=[0.95 - locks, locks, 0.05])
-    return list(zip(statuses, random.normal(mean, 5, count), strict=True))
-
-
-@pytest.mark.parametrize("locks", [0, 0.2, 0.5])
-def test_equal_controllers_get_use_less_than_one_time_in_twenty_however_often_one_looks(locks):
-    random, looks, false = np.random.default_rng(0), (3, 4, 6, 8, 12, 16, 24, 40), 0
-    for _ in range(400):
-        fixed, marl = (simulated_episodes(random, looks[-1], locks) for _ in range(2))
-        false += any(kind_after(fixed[:seeds], marl[:seeds]) == "use" for seeds in looks)
-    assert false < 0.05 * 400
-
-
-def test_a_true_gain_of_a_fifth_is_mostly_found_with_six_seeds():
-    random = np.random.default_rng(0)
-    kinds = [kind_after(*(simulated_episodes(random, 6, 0, mean) for mean in (100, 80))) for _ in range(100)]
-    assert kinds.count("use") > 70
-
-
-def test_a_crashed_worker_is_evidence_of_nothing():
-    fixed, marl = ([("completed", value + n) for n in range(4)] for value in (100, 80))
-    assert kind_after([*fixed, ("completed", 100)], [*marl, ("failed", None)]) == kind_after(fixed, marl) == "use"
+def test_mixtures_follow_the_time_lost_at_each_signal():
+    best = plans.best_at_each(OWN_PROGRAMS, LOSSES)
+    assert best.runs == {"a": "marl", "c": "marl", "d": "actuated"}
+    assert best.settings == {"drive.signals": ("a", "c"), "drive.by_signal": {"d": "actuated"}}
+    assert plans.mended(AGENTS, LOSSES["marl"], LOSSES).runs == dict.fromkeys("acd", "marl")
+    assert plans.handed_back(AGENTS, LOSSES["marl"], LOSSES["own"]).runs == dict.fromkeys("ad", "marl")
+    buses = {"own": dict.fromkeys("abcd", 10), "marl": {"a": 20}, "actuated": {"a": 10}}
+    assert plans.gentle(OWN_PROGRAMS, LOSSES, buses, with_walkers=["d"]).runs == {"a": "actuated", "c": "marl"}
 
 
 def test_map_labels_do_not_overlap(tiny):
@@ -171,41 +135,66 @@ def test_map_labels_do_not_overlap(tiny):
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
 
 
-@pytest.mark.slow
-def test_a_study_gives_a_scenario_that_repeats_its_rows_and_then_resumes(ray_cluster, tmp_path, refused):
-    sumocfg, out = corner_city(tmp_path / "city"), tmp_path / "out"
-    results = pc_rllib.study(sumocfg, out, minutes=2)
+def one_signal(folder):
+    """Its long cycle wastes most of its green on a road that nobody uses."""
+    idle = plain_city.program(
+        "B1", (60, "GGgrrrGGgrrr"), (3, "yyyrrryyyrrr"), (20, "rrrGGgrrrGGg"), (3, "rrryyyrrryyy")
+    )
+    routes = '<flow id="a" end="300" period="exp(0.15)"><route edges="A1B1 B1C1"/></flow>'
+    options = {"end": "200"}
+    return plain_city.write(folder, routes, options, idle, plain_city.network(signals="B1")).with_suffix(".sumocfg")
+
+
+def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(tmp_path, refused):
+    sumocfg, out, one = one_signal(tmp_path / "city"), tmp_path / "out", pc_rllib.Resources(workers=1)
+    results = pc_rllib.study(sumocfg, out, minutes=20, resources=one)
     verdict = json.loads((out / "verdict.json").read_text())
-    assert verdict == results.verdict
-    assert verdict["text"][0].replace("'", "&#39;") in (out / "report.html").read_text()
-    chosen_on = {row["seed"] for row in Store(LocalFolder(out / "choosing")).rows().values()}
+    assert (verdict["verdict"], verdict["text"]) == ("use", results.verdict["text"])
+    assert verdict["seeds"] == 4  # it stops once the answer is clear
+    assert verdict["gain_percent"] > 50
+    assert verdict["options"]["retimed"]["seeds"] == 4
+    assert not any("meter" in line for line in verdict["text"])
+    chosen_on = {row["seed"] for row in Store(LocalFolder(out / "screening")).rows().values()}
     assert chosen_on and chosen_on.isdisjoint(row["seed"] for row in results.rows)
 
-    (again,) = pc_rllib.evaluate(
-        out / "scenario.yaml", tmp_path / "again", controllers=[verdict["candidate"]], seeds=[1]
-    ).rows
-    (row,) = (row for row in results.rows if (row["controller"], row["seed"]) == (again["controller"], 1))
-    assert row["en_ttt"] == again["en_ttt"]
+    (row,) = (row for row in results.rows if (row["controller"], row["seed"]) == (verdict["controller"], 2))
+    options = {"controllers": [verdict["controller"]], "seeds": [2], "resources": one}
+    assert pc_rllib.evaluate(out / "scenario.yaml", tmp_path / "again", **options).rows[0]["delay_s"] == row["delay_s"]
+    script = subprocess.run(
+        [sys.executable, out / "install" / "run.py", "2"], capture_output=True, text=True, check=True
+    )
+    assert f"Delay: {row['delay_s']:.1f} s a trip" in script.stdout
+    (sheet,) = (out / "install" / "signals").iterdir()
+    assert f'href="install/signals/{sheet.name}"' in (out / "report.html").read_text()
 
     before = files_of(out / "rows")
-    assert pc_rllib.study(sumocfg, out, minutes=1).verdict == verdict
+    assert pc_rllib.study(sumocfg, out, minutes=30, resources=one).verdict["text"] == verdict["text"]
     assert files_of(out / "rows") == before
     (out / "scenario.yaml").write_text("edited")
     assert "has been edited" in refused("study", sumocfg, "--out", out)
 
 
 @pytest.mark.slow
-def test_a_larger_plan_fine_tunes_and_tunes_and_its_scenario_has_what_they_found(ray_cluster, tmp_path, monkeypatch):
-    plan = Plan(episodes=30, fine_tuning=2, trials=3, candidates=["fixed", "marl", "greedy"], final_seeds=1)
-    monkeypatch.setattr("pc_rllib.experiments.study.run.make_plan", lambda *_: plan)  # every step, but each short
-    out = tmp_path / "out"
-    pc_rllib.study(corner_city(tmp_path / "city"), out, minutes=1)
-    before, after = (
-        sum(row["en_ttt"] for row in Store(LocalFolder(out / "fine-tuning" / name)).rows().values())
-        for name in ("before", "after")
-    )
-    better = out / "fine-tuning" / "training" if after < before else "general"
-    assert load_policy(out / "policy").fingerprint == load_policy(better).fingerprint
-    calibration = json.loads((out / "calibration" / "calibration.json").read_text())
-    assert len(calibration["trials"]["greedy"]) == 3
-    assert calibration["settings"].items() <= flatten(prepared(out / "scenario.yaml").settings.model_dump()).items()
+def test_a_stopped_study_goes_on_to_the_same_plan(ray_cluster, tmp_path, monkeypatch):
+    sumocfg = corner_city(tmp_path / "city", period_s=8)
+    whole, race = pc_rllib.study(sumocfg, tmp_path / "whole", minutes=30).verdict, Chooser._race
+    monkeypatch.setattr(Chooser, "_race", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        pc_rllib.study(sumocfg, tmp_path / "stopped", minutes=30)
+    monkeypatch.setattr(Chooser, "_race", race)
+    resumed = pc_rllib.study(sumocfg, tmp_path / "stopped", minutes=30).verdict
+    assert (resumed["signals"], resumed["text"]) == (whole["signals"], whole["text"])
+
+
+@pytest.mark.slow
+def test_more_minutes_open_an_unclear_choice_again(tmp_path, monkeypatch):
+    sumocfg, out, one = one_signal(tmp_path / "city"), tmp_path / "out", pc_rllib.Resources(workers=1)
+    with monkeypatch.context() as patch:
+        patch.setattr("pc_rllib.experiments.study.testing.LOOKS", (2,))
+        patch.setattr(Clock, "fitting", lambda *_: 0)  # as when episodes are dear
+        first = pc_rllib.study(sumocfg, out, minutes=5, resources=one).verdict
+    assert (first["verdict"], first["controller"]) == ("too_few_seeds", "fixed")
+    assert f"--minutes {first['minutes_needed']}," in " ".join(first["text"])
+    screened = len(files_of(out / "screening" / "rows"))
+    assert pc_rllib.study(sumocfg, out, minutes=first["minutes_needed"], resources=one).verdict["verdict"] == "use"
+    assert len(files_of(out / "screening" / "rows")) > screened

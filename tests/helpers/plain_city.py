@@ -14,10 +14,9 @@ SOUTH_NORTH = "bottom1B0 B0B1 B1B2 B2top1"
 
 
 @functools.cache
-def network(*options):
+def network(*options, signals="A0,A1,A2,B0,B1,B2,C0,C1,C2"):
     with tempfile.TemporaryDirectory() as name:
         grid = "--grid --grid.number 3 --grid.length 150 --grid.attach-length 100 --no-turnarounds -o net.xml"
-        signals = ",".join(column + row for column in "ABC" for row in "012")
         run_tool("netgenerate", [*grid.split(), "--tls.set", signals, *options], Path(name), "test")
         return (Path(name) / "net.xml").read_text()
 

@@ -127,7 +127,7 @@ def test_a_ring_of_queues_is_a_gridlock(tmp_path):
     assert "a ring of queues" in row["detail"]
 
 
-def test_a_long_wait_at_a_closed_gate_is_no_gridlock_until_nothing_else_moves(tmp_path):
+def test_a_long_wait_at_a_closed_gate_is_no_gridlock_even_once_all_else_has_drained(tmp_path):
     held = '<flow id="held" begin="0" end="100" period="10" from="north2" to="south2-out"/>'
     scenario = grid_city(tmp_path, held + FAR_AWAY.replace("3000", "1500"))
     with Simulation(scenario, 1) as simulation:
@@ -135,5 +135,5 @@ def test_a_long_wait_at_a_closed_gate_is_no_gridlock_until_nothing_else_moves(tm
         while simulation.status is None:
             simulation.advance()
         row = simulation.result().row
-    assert (row["status"], row["arrived"]) == ("gridlock", 150)
-    assert row["detail"].startswith("nothing moved")
+    assert (row["status"], row["arrived"]) == ("stranded", 150)
+    assert row["detail"] == "10 vehicles left at a red that never ends"

@@ -17,6 +17,7 @@ from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import say
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import OWN
+from pc_rllib.scenario.signals.retiming import retimed_programs
 
 _FIRST_SEED = FIRST_TUNING_SEED + 1  # the first look had the one before
 _HOPELESS = 2.5  # times the time that the own programs take
@@ -55,12 +56,13 @@ def single_plans(variants: Variants, field: Field) -> dict[str, Plan]:
         signal for signal in field.free if any(own.kind == "static" for own in scenario.logics[signal].lit_programs)
     }
     fits = field.free if policy is None or policy.sharing == "all" else field.free & scenario.network.cordon_ids
+    retimed = field.free & retimed_programs(scenario, scenario.settings.control.retimed.cycle_factor).keys()
     agents = "marl-local" if scenario.network.regions else "marl"
     signals = {
         agents: fits,
         "actuated": is_fixed,
         "greedy": field.free,
-        "retimed": is_fixed,
+        "retimed": retimed,
         "max-pressure": field.free,
     }
     return {name: field.pinned.changed(name, dict.fromkeys(own, name)) for name, own in signals.items() if own}
@@ -150,8 +152,9 @@ class Chooser:
                 its_losses := lost_by(self._store, self._rows(best := ranked[0]))
             ):
                 return
-            entrants = [plans.mended(best, its_losses, losses), plans.handed_back(best, its_losses, losses[OWN])]
-            entrants.insert(1, plans.best_at_each(pinned, losses))
+            mixtures = plans.mended(best, its_losses, losses), plans.best_at_each(pinned, losses)
+            entrants = [plans.handed_back(own, plans.foreseen(own, losses), losses[OWN]) for own in mixtures]
+            entrants.append(plans.handed_back(best, its_losses, losses[OWN]))
             if not self._is_gentle(best):
                 harms_walkers = self._costs(best).get(PEDESTRIANS, 0) > 100 * MOST_HARM
                 crossed = [s.id for s in self._variants.base.network.signals if s.crossings and harms_walkers]

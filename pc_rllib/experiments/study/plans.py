@@ -76,6 +76,11 @@ def mended(base: Plan, its_losses: Mapping[str, float], losses: Losses) -> Plan:
     return base.changed(f"{base.name}, mended", switched)
 
 
+def foreseen(plan: Plan, losses: Losses) -> dict[str, float]:
+    """What each signal lost when its controller ran everywhere."""
+    return {signal: losses.get(plan.runs.get(signal, OWN), {}).get(signal, 0) for signal in losses[OWN]}
+
+
 def handed_back(base: Plan, its_losses: Mapping[str, float], own_losses: Mapping[str, float]) -> Plan:
     """Without the signals that gain least, or lose, for as long as leaving them alone costs next to nothing."""
     gains_s = {signal: own_losses[signal] - its_losses[signal] for signal in base.runs if signal in own_losses}
@@ -83,7 +88,7 @@ def handed_back(base: Plan, its_losses: Mapping[str, float], own_losses: Mapping
     for signal in sorted(gains_s, key=gains_s.__getitem__):
         if (spare_s := spare_s - max(gains_s[signal], 0)) >= 0:
             left.append(signal)
-    return base.changed(f"{base.name}, at fewer signals", dict.fromkeys(left, OWN))
+    return base.changed(base.name + ", at fewer signals" * ("fewer" not in base.name), dict.fromkeys(left, OWN))
 
 
 def gentle(base: Plan, losses: Losses, public_losses: Losses, with_walkers: Collection[str]) -> Plan:

@@ -2,6 +2,7 @@
 
 import base64
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,10 @@ def _packed(values: Floats) -> str:
     return base64.b64encode(np.clip(values.round(), 0, 255).astype(np.uint8).tobytes()).decode()
 
 
-def _film(store: Store, row: Row, links: list[dict[str, Any]], gates: list[str], frame_s: int) -> dict[str, Any] | None:
+def _film(
+    store: Store, row: Row, links: list[dict[str, Any]], gates: Counter[str], frame_s: int
+) -> dict[str, Any] | None:
+    """A road that leads into two regions is in `gates`, and in their series, twice."""
     inside, around, at_gates = (store.series(row, kind) for kind in ("links", "around", "gates"))
     if any(store.series(row, kind) is None for kind in series_of(row)):
         return None
@@ -55,8 +59,10 @@ def _film(store: Store, row: Row, links: list[dict[str, Any]], gates: list[str],
     lengths_s = np.minimum(row["end_time"] - frame_s * np.arange(frames), frame_s)[:, None]
     seconds = sum(_sums(table, "vehicles", "link", places, frame_s, frames) for table in (inside, around))
     gate_places = {gate: number for number, gate in enumerate(gates)}
+    lengths_at_gates_s = lengths_s * np.array(list(gates.values()))
     queue, green = (
-        _sums(at_gates, column, "gate", gate_places, frame_s, frames) / lengths_s for column in ("stopped_s", "green_s")
+        _sums(at_gates, column, "gate", gate_places, frame_s, frames) / lengths_at_gates_s
+        for column in ("stopped_s", "green_s")
     )
     room = np.array([link["lane_m"] for link in links]) / JAM_SPACING_M + 1
     return {
@@ -76,7 +82,7 @@ def moving_map(
         return None
     links = sorted(links, key=lambda link: link["kind"] != "outside")[-_MOST_LINKS:]
     places = {link["id"]: number for number, link in enumerate(links)}
-    gates = [gate["id"] for gate in drawing["gates"] if gate["id"] in places]
+    gates = Counter(gate["id"] for gate in drawing["gates"] if gate["id"] in places)
     most_frames = max(min(_MOST_FRAMES, _MOST_BYTES // (len(links) * len(episodes))), 1)
     frame_s = _MINUTE_S * math.ceil(max(row["end_time"] for row in episodes.values()) / _MINUTE_S / most_frames)
     films = {label: film for label, row in episodes.items() if (film := _film(store, row, links, gates, frame_s))}

@@ -8,6 +8,7 @@ from pc_rllib.report.statistics.estimates import Entry
 
 _KINDS = ("class", "people", "line")
 _CLASSES = {"passenger": "cars", "bus": "buses", "bicycle": "cyclists", "truck": "lorries", "tram": "trams"}
+_CLASSES |= {"delivery": "vans", "taxi": "taxis", "motorcycle": "motorcycles", "moped": "mopeds", "coach": "coaches"}
 
 
 @dataclass(frozen=True)

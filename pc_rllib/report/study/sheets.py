@@ -88,7 +88,7 @@ def sheet(scenario: PreparedScenario, signal: Signal, controller: str, program: 
     agents = f"{_QUEUES}, every {{step_s}} s. " + (
         "Cameras that see 100 m, as simulated."
         if settings.sensing == "camera"
-        else "It was simulated with each vehicle's position and next turn. To test cameras, set `sensing: camera`."
+        else "It was simulated with each vehicle's position and next turn. To test cameras, set sensing to camera."
     )
     reach = max((float(np.abs(path).max()) for path in paths if path is not None), default=30) * 1.1
     return template("study/sheet.html.j2").render(

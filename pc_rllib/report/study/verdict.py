@@ -49,7 +49,7 @@ def is_clear(rows: Sequence[Row], own_rows: Sequence[Row]) -> bool:
     return bool(_obstacle(entry, own)) or judge(entry, own).kind != "too_few_seeds"
 
 
-def _saving(entry: Entry, own: Entry, judgement: Judgement) -> tuple[dict[str, float | None], str]:
+def _saving(entry: Entry, own: Entry, judgement: Judgement) -> tuple[dict[str, float | None], list[str]]:
     """In seconds a trip and in vehicle-hours, and in words with its one interval."""
     column, gain = measure_of(entry, own), judgement.gain
     trip, total = (paired_difference(entry, own, key) for key in ("delay_s", "delay_veh_h"))
@@ -73,7 +73,19 @@ def _saving(entry: Entry, own: Entry, judgement: Judgement) -> tuple[dict[str, f
         sentences.append(f"On {counted(locks, 'seed')}, the plan cleared the network and your programs did not.")
     if locks := judgement.only_candidate_locked:
         sentences.append(f"On {counted(locks, 'seed')}, your programs cleared the network and the plan did not.")
-    return figures, " ".join(sentences) or "No seed has a finished run of both the plan and your programs."
+    return figures, sentences or ["No seed has a finished run of both the plan and your programs."]
+
+
+def _answer(kind: str, saving: list[str], minutes: int | None) -> list[str]:
+    """The headline, then what it rests on."""
+    advice = {
+        "use": "Change your signals.",
+        "keep": "Keep your present programs, as the best plan found is no clear gain.",
+        "too_few_seeds": "Too few seeds to tell.",
+    }
+    more = f"--minutes {minutes}, which should decide it" if minutes else "more --minutes"
+    again = [f"Keep your programs for now, and run the study again with {more}."] * (kind == "too_few_seeds")
+    return [f"{advice[kind]} {saving[0]}", *filter(None, [" ".join([*saving[1:], *again])])]
 
 
 def _minutes_needed(study: Mapping[str, Any], judgement: Judgement, seeds_run: int) -> int | None:
@@ -125,8 +137,9 @@ def _on_losers(found: Mapping[str, Any]) -> list[str]:
     if parts := [f"{own['who']} ({own['before_s']:.0f} to {own['after_s']:.0f} s)" for own in slower]:
         lines.append(f"These are delayed over {limit:.0f}% longer on each trip: {_named(parts)}.")
     if worst := found["worst_approach"]:
+        signal = worst["signal"] if len(worst["signal"]) <= 20 else f"{worst['signal'][:19]}…"
         lines.append(
-            f"The worst-hit approach is {worst['street'] or 'road ' + worst['link']} at signal {worst['signal']},"
+            f"The worst-hit approach is {worst['street'] or 'road ' + worst['link']} at signal {signal},"
             f" where a vehicle loses {worst['after_s']:.0f} s in place of {worst['before_s']:.0f} s."
         )
     return lines
@@ -142,7 +155,7 @@ def _when_metering_pays(study: Mapping[str, Any], by_metering: float | None) -> 
         return found | {
             "text": "No part of this city both fills and is ringed by signals, so there is nothing to meter."
         }
-    text = "Metering the centre is not expected to add to this plan at today's demand."
+    text = "At today's demand, the study found nothing for metering the centre to add to this plan."
     if found["pays_from"]:
         text += f" It pays from {found['pays_from']:g} times the {of}, where it saved"
         text += f" {found['saving_percent']:.0f}% on two seeds."
@@ -176,16 +189,9 @@ def study_verdict(
     (figures, saving), gain, (ours, theirs) = _saving(entry, own, judgement), judgement.gain, _teleports(entry, own)
     kind = judgement.kind if study.get("was_chosen", True) else "keep"
     minutes = _minutes_needed(study, judgement, len(own.rows)) if kind == "too_few_seeds" else None
-    more = f"--minutes {minutes}, which should decide it" if minutes else "more --minutes"
-    changes = f"{in_words(runs)}, and no change at the rest" if runs else f"{entry.controller} at the cordon"
-    kind, sentence = _obstacle(entry, own) or (
-        kind,
-        {
-            "use": f"Change your signals. {saving}",
-            "keep": f"Keep your present programs, as the best plan found is no clear gain. {saving}",
-            "too_few_seeds": f"Too few seeds to tell. {saving} Keep your programs, and study again with {more}.",
-        }[kind],
-    )
+    text = _answer(kind, saving, minutes)
+    if obstacle := _obstacle(entry, own):
+        kind, *text = obstacle
     found: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "controller": entry.controller if kind == "use" else UNTOUCHED,
@@ -208,11 +214,13 @@ def study_verdict(
         "options": options(store, beside, study, list(entry.rows), list(own.rows)),
         "when_metering_pays": _when_metering_pays(study, split and split[1]),
     }
-    text = [sentence]
     if kind in ("use", "too_few_seeds") and (gain or judgement.only_own_locked):
-        if len(runs) == len(found["signals"]):
-            changes = changes.removesuffix(", and no change at the rest")
-        text += [f"The plan is {changes}.", *_on_metering(found, names), *_on_losers(found)]
+        rest = ", and no change at the rest" * (0 < len(runs) < len(found["signals"]))
+        text += [
+            f"The plan is {in_words(runs) or entry.controller + ' at the cordon'}{rest}.",
+            *_on_metering(found, names),
+            *_on_losers(found),
+        ]
     if found["is_lower_bound"]:
         text.append(
             f"Under your programs SUMO moved stuck vehicles ahead {theirs.teleports:,.0f} times a run, against"

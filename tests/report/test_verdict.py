@@ -1,0 +1,154 @@
+"""A study's verdict, from rows that are made up so that the right answer is known."""
+
+import math
+
+import numpy as np
+import pytest
+
+from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.records.store import MEASURES, Store
+from pc_rllib.experiments.study.plans import Plan
+from pc_rllib.experiments.study.testing import LOOKS
+from pc_rllib.report.statistics.estimates import compare
+from pc_rllib.report.statistics.judging import judge
+from pc_rllib.report.study.verdict import study_verdict
+from pc_rllib.sim.measures.totals import EpisodeResult
+from pc_rllib.storage import LocalFolder
+
+AGENTS, GENTLE = Plan("", {"A": "marl", "B": "marl"}), Plan("", {"A": "actuated"})
+METERED, LOCAL = Plan("", AGENTS.runs, {"control.start_share": 0.5}), Plan("", dict.fromkeys("AB", "marl-local"))
+
+
+def save(store, episode, delay_s, waits_s=(0, 0), bus_s=100, teleports=0):
+    """A negative delay stands for a gridlock. There are 900 trips, and ten vehicles come to each gate."""
+    row = {"status": "completed" if delay_s > 0 else "gridlock", "vehicles": 900, "arrived": 900}
+    row |= dict.fromkeys((*MEASURES, "delay_s"), abs(delay_s)) | {"delay_veh_h": delay_s / 4, "teleports": teleports}
+    two = {"time_s": [60, 60]}
+    series = {
+        "gates": two | {"gate": ["a", "b"], "stopped_s": [10 * s for s in waits_s], "arrivals": [10, 10]},
+        "modes": two | {"kind": ["class", "line"], "group": ["bus", "7"], "trips": [5, 5], "delay_s": [bus_s] * 2},
+        "approaches": two | {"signal": ["A", "B"], "link": ["a", "b"], "vehicles": [50, 50]},
+    }
+    series["approaches"]["lost_s"] = [50.0 * s for s in waits_s]
+    store.save("city", episode, EpisodeResult(row, series))
+
+
+def verdict_of(folder, fixed, marl, own=None, ours=None, chosen=AGENTS, beside=None, **study):
+    store, others = Store(LocalFolder(folder)), Store(LocalFolder(folder / "beside"))
+    for name, values, more in (("fixed", fixed, own), ("marl", marl, ours)):
+        for seed, delay_s in enumerate(values, 1):
+            save(store, Episode(name, seed), delay_s, **more or {})
+    records = {}
+    for role, (plan, delay_s) in (beside or {}).items():
+        records[role] = plan.record() | {"variant": plan.episode(0).variant}
+        for seed in range(1, len(fixed) + 1):
+            save(others, plan.episode(seed), delay_s)
+    study = {"choice": "marl", "chosen": chosen.record(), "beside": records, "tried": [], "regions": [["a"]]} | study
+    drawing = {"links": [{"id": "b", "name": "Mill Lane"}]}
+    return study_verdict(store, list(store.rows().values()), study, drawing)
+
+
+def test_a_verdict_gives_the_saving_splits_it_and_names_who_pays(tmp_path):
+    waits = {"waits_s": (30, 20)}, {"waits_s": (10, 45)}
+    found = verdict_of(tmp_path, [200] * 3, [158, 160, 162], *waits, METERED, {"unmetered": (LOCAL, 170)})
+    assert (found["controller"], found["verdict"]) == ("marl", "use")
+    assert (found["gain_percent"], found["gain_ci95_percent"]) == pytest.approx((20, 4.3027 / math.sqrt(3)), rel=1e-4)
+    assert (found["saving_s"], found["saving_veh_h"]) == pytest.approx((40, 10))
+    assert (found["from_local_timing_percent"], found["from_metering_percent"]) == pytest.approx((15, 5))
+    assert found["gates_that_pay"] == [{"gate": "b", "wait_before_s": 20, "wait_after_s": 45}]
+    assert [own["saving_veh_h"] * 3600 for own in found["signals"]] == pytest.approx([1000, -1250])
+    text = " ".join(found["text"])
+    assert "99% interval is 28.5 to 51.5 s" in text  # 40 ± 9.925 x 2 / √3
+    assert text.count("interval") == 1
+    assert "Mill Lane (20 to 45 s)" in text
+    assert "approach is Mill Lane at signal B, where a vehicle loses 45 s in place of 20 s" in text
+
+
+def test_metering_that_did_not_act_is_not_mentioned(tmp_path):
+    found = verdict_of(tmp_path, [200] * 3, [160] * 3, chosen=METERED, beside={"unmetered": (LOCAL, 160)})
+    assert found["verdict"] == "use"
+    assert not any(word in line for line in found["text"] for word in ("meter", "gate"))
+
+
+@pytest.mark.parametrize(
+    ("beside", "words"),
+    [({"gentle": (GENTLE, 180)}, "actuation at 1 signal, which saves 10%"), ({}, "only your present programs")],
+)
+def test_a_cost_to_public_transport_is_stated_with_the_best_plan_that_avoids_it(tmp_path, beside, words):
+    text = " ".join(verdict_of(tmp_path, [200] * 3, [159, 160, 161], ours={"bus_s": 113}, beside=beside)["text"])
+    assert "it delays public transport 13% longer" in text
+    assert "line 7 (100 to 113 s)" in text
+    assert words in text
+
+
+@pytest.mark.parametrize(("own", "ours", "kind"), [(300, 100, "use"), (100, 300, "not_comparable")])
+def test_teleports_that_favour_the_own_programs_make_the_saving_a_lower_bound(tmp_path, own, ours, kind):
+    found = verdict_of(tmp_path, [200] * 3, [159, 160, 161], {"teleports": own}, {"teleports": ours})
+    assert found["verdict"] == kind
+    assert found["is_lower_bound"] == ("lower bound" in found["text"][-1]) == (kind == "use")
+
+
+@pytest.mark.parametrize(
+    ("fixed", "marl", "kind"),
+    [
+        ([100, 100, 100], [80, 105, 90], "too_few_seeds"),
+        ([100], [50], "too_few_seeds"),
+        ([], [], "too_few_seeds"),
+        ([100, 100, 100], [103, 104, 105], "keep"),
+        ([100, 100, 100], [99, 99, 99.1], "keep"),  # a clear gain, but not worth a change
+        ([100, 100, 100], [50, 50, -9], "too_few_seeds"),
+        ([100] * 7, [-9] * 7, "keep"),
+        ([100, 100, -9], [99, 101, 100], "too_few_seeds"),  # one lock decides nothing
+        ([-9] * 7, [100] * 7, "use"),
+    ],
+)
+def test_only_a_clear_gain_is_recommended(tmp_path, fixed, marl, kind):
+    found = verdict_of(tmp_path, fixed, marl)
+    assert (found["verdict"], found["controller"]) == (kind, "marl" if kind == "use" else "fixed")
+
+
+def test_an_unclear_verdict_says_how_many_minutes_would_decide(tmp_path):
+    """A saving of 10 with a deviation of 10 is clear on 11 seeds: 3.169 x 10 / √11 is 9.6."""
+    found = verdict_of(tmp_path, [100] * 3, [80, 90, 100], workers=2, episode_s=27, spent_s=590, minutes=10)
+    assert found["minutes_needed"] == 10 + 8 * 27 / 0.45 / 60 + 1
+
+
+def test_no_sentence_claims_what_no_seed_measured(tmp_path):
+    first, advice = verdict_of(tmp_path, [-9, -9], [-9, -9])["text"]
+    assert "No seed has a finished run of both" in first
+    assert advice.startswith("Keep your programs for now")
+
+
+def kind_after(fixed, marl):
+    rows = [
+        {"controller": name, "variant": "", "case": "", "seed": seed, "status": status, "en_ttt": value}
+        for name, episodes in (("fixed", fixed), ("marl", marl))
+        for seed, (status, value) in enumerate(episodes)
+    ]
+    entries = {entry.controller: entry for entry in compare(rows)[0].entries}
+    return judge(entries["marl"], entries["fixed"]).kind
+
+
+def simulated_episodes(random, count, locks, mean=100):
+    statuses = random.choice(["completed", "gridlock", "failed"], count, p=[0.95 - locks, locks, 0.05])
+    return list(zip(statuses, random.normal(mean, 5, count), strict=True))
+
+
+@pytest.mark.parametrize("locks", [0, 0.2, 0.5])
+def test_equal_controllers_get_use_less_than_one_time_in_twenty_however_often_one_looks(locks):
+    random, looks, false = np.random.default_rng(0), LOOKS, 0
+    for _ in range(400):
+        fixed, marl = (simulated_episodes(random, looks[-1], locks) for _ in range(2))
+        false += any(kind_after(fixed[:seeds], marl[:seeds]) == "use" for seeds in looks)
+    assert false < 0.05 * 400
+
+
+def test_a_true_gain_of_a_fifth_is_mostly_found_with_six_seeds():
+    random = np.random.default_rng(0)
+    kinds = [kind_after(*(simulated_episodes(random, 6, 0, mean) for mean in (100, 80))) for _ in range(100)]
+    assert kinds.count("use") > 70
+
+
+def test_a_crashed_worker_is_evidence_of_nothing():
+    fixed, marl = ([("completed", value + n) for n in range(4)] for value in (100, 80))
+    assert kind_after([*fixed, ("completed", 100)], [*marl, ("failed", None)]) == kind_after(fixed, marl) == "use"
