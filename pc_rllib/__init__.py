@@ -6,7 +6,7 @@ The names below are the public surface. Each is imported on first use, which kee
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "attach": "attaching",

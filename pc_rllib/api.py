@@ -73,8 +73,15 @@ def train(
 ) -> str:
     """Train by a built-in recipe or a YAML file. Returns where the policy is.
 
-    `reward` takes the place of the recipe's. It is given the learning signals and a `Snapshot` after each step, and
-    returns a number for each signal.
+    Args:
+        recipe: A built-in recipe's name, or a YAML file.
+        out: The output folder or URI.
+        seed: Settles the first weights and every episode's traffic.
+        resume: Go on from the last checkpoint in `out`, if there is one.
+        overrides: Changes to the recipe or its scenario, by dotted key.
+        reward: In place of the recipe's. It is given the learning signals and a `Snapshot` after each step, and
+            returns a number for each signal.
+        resources: Where the episodes run.
     """
     _check_range("--seed", seed, 0, MAX_SEED)
     loaded, folder = load_recipe(recipe, overrides), output_folder(out)
@@ -100,7 +107,24 @@ def evaluate(
     gui: bool = False,
     resources: Resources | None = None,
 ) -> "Results":
-    """Run each controller on each seed, store the episodes in `out`, and write its report."""
+    """Run each controller on each seed, store the episodes, and write the report.
+
+    Args:
+        scenario: A built-in name, a YAML file, a SUMO configuration, a `.net.xml` or an `.osm`.
+        out: The output folder or URI. Episodes that it already holds do not run again.
+        controllers: Names, "all" for the paper's eight, "baselines", or "MODULE:CLASS" for your own.
+        seeds: Numbers, or text such as "1-10,42". Every controller meets the same traffic on a seed.
+        policy: For the agents: a policy or training folder, "general" or "shipped". By default the scenario's, else
+            the grid policy where it fits, and else the general one.
+        allow_unmatched: Leave signals that the policy does not fit on their own programs.
+        overrides: Changes to the scenario, by dotted key.
+        sweep: Values to run, by dotted key. Several keys give every combination.
+        gui: Watch in sumo-gui, one episode at a time.
+        resources: Where the episodes run.
+
+    Returns:
+        `rows` as in episodes.parquet, where the `report` is, and the episodes that `failed`.
+    """
     folder = output_folder(out)
     settings = _scenario_for(scenario, overrides, folder, "evaluation")
     episodes = plan_episodes(parse_controllers(controllers, settings.has_region), parse_seeds(seeds), sweep or {})
@@ -134,7 +158,24 @@ def calibrate(
     overrides: Mapping[str, Any] | None = None,
     resources: Resources | None = None,
 ) -> "Calibration":
-    """Measure the critical TTT, try `budget` settings of each controller, and write `out/scenario.yaml`."""
+    """Measure each region's critical TTT, tune the controllers, and write `out/scenario.yaml`.
+
+    Args:
+        scenario: As for `evaluate`.
+        out: The output folder or URI. A calibration that it already holds goes on.
+        policy: As for `evaluate`.
+        allow_unmatched: As for `evaluate`.
+        budget: The settings to try for each controller. With 0, only the MFDs are measured.
+        tuning_seeds: For the MFDs and for each promising setting. By default 1, or 2 if `exhaustive`.
+        controllers: Those to tune.
+        keep_critical_ttt: Tune around the scenario's own, and measure no MFD.
+        exhaustive: Run every trial to its end.
+        overrides: Changes to the scenario, by dotted key.
+        resources: Where the episodes run.
+
+    Returns:
+        Where the tuned `scenario` is, the `settings` that were found, and a `summary` as text.
+    """
     _check_range("--budget", budget, 0, 200)
     if tuning_seeds is not None:
         _check_range("--tuning-seeds", tuning_seeds, 1, 100)
@@ -172,7 +213,11 @@ def calibrate(
 
 
 def write_report(out: Location) -> "Results":
-    """Write `report.html`, the figures and the tables again from the episodes stored in `out`."""
+    """Write `report.html`, the figures and the tables again.
+
+    Args:
+        out: The output folder of `evaluate`, `study`, `demo` or `train`.
+    """
     from pc_rllib.report.page.writing import write_page
     from pc_rllib.report.results import read_results
 
@@ -182,7 +227,12 @@ def write_report(out: Location) -> "Results":
 
 
 def demo(out: Location, *, resources: Resources | None = None) -> "Results":
-    """Train from scratch, then compare all controllers on three seeds that training never saw."""
+    """Train from scratch on a small grid, then compare the paper's controllers on seeds that training never saw.
+
+    Args:
+        out: The output folder or URI. A demo that it already holds goes on.
+        resources: Where the episodes run.
+    """
     from pc_rllib.experiments.training.run import check_training_folder, run_training
     from pc_rllib.rl.learning.training_plan import plan_training
 
@@ -197,7 +247,14 @@ def demo(out: Location, *, resources: Resources | None = None) -> "Results":
 
 
 def export(scenario: Location, out: Location, *, seed: int = 1, overrides: Mapping[str, Any] | None = None) -> Path:
-    """Write one seed of a scenario as ordinary SUMO files. Returns the configuration that sumo-gui opens."""
+    """Write one seed of a scenario as ordinary SUMO files. Returns the configuration that sumo-gui opens.
+
+    Args:
+        scenario: As for `evaluate`.
+        out: An empty or new folder.
+        seed: Which traffic to write.
+        overrides: Changes to the scenario, by dotted key.
+    """
     _check_range("--seed", seed, 0, MAX_SEED)
     settings, folder = load_scenario(scenario, overrides), Path(out)
     from pc_rllib.scenario.prepared import prepare

@@ -200,7 +200,7 @@ def _parser() -> argparse.ArgumentParser:
     command(_demo, "train on a small grid, then compare all controllers", out, ray)
 
     add = command(_train, "train shared Double-DQN policies", out, changes, ray).add_argument
-    add("recipe", metavar="RECIPE", help="smoke, demo, fast, paper, city, general, or a YAML file")
+    add("recipe", metavar="RECIPE", help="smoke, demo, fast, grid, paper, city, general, or a YAML file")
     add("--seed", type=int, default=0, metavar="N", help="the training seed (default: 0)")
     add("--resume", action="store_true", help="go on from the last checkpoint in DIR, if there is one")
 

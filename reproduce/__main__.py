@@ -15,12 +15,11 @@ if __name__ == "__main__":
     keeping = commands.add_parser("keep", help="add the rows of RUN to docs/data/NAME")
     keeping.add_argument("run", type=Path, metavar="RUN")
     keeping.add_argument("name", metavar="NAME")
-    keeping.add_argument("--label", default="", help="of this run's policy, among others under the same name")
     commands.add_parser("page", help="fill the tables of the docs and the README, and draw the demand picture")
     arguments = parser.parse_args()
     try:
         if arguments.command == "keep":
-            keep(arguments.run, arguments.name, label=arguments.label)
+            keep(arguments.run, arguments.name)
         else:
             for page in PAGES:
                 page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8")

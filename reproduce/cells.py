@@ -1,7 +1,5 @@
 """What the tables of the results page share."""
 
-import re
-
 from pc_rllib.experiments.records.store import Row
 from pc_rllib.report.statistics.estimates import Comparison, Entry, Estimate, compare, paired_difference
 from reproduce.kept import kept_rows
@@ -55,8 +53,3 @@ def change_cell(entry: Entry, other: Entry, column: str = "en_ttt") -> str:
     if difference is None or difference.percent is None:
         return "-"
     return bracketed(interval(difference.percent, sign="+"), difference.is_partial)
-
-
-def short_settings(variant: str) -> str:
-    """control.pi.kp=2; control.pi.ki=0.5 as kp 2, ki 0.5."""
-    return ", ".join(f"{key} {value}" for key, value in re.findall(r"(\w+)=([^;]+)", variant))

@@ -33,7 +33,7 @@ mkdir -p "$runs"
 for step in "$@"; do
   case $step in
   train)
-    pc-rllib train general --workers 2 --resume --out "$runs/training"
+    pc-rllib train general --workers 1 --resume --out "$runs/training"
     ;;
   cities)
     for city in $names; do
@@ -50,15 +50,8 @@ for step in "$@"; do
     done
     monitor towns town --sweep "town.seed=$towns" --set simulation.time_limit_s=300
     ;;
-  tune-small)
-    pc-rllib calibrate small --exhaustive --keep-critical-ttt $workers --out "$runs/small-tuning" \
-      --controllers actuated,actuated-gating,greedy,max-pressure-cyclic \
-      --set 'control={actuated: {gap_factor: 1}, actuated_gating: {kp: 2, ki: 0.5, set_point: null}}' \
-      --set 'control.greedy={reach_m: 50, switch_margin: 0}' --set control.max_pressure_cyclic.max_shift_s=5
-    python -m reproduce keep "$runs/small-tuning" tuning/small
-    ;;
   *)
-    echo "$step: is none of train, cities, towns, monitor, tune-small" >&2
+    echo "$step: is none of train, cities, towns, monitor" >&2
     exit 2
     ;;
   esac

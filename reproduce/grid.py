@@ -3,18 +3,17 @@
 from collections.abc import Iterable
 
 from pc_rllib.control.registry import baselines
-from pc_rllib.report.statistics.estimates import MEASURES, Entry, compare, paired_difference
+from pc_rllib.report.statistics.estimates import MEASURES, Entry, paired_difference
 from reproduce.cells import (
-    DEMANDS,
+    FULL_DEMANDS,
     SCENARIOS,
     Cells,
     change_cell,
+    en_ttt,
     kept_comparison,
     mean_cell,
     on_every_seed,
-    short_settings,
 )
-from reproduce.kept import kept_rows
 
 _COSTS = [measure for measure in MEASURES if measure.column != "pn_ttd"]
 
@@ -25,10 +24,6 @@ def _outcome(entry: Entry) -> str:
     return ", ".join(mean + [f"{locks} locked"] * bool(locks))
 
 
-def _name(entry: Entry) -> str:
-    return ", ".join(filter(None, (f"`{entry.controller}`", short_settings(entry.variant))))
-
-
 def closest_baseline(marl: Entry, entries: Iterable[Entry]) -> Entry:
     """On the seeds that both finished. A lock must not hide a baseline that is otherwise the strongest."""
     changes = (paired_difference(marl, entry, "en_ttt") for entry in entries if entry.controller in baselines())
@@ -37,20 +32,28 @@ def closest_baseline(marl: Entry, entries: Iterable[Entry]) -> Entry:
 
 
 def headline() -> Cells:
-    """The agents against themselves without the penalty, and against the baseline that comes closest."""
-    cells = [["Scenario", "`marl`", "`marl-local`", "Penalty (%)", "Closest baseline", "Its EN-TTT", "`marl` (%)"]]
-    for name in SCENARIOS:
+    """At the full demand, in minutes a trip. A lock is counted, and is no part of a mean."""
+    cells = [["Demand", "Agents with the penalty", "Agents without it", "Best other controller", "Saving against it"]]
+    for number, name in enumerate(FULL_DEMANDS, 1):
         entries = on_every_seed(name)
-        marl, local = entries["marl"], entries["marl-local"]
-        rival = closest_baseline(marl, entries.values())
-        own = [_outcome(marl), _outcome(local), change_cell(marl, local)]
-        cells.append([f"`{name}`", *own, _name(rival), _outcome(rival), change_cell(marl, rival)])
+        rival = closest_baseline(marl := entries["marl"], entries.values())
+        change = paired_difference(marl, rival, "en_ttt")
+        assert change and change.percent
+        times = [_minutes_a_trip(entry) for entry in (marl, entries["marl-local"], rival)]
+        saving = f"{-change.percent.mean:.0f}% ± {change.percent.half_width:.0f}"
+        cells.append([str(number), *times[:2], f"{times[2]}, `{rival.controller}`", saving])
     return cells
+
+
+def _minutes_a_trip(entry: Entry) -> str:
+    rows = [row for row in entry.rows if row["status"] == "completed"]
+    minutes = sum(row["en_ttt"] / row["arrived"] for row in rows) / len(rows) / 60
+    return f"{minutes:.1f} min" + f" ({entry.unfinished.total()} locked)" * bool(entry.unfinished)
 
 
 def every_baseline() -> Cells:
     found = [on_every_seed(name) for name in SCENARIOS]
-    labels = [label for label in ("marl", *baselines()) if any(label in entries for entries in found)]
+    labels = [label for label in ("marl", "marl-local", *baselines()) if any(label in entries for entries in found)]
     return [
         ["Controller", *(f"`{name}`" for name in SCENARIOS)],
         *([f"`{label}`", *(_outcome(own[label]) if label in own else "-" for own in found)] for label in labels),
@@ -76,19 +79,12 @@ def auto_against_a_number() -> Cells:
     return cells
 
 
-def two_layers() -> Cells:
-    """Each pair against the same controller over the inner signals' own programs, and against the other pair."""
-    cells = [["Scenario", "Cordon", "Inside", "EN-TTT", "Against one layer (%)", "`marl` (%)"]]
-    for name in DEMANDS:
-        one_layer = on_every_seed(name)
-        pairs = {
-            e.label: (c.case.partition("=")[2], e) for c in compare(kept_rows(f"layers/{name}")) for e in c.entries
-        }
-        _, marl = pairs["marl"]
-        for label, (inside, entry) in sorted(pairs.items(), key=lambda pair: pair[0] != "marl"):
-            changes = change_cell(entry, one_layer[label]), change_cell(marl, entry)
-            cells.append([f"`{name}`", f"`{label}`", f"`{inside}`", _outcome(entry), *changes])
-    return cells
+def locking() -> Cells:
+    entries = kept_comparison("locking").entries
+    return [
+        ["Controller", *(f"Seed {row['seed']}" for row in entries[0].rows)],
+        *([f"`{entry.label}`", *map(en_ttt, entry.rows)] for entry in entries),
+    ]
 
 
 def differences(name: str) -> Cells:

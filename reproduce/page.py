@@ -3,12 +3,12 @@
 import re
 from collections.abc import Callable
 
-from reproduce import cities, claims, grid, trials
+from reproduce import cities, claims, grid
 from reproduce.cells import Cells
 from reproduce.kept import DOCS
 
 PAGES = (
-    *(DOCS / f"{name}.md" for name in ("results", "paper", "ablations", "general-policy")),
+    *(DOCS / f"{name}.md" for name in ("results", "paper", "general-policy")),
     DOCS.parent / "README.md",
 )
 _PLACE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -21,14 +21,8 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "differences": grid.differences,
     "baselines": grid.every_baseline,
     "auto": grid.auto_against_a_number,
-    "layers": grid.two_layers,
     "worth": grid.worth_of_the_penalty,
-    "tuning": trials.searches,
-    "penalty": trials.penalty,
-    "paper-recipe": trials.paper_recipe,
-    "locking": trials.locking,
-    "other-policies": trials.other_policies,
-    "recipe": trials.recipe,
+    "locking": grid.locking,
     "general": cities.general,
 }
 

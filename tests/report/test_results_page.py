@@ -1,15 +1,13 @@
-from itertools import product
-
 import pytest
 
-from pc_rllib.control.registry import ALL, reads
+from pc_rllib.control.registry import reads
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.run_file import scenario_record, write_run
 from pc_rllib.experiments.records.store import MEASURES, Store
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.policy.file import load_policy
-from pc_rllib.report.statistics.estimates import Estimate, best, compare
+from pc_rllib.report.statistics.estimates import Estimate, compare
 from pc_rllib.rl.recipe import Recipe, load_recipe
 from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.storage import LocalFolder
@@ -20,27 +18,6 @@ from reproduce.kept import DOCS, keep, kept_record, kept_rows
 from reproduce.page import PAGES, filled
 from reproduce.pictures import demand_rows
 from support import prepared
-
-SEARCHES = [
-    *product(DEMANDS, ("bang-bang", "pi", "pi-queue", "max-pressure", "ks")),
-    ("paper-1", "greedy"),
-    *product(FULL_DEMANDS, ("strong", "bang-bang", "pi", "pi-queue", "ks")),
-]
-
-
-def settings_of(entry):
-    return {key: float(value) for key, value in (part.split("=") for part in entry.variant.split("; "))}
-
-
-def is_swept(settings, demand):
-    return settings in [settings_of(entry) for entry in on_every_seed(demand).values() if entry.variant]
-
-
-def is_in_use(settings, demand):
-    """Whether these are the scenario's, or a number for Ks that its kept rows set against `auto`."""
-    if settings.keys() == {"control.ks"}:
-        return is_swept(settings, demand)
-    return settings.items() <= flatten(prepared(demand).settings.model_dump()).items()
 
 
 def settings_read(record, name):
@@ -72,7 +49,7 @@ def test_the_means_are_over_the_six_seeds_that_the_pages_name(demand):
     assert seeds == {tuple(range(15000, 40001, 5000))}
 
 
-@pytest.mark.parametrize("name", ["demand/paper-1", "demand/paper-1-full", "layers/paper-1", "layers/paper-2"])
+@pytest.mark.parametrize("name", ["demand/paper-1", "demand/paper-1-full"])
 def test_the_swept_rows_are_of_the_same_policy_and_settings(name):
     swept, own = kept_record(name), kept_record(name.partition("/")[2])
     assert swept["policy"] == own["policy"]
@@ -96,45 +73,8 @@ def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_re
     assert Recipe.model_validate(policy.description.recipe) == load_recipe("general").recipe
 
 
-@pytest.mark.parametrize("demand", DEMANDS)
-def test_the_paper_recipes_rows_are_of_its_kept_policy_and_best_trial(demand):
-    tuning, tuned = f"tuning/{demand}-paper-recipe", f"paper-recipe/{demand}-tuned"
-    policies = {kept_record(name)["policy"] for name in (f"paper-recipe/{demand}", tuning, tuned)}
-    assert policies == {load_policy(str(DOCS / "data" / "paper-recipe")).fingerprint}
-    (tried,) = compare(kept_rows(tuning))
-    ks = kept_record(tuned)["scenario"]["control"]["ks"]
-    assert best(tried.entries, "en_ttt").variant == f"control.ks={ks:g}"
-
-
-@pytest.mark.parametrize("demand", DEMANDS)
-def test_the_scenario_holds_each_baselines_best_trial_and_the_numbered_rows_the_best_ks(demand):
-    assert kept_record(f"tuning/{demand}-fast1")["policy"] == load_policy().fingerprint
-    (tried,) = compare(row for part in ("fast1", "baselines", "strong") for row in kept_rows(f"tuning/{demand}-{part}"))
-    controllers = {entry.controller for entry in tried.entries}
-    assert controllers >= {"marl", "max-pressure", "bang-bang", "pi", "pi-queue", "actuated-gating"}
-    for controller in controllers:
-        trials = [entry for entry in tried.entries if entry.controller == controller]
-        assert len(trials) == (3 if controller in ALL else 7)
-        if (demand, controller) not in SEARCHES:  # a longer search has the last word
-            assert is_in_use(settings_of(best(trials, "en_ttt")), demand)
-
-
-@pytest.mark.parametrize(("demand", "part"), SEARCHES)
-def test_the_scenario_holds_a_best_trial_whose_neighbours_were_all_tried(demand, part):
-    (tried,) = compare(kept_rows(f"tuning/{demand}-{part}"))
-    chosen = settings_of(best((entry for entry in tried.entries if len(entry.rows) == 2), "en_ttt"))
-    assert is_in_use(chosen, demand)
-    for key, value in chosen.items():
-        along = [own[key] for own in map(settings_of, tried.entries) if own | {key: value} == chosen]
-        assert min(along) < value < max(along), key
-
-
-@pytest.mark.parametrize("demand", (*DEMANDS, "paper-2-full"))
-def test_a_dropped_trial_that_wins_when_finished_has_run_on_all_the_seeds(demand):
-    (tried,) = compare(row for part in ("strong", "ties") for row in kept_rows(f"tuning/{demand}-{part}"))
-    finished = (entry for entry in tried.entries if entry.controller == "actuated-gating" and len(entry.rows) == 2)
-    winner = settings_of(best(finished, "en_ttt"))
-    assert is_in_use(winner, demand) or is_swept(winner, demand)
+def test_a_built_in_recipe_made_the_grid_policy():
+    assert Recipe.model_validate(load_policy().description.recipe) == load_recipe("grid").recipe
 
 
 @pytest.mark.parametrize(
@@ -169,9 +109,6 @@ def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
     with pytest.raises(InputError, match="policy"):
         keep(run(3, "b"), "kept", tmp_path)
     assert [row["en_ttt"] for row in Store(LocalFolder(tmp_path / "kept")).rows().values()] == [1, 2]
-    for policy in "ab":
-        keep(run(4, policy), "labelled", tmp_path, label=policy)
-    assert [row["variant"] for row in Store(LocalFolder(tmp_path / "labelled")).rows().values()] == ["a", "b"]
 
 
 def test_a_retuned_setting_is_refused_only_while_kept_rows_depend_on_it(tmp_path):

@@ -32,7 +32,14 @@ _LONGEST_SOCKET_FOLDER = 25  # Ray adds 70 characters, and a socket's path holds
 
 @dataclass(frozen=True)
 class Resources:
-    """Where a command runs, and how long it waits. None of this changes an episode."""
+    """Where a command runs, and how long it waits. None of this changes an episode.
+
+    Attributes:
+        workers: Episodes at a time. By default the CPUs that there are.
+        address: "HOST:PORT", "auto" or "local". By default the job's cluster or RAY_ADDRESS, else an embedded one.
+        hang_timeout_s: An episode runs again if one of its steps takes this long.
+        cluster_timeout_s: It gives up after this long with no worker.
+    """
 
     workers: int | None = None
     address: str | None = None
