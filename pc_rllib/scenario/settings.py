@@ -1,4 +1,4 @@
-"""The scenario file: every setting, its default and its range. docs/scenarios.md explains them."""
+"""The scenario file: every setting, its default and its range. docs/scenarios.md and settings.md explain them."""
 
 import contextlib
 import re

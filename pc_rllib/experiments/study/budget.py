@@ -46,11 +46,14 @@ class Screening:
 
 def busiest_window(due: Sequence[int], begin_s: float, share: float) -> tuple[tuple[float, float] | None, float]:
     """The shortest stretch with this share of the trips, or none if that is most of the run, and what it costs."""
-    counts = np.maximum.accumulate([0, *due])
+    counts, least = np.maximum.accumulate([0, *due]), _SHORTEST_WINDOW_S // SAMPLE_S
+    if len(due) <= least or not counts[-1]:
+        return None, 1
     ends = np.searchsorted(counts, counts + share * counts[-1])
     first = int(np.argmin(np.where(ends < len(counts), ends - np.arange(len(counts)), np.inf)))
-    last = max(int(ends[first]), first + _SHORTEST_WINDOW_S // SAMPLE_S)
-    cost = _WINDOW_OVERHEAD * (counts[min(last, len(due))] - counts[first]) / max(counts[-1], 1)
+    last = min(max(int(ends[first]), first + least), len(due))
+    first = min(first, last - least)
+    cost = _WINDOW_OVERHEAD * (counts[last] - counts[first]) / counts[-1]
     return ((begin_s + first * SAMPLE_S, begin_s + last * SAMPLE_S), float(cost)) if cost < 0.8 else (None, 1)
 
 
@@ -95,7 +98,10 @@ class Clock:
         """The rows of those that ended within `seconds`. With a `cost` of 0, they say nothing of later episodes."""
         cutoff = Cutoff(time.time() + min(seconds, self.left_s), most_en_ttt)
         new = _missing(sweep, episodes) if self.left_s > 0 else []
+        started_at = time.monotonic()
         sweep.run([replace(episode, pace=cutoff) for episode in new])
+        if cost and new and not any(episode.key in sweep.rows for episode in new):  # so each takes longer than this
+            self._costs_s.append(max(self.episode_s, 2 * (time.monotonic() - started_at) / cost))
         for key in (own.key for own in new if cost and own.key in sweep.wall_s):
             if sweep.rows[key]["status"] != DROPPED:
                 self._costs_s.append(sweep.wall_s[key] / cost + 0.5)
