@@ -122,7 +122,7 @@ def test_mixtures_follow_the_time_lost_at_each_signal():
     assert plans.mended(AGENTS, LOSSES["marl"], LOSSES).runs == dict.fromkeys("acd", "marl")
     assert plans.handed_back(AGENTS, LOSSES["marl"], LOSSES["own"]).runs == dict.fromkeys("ad", "marl")
     buses = {"own": dict.fromkeys("abcd", 10), "marl": {"a": 20}, "actuated": {"a": 10}}
-    assert plans.gentle(OWN_PROGRAMS, LOSSES, buses, with_walkers=["d"]).runs == {"a": "actuated", "c": "marl"}
+    assert plans.gentle(OWN_PROGRAMS, LOSSES, buses, left_alone=["d"]).runs == {"a": "actuated", "c": "marl"}
 
 
 def test_map_labels_do_not_overlap(tiny):

@@ -76,21 +76,33 @@ class Clock:
 
     def __init__(self, deadline: float, workers: int, episode_s: float) -> None:
         """`deadline` is on the monotonic clock, and `episode_s` is a guess at one worker's time for a whole episode."""
-        self._deadline, self.workers, self._costs_s = deadline, workers, [episode_s]
+        self._deadline, self.workers = deadline, workers
+        self._taken_s: dict[float, list[float]] = {1: [episode_s]}  # by the episodes' cost, in whole ones
 
     @property
     def left_s(self) -> float:
         return self._deadline - time.monotonic()
 
+    def _expected_s(self, cost: float) -> float:
+        """The latest count most, as a machine can get busy."""
+        if not (recent := self._taken_s.get(cost, [])[-12:]):
+            return cost * self.episode_s
+        return float(np.average(recent, weights=np.arange(1, len(recent) + 1)))
+
     @property
     def episode_s(self) -> float:
-        """The latest count most, as a machine can get busy."""
-        return float(np.average(recent := self._costs_s[-12:], weights=np.arange(1, len(recent) + 1)))
+        """Of a whole one. Until one has run, a part can show that the guess was too low, and never too high."""
+        return max(self._expected_s(cost) / cost for cost in ((1,) if self._taken_s[1][1:] else self._taken_s))
+
+    @property
+    def least_test_s(self) -> float:
+        """For the three pairs that a verdict needs, with a little to spare."""
+        return 1.2 * math.ceil(6 / self.workers) * self.episode_s
 
     def fitting(self, sweep: Sweep, groups: Sequence[Sequence[Episode]], seconds: float, cost: float = 1) -> int:
         """How many of the groups, from the first, would end within `seconds`. A stored episode costs nothing."""
         missing = np.cumsum([len(_missing(sweep, group)) for group in groups])
-        return int((np.ceil(missing / self.workers) * self.episode_s * cost <= max(seconds, 0)).sum())
+        return int((np.ceil(missing / self.workers) * self._expected_s(cost) <= max(seconds, 0)).sum())
 
     def run(
         self, sweep: Sweep, episodes: Sequence[Episode], seconds: float, cost: float = 1, most_en_ttt: float = math.inf
@@ -100,9 +112,11 @@ class Clock:
         new = _missing(sweep, episodes) if self.left_s > 0 else []
         started_at = time.monotonic()
         sweep.run([replace(episode, pace=cutoff) for episode in new])
+        taken_s = [
+            sweep.wall_s[e.key] + 0.5 for e in new if e.key in sweep.wall_s and sweep.rows[e.key]["status"] != DROPPED
+        ]
         if cost and new and not any(episode.key in sweep.rows for episode in new):  # so each takes longer than this
-            self._costs_s.append(max(self.episode_s, 2 * (time.monotonic() - started_at) / cost))
-        for key in (own.key for own in new if cost and own.key in sweep.wall_s):
-            if sweep.rows[key]["status"] != DROPPED:
-                self._costs_s.append(sweep.wall_s[key] / cost + 0.5)
+            taken_s = [max(self._expected_s(cost), 2 * (time.monotonic() - started_at))]
+        if cost and taken_s:
+            self._taken_s.setdefault(cost, []).extend(taken_s)
         return [row for own in episodes if (row := sweep.rows.get(own.key)) and row["status"] != "failed"]

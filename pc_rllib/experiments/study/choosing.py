@@ -10,7 +10,14 @@ from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.study import plans
 from pc_rllib.experiments.study.budget import Clock, Screening
 from pc_rllib.experiments.study.metering import metered_plans, mfds_under
-from pc_rllib.experiments.study.outcomes import PEDESTRIANS, costs_percent, lost_by, saving_percent, standings
+from pc_rllib.experiments.study.outcomes import (
+    PEDESTRIANS,
+    PUBLIC_TRANSPORT,
+    costs_percent,
+    lost_by,
+    saving_percent,
+    standings,
+)
 from pc_rllib.experiments.study.plans import MOST_HARM, OWN_PROGRAMS, Plan
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
@@ -26,6 +33,7 @@ _MOST_ROUNDS = 6
 _BEHIND = 0.12  # after one round of the race. It shrinks with the root of the rounds.
 _METERING_MUST_SAVE = 0.02
 _AS_GOOD = 0.01
+_MUCH_OF_THE_HARM = 0.2
 
 # Gives what was decided under this name before a stop, or else decides now and records it.
 Remember = Callable[[str, Callable[[], Any]], Any]
@@ -97,14 +105,16 @@ class Chooser:
         window = {"simulation.window_s": tuple(screening.window_s)} if screening and screening.window_s else {}
         groups = [[plan.episode(seed, window) for seed in seeds] for plan in entrants]
         sweep, clock, cost = self._sweep, self._clock, screening.cost if screening else 1
-        spare_s = clock.left_s - self._kept_s
+        spare_s = clock.left_s - max(self._kept_s, clock.least_test_s)
 
         def ended() -> list[int]:
             count = max(clock.fitting(sweep, groups, share * spare_s, cost), min(least, len(groups)))
+            count *= bool(screening) or count > 1  # a race of one shows nothing
             own = [row["en_ttt"] for _, rows in self._screened[:1] for row in rows if row["status"] == "completed"]
             most = _HOPELESS * max(own, default=math.inf) if screening else math.inf
             episodes = [episode for group in groups[:count] for episode in group]
-            clock.run(sweep, episodes, max(spare_s, clock.left_s / 2 * bool(least)), cost, most)
+            # What has begun may run a little over, as a stopped episode is wasted.
+            clock.run(sweep, episodes, max(1.25 * spare_s, clock.left_s / 2 * bool(least)), cost, most)
             return [place for place in range(count) if all(episode.key in sweep.rows for episode in groups[place])]
 
         places = self._remember(step, ended)
@@ -145,6 +155,22 @@ class Chooser:
     def _is_gentle(self, plan: Plan) -> bool:
         return all(cost <= 100 * MOST_HARM for cost in self._costs(plan).values())
 
+    def _to_spare(self, plan: Plan) -> set[str]:
+        """The signals whose walkers it slows, and those at or just beyond which it holds up buses and trams.
+
+        A signal that starves a short road has its queue counted at the one before.
+        """
+        signals, harms = self._variants.base.network.signals, self._costs(plan)
+        after_s, before_s = (
+            lost_by(self._store, self._rows(own), column="public_lost_s") for own in (plan, OWN_PROGRAMS)
+        )
+        excess_s = {name: max(after_s[name] - before_s[name], 0) for name in before_s.keys() & after_s.keys()}
+        slowed = {name for name, s in excess_s.items() if s > _MUCH_OF_THE_HARM * sum(excess_s.values())}
+        found = {s.id for s in signals if s.crossings and harms.get(PEDESTRIANS, 0) > 100 * MOST_HARM}
+        if harms.get(PUBLIC_TRANSPORT, 0) > 100 * MOST_HARM:
+            found |= slowed | {s.id for s in signals if any(leg.neighbour in slowed for leg in s.legs)}
+        return found
+
     def _mix(self, singles: dict[str, Plan], screening: Screening) -> None:
         losses, pinned = self._losses(singles), self._field.pinned
         for step, share in (("mixtures", 0.4), ("more mixtures", 0.3)):
@@ -156,9 +182,8 @@ class Chooser:
             entrants = [plans.handed_back(own, plans.foreseen(own, losses), losses[OWN]) for own in mixtures]
             entrants.append(plans.handed_back(best, its_losses, losses[OWN]))
             if not self._is_gentle(best):
-                harms_walkers = self._costs(best).get(PEDESTRIANS, 0) > 100 * MOST_HARM
-                crossed = [s.id for s in self._variants.base.network.signals if s.crossings and harms_walkers]
-                entrants.append(plans.gentle(pinned, losses, self._losses(singles, "public_lost_s"), crossed))
+                public_losses = self._losses(singles, "public_lost_s")
+                entrants.insert(2, plans.gentle(pinned, losses, public_losses, self._to_spare(best)))
             say("Trying mixtures, by the time that each controller lost at each signal")
             self._screen(step, entrants, screening, share)
 

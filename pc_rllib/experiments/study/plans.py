@@ -91,10 +91,10 @@ def handed_back(base: Plan, its_losses: Mapping[str, float], own_losses: Mapping
     return base.changed(base.name + ", at fewer signals" * ("fewer" not in base.name), dict.fromkeys(left, OWN))
 
 
-def gentle(base: Plan, losses: Losses, public_losses: Losses, with_walkers: Collection[str]) -> Plan:
-    """The best at each signal among those that do not slow its buses and trams. `with_walkers` are left alone."""
+def gentle(base: Plan, losses: Losses, public_losses: Losses, left_alone: Collection[str]) -> Plan:
+    """The best at each signal among those that do not slow its buses and trams."""
     runs = {}
     for signal, own_s in public_losses[OWN].items():
         harmless = [name for name, by in public_losses.items() if by.get(signal, 0) <= own_s * (1 + MOST_HARM)]
-        runs[signal] = OWN if signal in with_walkers else _least(losses, signal, harmless)
+        runs[signal] = OWN if signal in left_alone else _least(losses, signal, harmless)
     return base.changed("the best that spares buses, trams and pedestrians", runs)
