@@ -32,7 +32,7 @@ def test_the_groups_of_controllers():
     assert len(parse_controllers("all")) == 8
     assert parse_controllers("baselines") == [
         *("fixed", "max-pressure", "bang-bang", "pi", "pi-queue"),
-        *("actuated", "actuated-gating", "greedy", "max-pressure-cyclic"),
+        *("actuated", "actuated-gating", "actuated-mpc", "greedy", "max-pressure-cyclic", "mpc", "retimed"),
     ]
 
 

@@ -204,7 +204,11 @@ def test_baselines_can_be_tuned_first_and_a_policy_later_around_a_kept_critical_
     assert first.settings.keys() == {"control.pi.kp", "control.pi.ki", "control.pi.set_point"}
     second = pc_rllib.calibrate("tiny", tmp_path, controllers="pi,marl", policy=smoke_run, **options)
     assert "1 of 2 episodes are already stored" in capsys.readouterr().err
-    assert second.settings.keys() - first.settings.keys() == {"control.ks", "control.auto_strength"}
+    assert second.settings.keys() - first.settings.keys() == {
+        "control.ks",
+        "control.auto_strength",
+        "control.start_share",
+    }
     assert pc_rllib.api.load_scenario(second.scenario).control.critical_ttt == 1500
     assert [row["controller"] for row in comparable_rows(tmp_path)] == ["marl", "marl", "pi", "pi"]
     with pytest.raises(pc_rllib.InputError, match="holds another run: policy is"):

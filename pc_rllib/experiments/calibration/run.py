@@ -73,7 +73,8 @@ def _search(controller: str, scenario: PreparedScenario, mfds: list[Mfd], budget
         loads = dict.fromkeys(axis.key for axis in axes_of(scenario) if axis.is_load)
         scenario = scenario.with_settings(scenario.settings.changed(critical_ttts(mfds, scenario) | loads))
     axes, starts = axes_of(scenario), min((mfd.starts for mfd in mfds), default=list(START_SHARES))
-    if tries_starts and controller == "marl":
+    is_as_published = scenario.settings.grid is not None and scenario.settings.control.ks != "auto"
+    if tries_starts and controller == "marl" and not is_as_published:  # where the trials are all for Ks
         start = Axis(
             "control.start_share", scenario.start_shares[0], LOAD_FACTOR, lowest=min(START_SHARES), highest=100
         )

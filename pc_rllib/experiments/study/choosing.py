@@ -187,6 +187,14 @@ class Chooser:
             say("Trying mixtures, by the time that each controller lost at each signal")
             self._screen(step, entrants, screening, share)
 
+    def _on_the_whole(self, best: Plan, screening: Screening) -> list[Plan]:
+        """The best plan, less the signals where it loses once queues have had the whole demand to grow in."""
+        seed = _FIRST_SEED + screening.seeds  # the race's first, which needs this run of the plan too
+        ran = self._run("whole", [best, OWN_PROGRAMS], range(seed, seed + 1), None, 0.5) if screening.window_s else []
+        losses = [lost_by(self._store, rows) for _, rows in ran]
+        fewer = plans.handed_back(best, *losses) if len(losses) == 2 and all(losses) else best
+        return [fewer] * bool(fewer.runs)
+
     def _race(self, entrants: list[Plan], screening: Screening) -> list[Plan]:
         """On whole episodes and new seeds, until one is left or time is up. Returns those left, the best first."""
         earlier = not screening.window_s and all(map(self._rows, entrants))
@@ -224,8 +232,10 @@ class Chooser:
         mfds = first_mfds if screening.window_s else mfds_under(self._store, self._rows(ranked[0]), scenario)
         metered = metered_plans(ranked[0], mfds, scenario, self._field.free)
         local = [ranked[0], *[single] * (single != ranked[0]), *(own for own in ranked[1:_FINALISTS] if own != single)]
+        local[1:1] = [own for own in self._on_the_whole(ranked[0], screening) if own not in local]
         say("Racing the best plans" + ", with and without metering" * bool(metered))
-        chosen = self._race([local[0], *metered[:2], *local[1:2], *metered[2:], *local[2:]], screening)[0]
+        entrants = [local[0], *metered[:1], *local[1:2], *metered[1:2], *local[2:3], *metered[2:], *local[3:]]
+        chosen = self._race(entrants, screening)[0]
         gentle = next((plan for plan in ranked if plan != chosen and self._is_gentle(plan)), None)
         beside = {"retimed": singles.get("retimed"), "single": single, "gentle": gentle}
         own_rows = self._rows(OWN_PROGRAMS)

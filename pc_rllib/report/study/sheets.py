@@ -90,14 +90,16 @@ def sheet(scenario: PreparedScenario, signal: Signal, controller: str, program: 
         if settings.sensing == "camera"
         else "It was simulated with each vehicle's position and next turn. To test cameras, set sensing to camera."
     )
-    reach = max((float(np.abs(path).max()) for path in paths if path is not None), default=30) * 1.1
+    points = np.concatenate([path for path in paths if path is not None] or [np.zeros((1, 2))])
+    corner, size = points.min(0) - 6, np.ptp(points, axis=0) + 12
     return template("study/sheet.html.j2").render(
         signal=signal,
         streets=" / ".join(dict.fromkeys(filter(None, (names.get(leg.approach.links[0]) for leg in signal.legs)))),
         controller=controller,
         stages=stages,
         roads=[_curve(path) for path in paths if path is not None],
-        reach=reach,
+        reach=size.max() / 2,
+        view_box=" ".join(f"{value:.0f}" for value in (*corner, *size)),
         timing=timing,
         phases=[
             (

@@ -151,7 +151,8 @@ def _retimed(scenario: PreparedScenario, cycle_factor: float, folder: Path) -> d
     _write_network(scenario, programs, folder / "net.xml")
     with contextlib.suppress(InputError):  # as for a route over a link that is never green: the offsets then stay
         for own in _tool("tlsCoordinator", "", folder, source):
-            programs[own.attrib["id"]].set("offset", str(round(float(own.attrib["offset"]))))
+            cycle_s = sum(float(phase.attrib["duration"]) for phase in programs[own.attrib["id"]].iter("phase"))
+            programs[own.attrib["id"]].set("offset", f"{round(float(own.attrib['offset'])) % cycle_s:g}")
     return {name: ET.tostring(program, encoding="unicode").strip() for name, program in programs.items()}
 
 
