@@ -125,7 +125,10 @@ def test_training_draws_a_new_town_for_each_episode_and_gives_the_others_their_s
 def test_the_dqn_improves_traffic_from_nothing_and_its_worst_case_is_measured(ray_cluster, tmp_path):
     case = {"scenario": "tiny", "scenario_settings": {"demand.period_s": 40, "drive.signals": "all"}}
     changes = case | {"episodes": 6, "episode_limit_s": 300, "demand_factors": [1], "camera_share": 0}
-    changes |= {"epsilon": {"start": 0.5, "episodes": 5}, "evaluation": {"every_episodes": 3, "cases": [case]}}
+    changes |= {
+        "epsilon": {"start": 0.5, "episodes": 5},
+        "evaluation": {"every_episodes": 3, "seeds": 1, "cases": [case]},
+    }
     one = pc_rllib.Resources(workers=1)
     trained = load_policy(pc_rllib.train("general", tmp_path, overrides=changes, resources=one))
     scenario = prepared("tiny", case["scenario_settings"])
