@@ -11,7 +11,6 @@ from typing import NamedTuple
 from sumolib.miscutils import parseTime
 
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.scenario.city.loading import Start
 from pc_rllib.scenario.episode_files import export_episode
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -32,18 +31,20 @@ class Survey:
     trips: list[Trip]
 
 
-def survey(scenario: PreparedScenario) -> Survey:
-    return survey_files(scenario.settings, scenario.files, scenario.start, scenario.cordon.protected_lanes)
+def survey(scenario: PreparedScenario, seed: int = 1) -> Survey:
+    return survey_files(scenario.settings, scenario.files, scenario.start, scenario.cordon.protected_lanes, seed)
 
 
-def survey_files(settings: Scenario, files: SumoFiles, start: Start, protected: Container[str] = ()) -> Survey:
+def survey_files(
+    settings: Scenario, files: SumoFiles, start: Start, protected: Container[str] = (), seed: int = 1
+) -> Survey:
     end_s = min(start.begin_s + settings.simulation.time_limit_s, start.end_s)
     entering, vehicle_seconds, trips = Counter[str](), 0.0, []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         arguments = [
             "-c",
-            export_episode(settings, files, FIRST_TUNING_SEED, folder).name,
+            export_episode(settings, files, seed, folder).name,
             "--end",
             str(end_s),
             "--time-to-teleport",

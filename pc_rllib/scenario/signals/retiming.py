@@ -18,6 +18,7 @@ import numpy as np
 
 from pc_rllib import __version__
 from pc_rllib.errors import InputError
+from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.scenario.city.survey import Trip, survey
 from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -107,7 +108,7 @@ def _retimed(scenario: PreparedScenario, cycle_factor: float, folder: Path) -> d
         if (logic := logics[signal.id]).kind == "static" and not logic.timetable and logic.cycle == logic.phases
         if len(own := _least_greens_s(signal, logic, scenario.settings.signals.min_green_s)) > 1
     }
-    if not least_s or not (trips := survey(scenario).trips):
+    if not least_s or not (trips := survey(scenario, FIRST_TUNING_SEED).trips):
         return {}
     programs = {name: ET.fromstring(logics[name].xml) for name in least_s}
     fixed_s = {
