@@ -117,8 +117,8 @@ class Sweep(contextlib.ExitStack):
             outcome = EpisodeResult({"status": "failed", "detail": outcome.cause}, {})
         if outcome.row["status"] == DROPPED and isinstance(episode.pace, Cutoff) and time.time() > episode.pace.until:
             return outcome.row | {"detail": "out of time"}  # which says nothing of its controller, so it is not kept
-        if "wall_seconds" in outcome.row:
-            self.wall_s[episode.key] = outcome.row["wall_seconds"]
+        if outcome.wall_s:
+            self.wall_s[episode.key] = outcome.wall_s
         outcome.row["unmatched_signals"] = ",".join(self._variants.unmatched(episode))
         row = self.rows[episode.key] = self._store.save(name, episode, outcome)
         return row

@@ -168,10 +168,9 @@ class Simulation:
             "status": self.status,
             "detail": self._detail,
             "sumo_cpu_seconds": self._sumo_cpu_s,  # for the benchmark; not stored
-            "wall_seconds": time.monotonic() - self._started_at,  # for a study's plan; not stored
             "cpu_seconds": time.process_time() - self._cpu_before_s + self._connection.child_cpu_seconds(),
         }
-        result = EpisodeResult(row, self.attachment.measures.series())
+        result = EpisodeResult(row, self.attachment.measures.series(), wall_s=time.monotonic() - self._started_at)
         if self._settings.events and result.series:
             row["recovery_s"] = recovery_s(result.series["network"], self._settings.events, self._begin_s)
         if self._trip_info is not None:

@@ -34,6 +34,7 @@ class EpisodeResult:
     row: dict[str, Any]
     series: dict[str, Columns]  # by `network`, `gates`, `links`, `around`, `approaches`, `signals` and `modes`
     outputs: dict[str, bytes] = field(default_factory=dict)  # SUMO's own, by file name, if they are kept
+    wall_s: float = field(default=0, compare=False)  # what it took, for a study's plan
 
 
 class Measures:
