@@ -193,3 +193,14 @@ def test_a_street_map_becomes_a_network_with_its_signal_and_its_names(tmp_path):
     (tmp_path / "a.osm.pbf").write_bytes(b"\0")
     with pytest.raises(InputError, match="not PBF"):
         prepared(tmp_path / "a.osm.pbf")
+
+
+@pytest.mark.slow
+def test_calibration_measures_each_region_and_gives_mpc_its_curves(tmp_path):
+    changes = {"events": None, "demand": {"period_s": 60, "scale": 1.3}, "simulation.time_limit_s": 500}
+    options = {"controllers": "marl,mpc", "budget": 2, "resources": pc_rllib.Resources(workers=1)}
+    calibration = pc_rllib.calibrate("twin", tmp_path, overrides=changes, policy="general", **options)
+    scenario = prepared(calibration.scenario)
+    assert scenario.critical_ttts == pytest.approx([mfd.top_ttt for mfd in calibration.mfds.values()], rel=0.01)
+    assert len(scenario.settings.control.mpc.mfds) == 2
+    assert scenario.settings.control.start_share is not None
