@@ -190,7 +190,7 @@ def test_a_stopped_study_goes_on_to_the_same_plan(ray_cluster, tmp_path, monkeyp
 def test_more_minutes_open_an_unclear_choice_again(tmp_path, monkeypatch):
     sumocfg, out, one = one_signal(tmp_path / "city"), tmp_path / "out", pc_rllib.Resources(workers=1)
     with monkeypatch.context() as patch:
-        patch.setattr("pc_rllib.experiments.study.testing.LOOKS", (2,))
+        patch.setattr("pc_rllib.experiments.study.testing.LOOKS", (2, 3))
         patch.setattr(Clock, "fitting", lambda *_: 0)  # as when episodes are dear
         first = pc_rllib.study(sumocfg, out, minutes=5, resources=one).verdict
     assert (first["verdict"], first["controller"]) == ("too_few_seeds", "fixed")

@@ -61,7 +61,10 @@ def test_a_towns_rows_are_kept_aside_and_run_again(released, ray_cluster):
 @pytest.mark.slow
 def test_a_study_goes_on_with_the_general_policy_that_it_began_with(released, ray_cluster):
     then = {(row["controller"], row["seed"]): row["en_ttt"] for row in stored_rows(released / "study" / "rows")}
-    rows = pc_rllib.study("tiny", released / "study", minutes=1, overrides=SHORT).rows
+    before = files_of(released / "study" / "rows")
+    assert pc_rllib.study("tiny", released / "study", minutes=1, overrides=SHORT).verdict["candidate"] == "marl"
+    assert files_of(released / "study" / "rows") == before
+    rows = pc_rllib.study("tiny", released / "study", minutes=3, overrides=SHORT).rows
     again = {(row["controller"], row["seed"]): row["en_ttt"] for row in rows if row["delay_s"]}  # they had no series
     assert again["marl", 1] == then["marl", 1]
 

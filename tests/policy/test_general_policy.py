@@ -127,7 +127,7 @@ def test_the_dqn_improves_traffic_from_nothing_and_its_worst_case_is_measured(ra
     changes = case | {"episodes": 6, "episode_limit_s": 300, "demand_factors": [1], "camera_share": 0}
     changes |= {
         "epsilon": {"start": 0.5, "episodes": 5},
-        "evaluation": {"every_episodes": 3, "seeds": 1, "cases": [case]},
+        "evaluation": {"every_episodes": 3, "controller": "marl-local", "cases": [case]},
     }
     one = pc_rllib.Resources(workers=1)
     trained = load_policy(pc_rllib.train("general", tmp_path, overrides=changes, resources=one))

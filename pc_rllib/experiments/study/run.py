@@ -205,6 +205,8 @@ class Study:
         if "regions" not in state:
             self._look()
         network = self._network()
+        if "choice" in state and "chosen" not in state and self._seconds - state["spent_s"] < 3 * REPORT_S:
+            return network, []  # an earlier release's rows stay as they are, unless there is time to run them again
         policy, field = load_policy(out / _POLICY) if state.get("is_fine_tuned") else self._policy, Field.of(network)
         variants = Variants(network.with_settings(network.settings.changed(_PLAIN)), policy, False)
         for plan in single_plans(variants, field).values():

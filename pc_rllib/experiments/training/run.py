@@ -43,7 +43,7 @@ def _best_episodes(curve: Curve) -> int | None:
     best, seen = None, dict[int, Service]()
     for entry in (entry for entry in curve if "evaluation" in entry):
         seen[entry["episode"]] = service = Service.of_means(entry["evaluation"])
-        # Evaluations by release 0.1 did not count trips, and are compared on time alone.
+        # Evaluations by the first release did not count trips, and are compared on time alone.
         field = list(seen.values()) if all(other.arrived or other.unfinished for other in seen.values()) else []
         if best is None or rank(service, field) < rank(seen[best], field):
             best = int(entry["episode"])
