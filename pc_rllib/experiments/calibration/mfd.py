@@ -47,7 +47,9 @@ def no_return_ttt(network: Columns, window_s: float) -> float | None:
     ttt, ttd = smoothed_points(network, window_s)
     peak, speeds = int(ttt.argmax()), ttd / np.maximum(ttt, 1e-9)
     light = speeds[:peak][(ttt[:peak] > 0) & (ttt[:peak] <= ttt[peak] / 2)]
-    moving = np.flatnonzero(speeds[: peak + 1] >= _RECOVERED * np.quantile(light, 0.75)) if len(light) else []
+    if not len(light):
+        return None
+    moving = np.flatnonzero(speeds[: peak + 1] >= _RECOVERED * np.quantile(light, 0.75))
     return float(ttt[moving[-1]]) if len(moving) and moving[-1] < peak - 2 else None
 
 

@@ -53,11 +53,11 @@ def _saving(entry: Entry, own: Entry, judgement: Judgement) -> tuple[dict[str, f
     """In seconds a trip and in vehicle-hours, and in words with its one interval."""
     column, gain = measure_of(entry, own), judgement.gain
     trip, total = (paired_difference(entry, own, key) for key in ("delay_s", "delay_veh_h"))
-    figures = {"saving_s": trip and -trip.absolute.mean, "saving_veh_h": total and -total.absolute.mean}
+    figures = {key: -own.absolute.mean if own else None for key, own in (("saving_s", trip), ("saving_veh_h", total))}
     sentences = []
     if gain:
         verb, what = "saves" if gain.mean >= 0 else "costs", f"{abs(gain.mean):.1f}% of the time spent in the network"
-        low, high, unit = *(judgement.interval or (0, 0)), "%"
+        (low, high), unit = judgement.interval or (0.0, 0.0), "%"
         if trip and total and column == "delay_s":
             what = (
                 f"{abs(trip.absolute.mean):,.1f} s on each trip, which is {abs(gain.mean):.0f}% of the delay,"
@@ -187,7 +187,7 @@ def study_verdict(
         entry, _entry("", rows_beside(beside, twin)) if twin else entry if runs else entry_of(card.local_twin), own
     )
     (figures, saving), gain, (ours, theirs) = _saving(entry, own, judgement), judgement.gain, _teleports(entry, own)
-    kind = judgement.kind if study.get("was_chosen", True) else "keep"
+    kind: str = judgement.kind if study.get("was_chosen", True) else "keep"
     minutes = _minutes_needed(study, judgement, len(own.rows)) if kind == "too_few_seeds" else None
     text = _answer(kind, saving, minutes)
     if obstacle := _obstacle(entry, own):

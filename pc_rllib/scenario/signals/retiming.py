@@ -146,14 +146,15 @@ def _retimed(scenario: PreparedScenario, cycle_factor: float, folder: Path) -> d
             {n: s + others_s[n] for n, s in least_s[name].items()},
         )
         greens_s = {n: s - others_s[n] for n, s in wholes_s.items()}
-        for place, (phase, own) in enumerate(zip(program.iter("phase"), logics[name].phases, strict=True)):
-            phase.attrib |= {"duration": f"{greens_s.get(place, own.duration_s):g}", "state": own.state}
+        for place, (phase, before) in enumerate(zip(program.iter("phase"), logics[name].phases, strict=True)):
+            phase.attrib |= {"duration": f"{greens_s.get(place, before.duration_s):g}", "state": before.state}
         program.set("programID", TWIN_PREFIX + logics[name].name)
     _write_network(scenario, programs, folder / "net.xml")
     with contextlib.suppress(InputError):  # as for a route over a link that is never green: the offsets then stay
-        for own in _tool("tlsCoordinator", "", folder, source):
-            cycle_s = sum(float(phase.attrib["duration"]) for phase in programs[own.attrib["id"]].iter("phase"))
-            programs[own.attrib["id"]].set("offset", f"{round(float(own.attrib['offset'])) % cycle_s:g}")
+        for shifted in _tool("tlsCoordinator", "", folder, source):
+            program = programs[shifted.attrib["id"]]
+            cycle_s = sum(float(phase.attrib["duration"]) for phase in program.iter("phase"))
+            program.set("offset", f"{round(float(shifted.attrib['offset'])) % cycle_s:g}")
     return {name: ET.tostring(program, encoding="unicode").strip() for name, program in programs.items()}
 
 

@@ -88,7 +88,7 @@ class Measures:
     def _by_region(self) -> dict[str, float]:
         """For the series, where there are several."""
         values = {"ttt": self.region_ttts, "pn_ttt": self._region_ttt, "pn_ttd": self._region_ttd}
-        return {f"{key}_{n}": own[n] for key, own in values.items() for n in range(len(own)) if len(own) > 1}
+        return {f"{key}_{n}": value for key, own in values.items() if len(own) > 1 for n, value in enumerate(own)}
 
     def tick(self, elapsed_s: float) -> None:
         self._totals["en_ttt"] += self._trips.travelling * elapsed_s
