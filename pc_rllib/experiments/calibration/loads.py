@@ -13,7 +13,12 @@ from pc_rllib.progress import say
 from pc_rllib.scenario.city.survey import Trip
 from pc_rllib.scenario.network import Region
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import Scenario
 from pc_rllib.sim.measures.totals import Columns, of_region
+
+
+def raised_demand(settings: Scenario, factor: float) -> dict[str, float]:
+    return {"demand.scale": min(round(settings.demand.scale * factor, 6), 20)}
 
 
 def fit_regions(episodes: Sequence[Columns], scenario: PreparedScenario) -> list[Mfd]:
@@ -27,7 +32,7 @@ def measure_mfds(
     """And the change of demand that it took to saturate a region."""
     settings, episodes = scenario.settings, []
     for factor in DEMAND_FACTORS:
-        raised = {"demand.scale": min(round(settings.demand.scale * factor, 6), 20)} if factor != 1 else {}
+        raised = raised_demand(settings, factor) if factor != 1 else {}
         say(f"Measuring the MFD under fixed{f', with {describe(raised.items())}' if raised else ''}")
         for row in sweep.run([Episode("fixed", seed, tuple(raised.items())) for seed in seeds]):
             if row["status"] == "failed" or (series := store.columns(row, "network")) is None:

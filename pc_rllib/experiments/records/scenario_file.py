@@ -12,7 +12,6 @@ from pc_rllib.scenario.writing import portable_path, scenario_text
 from pc_rllib.storage import Folder, LocalFolder
 
 SCENARIO_FILE = "scenario.yaml"
-REGION_FILE = "region.txt"
 CITY_FOLDER = "scenario-files"
 
 

@@ -14,11 +14,12 @@ from pc_rllib.experiments.study.outcomes import (
     PEDESTRIANS,
     PUBLIC_TRANSPORT,
     costs_percent,
+    harms,
     lost_by,
     saving_percent,
     standings,
 )
-from pc_rllib.experiments.study.plans import MOST_HARM, OWN_PROGRAMS, Plan
+from pc_rllib.experiments.study.plans import OWN_PROGRAMS, Plan
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import say
@@ -153,21 +154,21 @@ class Chooser:
         return costs_percent(self._store, self._rows(plan), self._store, self._rows(OWN_PROGRAMS))
 
     def _is_gentle(self, plan: Plan) -> bool:
-        return all(cost <= 100 * MOST_HARM for cost in self._costs(plan).values())
+        return not harms(self._costs(plan))
 
     def _to_spare(self, plan: Plan) -> set[str]:
         """The signals whose walkers it slows, and those at or just beyond which it holds up buses and trams.
 
         A signal that starves a short road has its queue counted at the one before.
         """
-        signals, harms = self._variants.base.network.signals, self._costs(plan)
+        signals, harmed = self._variants.base.network.signals, harms(self._costs(plan))
         after_s, before_s = (
             lost_by(self._store, self._rows(own), column="public_lost_s") for own in (plan, OWN_PROGRAMS)
         )
         excess_s = {name: max(after_s[name] - before_s[name], 0) for name in before_s.keys() & after_s.keys()}
         slowed = {name for name, s in excess_s.items() if s > _MUCH_OF_THE_HARM * sum(excess_s.values())}
-        found = {s.id for s in signals if s.crossings and harms.get(PEDESTRIANS, 0) > 100 * MOST_HARM}
-        if harms.get(PUBLIC_TRANSPORT, 0) > 100 * MOST_HARM:
+        found = {s.id for s in signals if s.crossings and PEDESTRIANS in harmed}
+        if PUBLIC_TRANSPORT in harmed:
             found |= slowed | {s.id for s in signals if any(leg.neighbour in slowed for leg in s.legs)}
         return found
 

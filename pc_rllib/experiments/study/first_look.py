@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pc_rllib.errors import InputError
+from pc_rllib.experiments.calibration.loads import raised_demand
 from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd, fit_mfd
 from pc_rllib.experiments.calibration.search import three_digits
 from pc_rllib.experiments.study.region import NO_REGION, propose
@@ -105,7 +106,7 @@ def first_look(
         if fills():
             break
         say(f"The region does not fill. Trying {raised:g} times the demand")
-        busier, factor = settings.changed({"demand.scale": min(settings.demand.scale * raised, 20)}), raised
+        busier, factor = settings.changed(raised_demand(settings, raised)), raised
         runs.append(
             watch(busier, files, FIRST_TUNING_SEED, lambda run: len(run.samples) >= _LEAST_SAMPLES and fills(run))
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pc_rllib.experiments.calibration.loads import critical_ttts, fit_regions
+from pc_rllib.experiments.calibration.loads import critical_ttts, fit_regions, raised_demand
 from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd
 from pc_rllib.experiments.calibration.search import three_digits
 from pc_rllib.experiments.records.store import Row, Store
@@ -54,7 +54,7 @@ def unmetered(plan: Plan) -> Plan:
 def _busier(scenario: PreparedScenario, factor: float) -> dict[str, Any]:
     settings = scenario.settings
     surges = {f"events.{n}.surge": round(own.surge * factor) for n, own in enumerate(settings.events) if own.surge}
-    return surges or {"demand.scale": min(round(settings.demand.scale * factor, 6), 20)}
+    return surges or raised_demand(settings, factor)
 
 
 def when_it_pays(

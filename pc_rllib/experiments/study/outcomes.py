@@ -11,6 +11,7 @@ from pc_rllib.sim.measures.delays import PUBLIC
 from pc_rllib.sim.service import Service
 
 PUBLIC_TRANSPORT, PEDESTRIANS = "public transport", "pedestrians"
+MOST_HARM_PERCENT = 5
 _TELEPORT_S = 300  # about the queue that a teleport skips
 _UNFINISHED = 3.0  # a run that does not finish counts as this many times the delay of the worst that does
 
@@ -62,6 +63,11 @@ def costs_percent(store: Store, rows: Sequence[Row], own_store: Store, own: Sequ
     rows, own = paired(rows, own)
     after_s, before_s = _group_delays_s(store, rows), _group_delays_s(own_store, own)
     return {group: 100 * (after_s[group] / s - 1) for group, s in before_s.items() if s and group in after_s}
+
+
+def harms(costs_percent: Mapping[str, float]) -> dict[str, float]:
+    """The costs that a verdict must own up to."""
+    return {group: cost for group, cost in costs_percent.items() if cost > MOST_HARM_PERCENT}
 
 
 def saving_percent(rows: Sequence[Row], own: Sequence[Row]) -> float | None:

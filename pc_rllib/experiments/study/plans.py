@@ -7,6 +7,7 @@ from typing import Any
 
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.study.outcomes import MOST_HARM_PERCENT
 from pc_rllib.scenario.settings import OWN, UNTOUCHED
 
 Losses = Mapping[str, Mapping[str, float]]  # seconds, by the controller that ran on all signals and then by signal
@@ -14,7 +15,6 @@ Losses = Mapping[str, Mapping[str, float]]  # seconds, by the controller that ra
 _CLEARLY_LESS = 0.8
 _WORTH_A_SWITCH = 0.01  # of all the time lost
 _NOT_WORTH_A_CHANGE = 0.01  # of all the time lost, for the signals that are left alone together
-MOST_HARM = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,10 @@ class Plan:
     def changed(self, name: str, runs: Mapping[str, str]) -> "Plan":
         both = {**self.runs, **runs}
         return replace(self, name=name, runs={signal: both[signal] for signal in sorted(both) if both[signal] != OWN})
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Plan":
+        return cls(record["name"], record["runs"], record["control"])
 
     def record(self) -> dict[str, Any]:
         return asdict(self) | {"controller": self.controller}
@@ -95,6 +99,7 @@ def gentle(base: Plan, losses: Losses, public_losses: Losses, left_alone: Collec
     """The best at each signal among those that do not slow its buses and trams."""
     runs = {}
     for signal, own_s in public_losses[OWN].items():
-        harmless = [name for name, by in public_losses.items() if by.get(signal, 0) <= own_s * (1 + MOST_HARM)]
+        most_s = own_s * (1 + MOST_HARM_PERCENT / 100)
+        harmless = [name for name, by in public_losses.items() if by.get(signal, 0) <= most_s]
         runs[signal] = OWN if signal in left_alone else _least(losses, signal, harmless)
     return base.changed("the best that spares buses, trams and pedestrians", runs)

@@ -17,8 +17,8 @@ from pc_rllib.experiments.study import metering, testing
 from pc_rllib.experiments.study.budget import REPORT_S, Clock, Screening, check_minutes, plan_screening
 from pc_rllib.experiments.study.choosing import Chooser, Field, single_plans
 from pc_rllib.experiments.study.first_look import first_look, with_proposed
-from pc_rllib.experiments.study.outcomes import costs_percent
-from pc_rllib.experiments.study.plans import MOST_HARM, Plan
+from pc_rllib.experiments.study.outcomes import costs_percent, harms
+from pc_rllib.experiments.study.plans import Plan
 from pc_rllib.experiments.study.region import check_has_signals
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.past.policies import as_begun
@@ -40,10 +40,6 @@ _METERING_SHARE = 0.3  # for finding when metering would pay
 _PLAIN = {"drive": None, "inner": None, "control.own_programs": ()}  # a plan says all of this anew
 
 IsClear = Callable[[Sequence[Row], Sequence[Row]], bool]  # given the plan's rows and those of the own programs
-
-
-def _plan(record: dict[str, Any]) -> Plan:
-    return Plan(record["name"], record["runs"], record["control"])
 
 
 class Study:
@@ -168,14 +164,12 @@ class Study:
 
     def _look_beside(self, sweep: Sweep, fresh: Sweep, variants: Variants, field: Field, clock: Clock) -> None:
         """At the other options, and then at when metering would pay."""
-        state, store, chosen = self._state, Store(self._out), _plan(self._state["chosen"])
+        state, store, chosen = self._state, Store(self._out), Plan.from_record(self._state["chosen"])
         rows, own = testing.fresh_rows(fresh, state["choice"])
-        is_harmful = any(cost > 100 * MOST_HARM for cost in costs_percent(store, rows, store, own).values())
+        is_harmful = bool(harms(costs_percent(store, rows, store, own)))
         roles = ["gentle"] * is_harmful + ["unmetered", "retimed", "single"]
-        others = [
-            plan for role in roles if role in state["beside"] and (plan := _plan(state["beside"][role])) != chosen
-        ]
-        others = [plan for place, plan in enumerate(others) if plan not in others[:place]]
+        others = [Plan.from_record(state["beside"][role]) for role in roles if role in state["beside"]]
+        others = [plan for place, plan in enumerate(others) if plan not in (chosen, *others[:place])]
         testing.run_beside(sweep.into(Store(self._out / BESIDE), variants), clock, others, own)
         if chosen.meters or not state["regions"] or state.get("metering", {}).keys() > {"of"}:
             return
@@ -217,7 +211,7 @@ class Study:
                 if state.get("is_choosing", True):
                     self._choose(sweep, variants, field, clock)
                 if "chosen" in state:
-                    network = variants.as_asked(_plan(state["chosen"]).episode(0))
+                    network = variants.as_asked(Plan.from_record(state["chosen"]).episode(0))
                 self._write_scenario(network)
                 fresh, choice = sweep.into(Store(out), Variants(network, policy, False)), state["choice"]
                 record_evaluation(out, Variants(network, policy, False), [Episode(UNTOUCHED, 1), Episode(choice, 1)])

@@ -9,16 +9,8 @@ from pc_rllib.experiments.study.plans import Plan
 from pc_rllib.experiments.sweep import Sweep
 from pc_rllib.scenario.settings import UNTOUCHED
 
-LOOKS = (
-    3,
-    4,
-    6,
-    8,
-    12,
-    16,
-    24,
-    40,
-)  # the numbers of seeds at which it may stop. Each look is a chance of a false gain.
+# The numbers of seeds at which it may stop. Each look is a chance of a false gain.
+LOOKS = (3, 4, 6, 8, 12, 16, 24, 40)
 _SEEDS_BESIDE = 4
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.calibration.mfd import Mfd
-from pc_rllib.experiments.study.plans import MOST_HARM
+from pc_rllib.experiments.study.outcomes import harms
 from pc_rllib.inputs.settings import flatten
 from pc_rllib.report import tables
 from pc_rllib.report.figures import gates, network, plan
@@ -158,7 +158,7 @@ def write_page(folder: Folder) -> Results:
     html = template("page/report.html.j2").render(
         plan_pictures=_pictures(folder, of_plan),
         plan_colour=plan.colour_of,
-        is_harmful=answer and max(answer["costs_percent"].values(), default=0) > 100 * MOST_HARM,
+        is_harmful=answer and harms(answer["costs_percent"]),
         name=results.settings["name"],
         answer=answer,
         findings=study.get("findings", ()),

@@ -49,18 +49,17 @@ def options(
     """By role. One that had no time on the fresh seeds has the figures from choosing, and `seeds` is 0."""
     if "chosen" not in study:
         return {}
-    found, chosen = {}, study["chosen"]
-    for role, record in {"plan": chosen, **study["beside"]}.items():
-        is_chosen = (record["runs"], record["control"]) == (chosen["runs"], chosen["control"])
-        its_store, its_rows = (store, rows) if is_chosen else (beside, rows_beside(beside, record))
+    found, chosen = {}, Plan.from_record(study["chosen"])
+    for role, record in {"plan": study["chosen"], **study["beside"]}.items():
+        plan = Plan.from_record(record)
+        its_store, its_rows = (store, rows) if plan == chosen else (beside, rows_beside(beside, record))
         figures = {
             "seeds": len(paired(its_rows, own)[0]),
             "saving_percent": saving_percent(its_rows, own),
             "costs_percent": costs_percent(its_store, its_rows, store, own),
         }
         for tried in study["tried"]:
-            if not its_rows and (tried["runs"], tried["control"]) == (record["runs"], record["control"]):
+            if not its_rows and Plan.from_record(tried) == plan:
                 figures |= {key: tried[key] for key in ("saving_percent", "costs_percent")}
-        plan = Plan(record["name"], record["runs"], record["control"])
         found[role] = {"runs": plan.runs, "controller": plan.controller, "settings": plan.settings} | figures
     return found

@@ -6,8 +6,7 @@ from typing import Any
 
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.records.store import Row, Store
-from pc_rllib.experiments.study.outcomes import costs_percent, paired
-from pc_rllib.experiments.study.plans import MOST_HARM
+from pc_rllib.experiments.study.outcomes import MOST_HARM_PERCENT, costs_percent, harms, paired
 from pc_rllib.progress import counted
 from pc_rllib.report.statistics.comparability import teleported_traffic, unequal_traffic
 from pc_rllib.report.statistics.estimates import Comparison, Entry, paired_difference
@@ -122,15 +121,15 @@ def _on_metering(found: Mapping[str, Any], names: Mapping[str, str]) -> list[str
 
 
 def _on_losers(found: Mapping[str, Any]) -> list[str]:
-    lines, limit = [], 100 * MOST_HARM
-    if harms := [f"{group} {cost:.0f}% longer" for group, cost in found["costs_percent"].items() if cost > limit]:
+    lines, limit = [], MOST_HARM_PERCENT
+    if costs := [f"{group} {cost:.0f}% longer" for group, cost in harms(found["costs_percent"]).items()]:
         gentle = found["options"].get("gentle")
-        if gentle and (gentle["saving_percent"] or 0) > 0 and max(gentle["costs_percent"].values(), default=0) <= limit:
+        if gentle and (gentle["saving_percent"] or 0) > 0 and not harms(gentle["costs_percent"]):
             saving = gentle["saving_percent"]
             other = f"The best plan that does not is {in_words(gentle['runs'])}, which saves {saving:.0f}%."
         else:
             other = "No plan that was tried saves time without that: only your present programs avoid it."
-        lines.append(f"It has a cost: it delays {' and '.join(harms)}. {other}")
+        lines.append(f"It has a cost: it delays {' and '.join(costs)}. {other}")
     slower = sorted(
         (own for own in found["modes"] if (own["change_percent"] or 0) > limit), key=lambda own: -own["change_percent"]
     )
