@@ -4,7 +4,7 @@ import numpy as np
 
 from pc_rllib.experiments.training.results import RULES
 from pc_rllib.report.statistics.estimates import compare
-from reproduce.cells import Cells
+from reproduce.cells import Cells, change_cell, en_ttt, kept_comparison, on_every_seed
 from reproduce.kept import kept_rows
 
 _CITIES = ("bologna", "hamburg", "berlin")
@@ -40,3 +40,31 @@ def general() -> Cells:
         cells.append(_line(scale, f"Mean of {len(means)} towns", means))
         cells.append(_line(scale, "The worst town", means[[_changes(means).argmax()]]))
     return cells
+
+
+def camera() -> Cells:
+    """The saving is against the own programs, on the seeds that were run with cameras."""
+    cells = [["Network", "`fixed`", "`marl`, exact", "`marl`, camera", "Saving kept (%)"]]
+    for name in (*_CITIES, "towns"):
+        seen = kept_rows(f"general/camera-{name}-agents")
+        episodes = {(row["case"], row["seed"]) for row in seen}
+        own, exact = (
+            [row for row in kept_rows(f"general/{name}-{kind}") if (row["case"], row["seed"]) in episodes]
+            for kind in ("baselines", "agents")
+        )
+        own = [row for row in own if row["controller"] == "fixed"]
+        own_s, exact_s, seen_s = (np.mean([row["delay_s"] for row in rows]) for rows in (own, exact, seen))
+        kept = f"{100 * (own_s - seen_s) / (own_s - exact_s):.0f}" if exact_s < own_s else "-"
+        label = f"Mean of {len(dict(episodes))} towns" if name == "towns" else name.title()
+        cells.append([label, *(f"{delay_s:.1f}" for delay_s in (own_s, exact_s, seen_s)), kept])
+    return cells
+
+
+def on_the_grid() -> Cells:
+    (ours,), theirs = kept_comparison("general/grid-agents").entries, on_every_seed("paper-1-full")["marl"]
+    by_seed = {row["seed"]: row for row in theirs.rows}
+    return [
+        ["Policy", *(f"Seed {row['seed']}" for row in ours.rows), "Against the grid policy (%)"],
+        ["General", *map(en_ttt, ours.rows), change_cell(ours, theirs)],
+        ["Grid", *(en_ttt(by_seed[row["seed"]]) for row in ours.rows), "-"],
+    ]

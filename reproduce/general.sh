@@ -4,8 +4,9 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 runs=${RUNS:-runs/general}
-seeds=${SEEDS:-1}
-scales=${SCALES:-1}
+seeds=${SEEDS:-1-3}
+scales=${SCALES:-1,1.4}
+sensing=${SENSING:-exact}
 names=${NAMES:-bologna hamburg berlin}
 towns=$(seq -s, 1 20)
 workers=${WORKERS:+--workers $WORKERS}
@@ -17,8 +18,9 @@ compare() { # NAME, then the scenario and flags
   for controllers in ${CONTROLLERS:-marl fixed,actuated,greedy}; do
     local name=$1-baselines
     [[ $controllers == marl* ]] && name=$1-agents
+    [[ $sensing == camera ]] && name=camera-$name
     pc-rllib evaluate "${@:2}" --controllers "$controllers" --seeds "$seeds" --sweep "demand.scale=$scales" $workers \
-      --out "$runs/$name"
+      --set "sensing=$sensing" --out "$runs/$name"
     python -m reproduce keep "$runs/$name" "general/$name"
   done
 }
@@ -33,7 +35,7 @@ mkdir -p "$runs"
 for step in "$@"; do
   case $step in
   train)
-    pc-rllib train general --workers 1 --resume --out "$runs/training"
+    pc-rllib train general --workers 2 --resume --out "$runs/training"
     ;;
   cities)
     for city in $names; do
@@ -43,6 +45,14 @@ for step in "$@"; do
   towns)
     compare towns town --set drive.signals=all --sweep "town.seed=$towns"
     ;;
+  camera)
+    SENSING=camera CONTROLLERS=marl SEEDS=${SEEDS:-1} SCALES=1 bash reproduce/general.sh cities towns
+    ;;
+  grid)
+    pc-rllib evaluate paper-1-full --controllers marl --policy general --seeds "${SEEDS:-15000,20000,25000}" $workers \
+      --out "$runs/grid-agents"
+    python -m reproduce keep "$runs/grid-agents" general/grid-agents
+    ;;
   monitor)
     for city in $names; do
       monitor "$city" "${CITIES:?}/$city/${configurations[$city]}" --set "region.box=[${boxes[$city]}]" \
@@ -51,7 +61,7 @@ for step in "$@"; do
     monitor towns town --sweep "town.seed=$towns" --set simulation.time_limit_s=300
     ;;
   *)
-    echo "$step: is none of train, cities, towns, monitor" >&2
+    echo "$step: is none of train, cities, towns, camera, grid, monitor" >&2
     exit 2
     ;;
   esac

@@ -24,6 +24,8 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "worth": grid.worth_of_the_penalty,
     "locking": grid.locking,
     "general": cities.general,
+    "camera": cities.camera,
+    "general-on-the-grid": cities.on_the_grid,
 }
 
 

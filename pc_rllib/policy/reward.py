@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pc_rllib.errors import RunError
 from pc_rllib.inputs.user_code import imported
 from pc_rllib.policy.inputs.by_leg import FULL_QUEUE_PER_LANE
+from pc_rllib.policy.inputs.jams import JamAges
 from pc_rllib.policy.settings import RewardSettings
 from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.sim.snapshot import Detection, Floats, Snapshot
@@ -24,6 +25,8 @@ RewardFunction = Callable[[Network, Snapshot], ArrayLike]  # gives one number fo
 
 _PATIENCE_S = 60
 _HIDDEN_QUEUE_S = 30  # of red, in which the queue behind a jammed leg grows by the spill cost again
+_OLD_JAM = 8  # the times that it grows so, behind a leg that has long been full
+_SATURATED_PER_LANE = 4  # vehicles that are losing time
 _FULL_OCCUPANCY = 2 / 3
 
 
@@ -54,7 +57,7 @@ class Pay:
             each_second=pays("delay"),
             queues=queues,
             fronts=pays("blocking", "lost_time", "cut_flow"),
-            time_loss=pays("time_loss", "lost_time"),
+            time_loss=pays("time_loss", "lost_time", "cut_flow"),
         )
 
 
@@ -79,6 +82,7 @@ class Reward:
         self._lanes_ahead = np.array([lanes for signal in network.signals for lanes in _lanes_ahead(signal)])
         self._stopped_before_s = np.zeros(len(network.signals))
         self._yellows = np.zeros(len(network.signals))
+        self._jam_ages = JamAges(network)
         self._before: Snapshot | None = None
         self._paid = [(PARTS.index(part), part, weight) for part, weight in pay.weights.items()]
 
@@ -158,13 +162,17 @@ class Reward:
         losses, fronts = snapshot.losses, snapshot.fronts
         assert losses is not None and fronts is not None and snapshot.leg_losing is not None
         cost = self._settings.spill_cost
-        hidden = cost * self._widths * losses.leg_spill * (1 + np.minimum(snapshot.leg_red_s / _HIDDEN_QUEUE_S, 5))
+        growth = np.minimum(snapshot.leg_red_s / _HIDDEN_QUEUE_S, 5) + _OLD_JAM * self._jam_ages(snapshot)
+        hidden = cost * self._widths * losses.leg_spill * (1 + growth)
         by_leg = snapshot.leg_losing + losses.leg_riders_losing + hidden
         by_movement = fronts.halted_inside + cost * self._lanes_ahead * losses.movement_spill_ahead
         return 1 - np.sqrt(1 + self._by_signal(by_leg) + np.add.reduceat(by_movement, self._movement_starts))
 
     def _cut_flow(self, snapshot: Snapshot) -> Floats:
-        """The flow that a change of phase stops. The capacity that it wastes is missed for longer than agents look."""
+        """The flow that a change of phase stops, as far as the junction is saturated.
+
+        The capacity that it wastes there is missed for longer than agents look.
+        """
         before, cut = self._before, np.zeros(len(self._lanes))
         if before is None or before.fronts is None:
             return cut
@@ -174,7 +182,9 @@ class Reward:
             old, new = (signal.phases[own.action[n]].state for own in (before, snapshot))
             stopped = [move.served_by(old) and not move.served_by(new) for move in signal.movements]
             cut[n] = flowing[self._network.movement_slices[n]] @ stopped
-        return -cut / np.sqrt(self._lanes)
+        assert snapshot.leg_losing is not None
+        saturation = np.minimum(self._by_signal(snapshot.leg_losing) / self._lanes / _SATURATED_PER_LANE, 1)
+        return -cut * saturation / np.sqrt(self._lanes)
 
     def _time_loss(self, snapshot: Snapshot) -> Floats:
         assert snapshot.leg_losing is not None

@@ -90,6 +90,9 @@ class Movement:
     def served_by(self, state: str) -> bool:
         return self.enters_in(state) and (self.is_staged or self.leaves_in(state))
 
+    def protected_in(self, state: str) -> bool:
+        return all(any(state[index] == "G" for _, index in line) for line in (self.connections, *self.onward))
+
 
 def _is_open(stop_line: StopLine, state: str) -> bool:
     return any(state[index] in OPEN for _, index in stop_line)

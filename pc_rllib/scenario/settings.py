@@ -58,7 +58,7 @@ class Grid(Settings):
 class Town(Settings):
     seed: int | None = Field(default=1, ge=0, le=2**31 - 1)  # None is the whole family, which only training takes
     demand_s: float = Field(default=1200, ge=60, le=86_400)
-    kind: Literal["mixed", "wide", "dense"] = "mixed"
+    kind: Literal["mixed", "wide", "dense", "avenues"] = "mixed"
 
 
 class Traffic(Settings):

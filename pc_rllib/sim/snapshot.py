@@ -70,6 +70,8 @@ class Fronts:
     phase_s: Floats  # by signal: the time since its last change began
     halted: Floats  # on its leg
     riders: Floats  # the passengers of the buses and trams on its leg, in carloads
+    due_in_5_s: Floats  # vehicles that would reach the stop line so soon, at their present speed
+    due_in_10_s: Floats
 
 
 @dataclass(frozen=True)

@@ -84,19 +84,23 @@ def test_lost_time_counts_cars_riders_and_jammed_lanes(tiny):
     cordon, entering = tiny.cordon, (GATE, "r1c2-r2c2")
     state = snapshot(
         cordon,
+        time_s=165,
+        leg_halted=by_leg(cordon, {GATE: 1000}),
         leg_losing=by_leg(cordon, {GATE: 10, EAST: 2}),
         leg_red_s=by_leg(cordon, {GATE: 15, EAST: 90}),
         losses=Losses(by_leg(cordon, {EAST: 7}), by_leg(cordon, {GATE: 0.25}), by_movement(cordon, {entering: 0.75})),
         fronts=SimpleNamespace(halted_inside=by_movement(cordon, {entering: 1})),
     )
     parts = Reward(cordon, Pay(RewardSettings(lost_time=2, spill_cost=15))).parts(state, np.zeros(8))
-    jammed_lanes = 2 * 0.25 * (1 + 15 / 30) + 2 / 3 * 0.75  # three movements share the two lanes ahead
+    jam_age = 1 - np.exp(-1)  # full for as long as the memory
+    jammed_lanes = 2 * 0.25 * (1 + 15 / 30 + 8 * jam_age) + 2 / 3 * 0.75  # three movements share the two lanes ahead
     paid = parts[:, PARTS.index("lost_time")]
     assert paid[signal_number(cordon, "r1c2")] == pytest.approx(2 * (1 - (1 + 12 + 7 + 1 + 15 * jammed_lanes) ** 0.5))
     assert np.count_nonzero(paid) == 1
 
 
-def test_a_change_pays_for_the_flow_that_it_stops(tiny):
+@pytest.mark.parametrize(("losing", "saturation"), [(0, 0), (8, 0.25), (99, 1)])
+def test_a_change_pays_for_the_flow_that_it_stops_at_a_saturated_junction(tiny, losing, saturation):
     cordon, entering, number = tiny.cordon, (GATE, "r1c2-r2c2"), signal_number(tiny.cordon, "r1c2")
     signal, reward = cordon.signals[number], Reward(tiny.cordon, Pay(RewardSettings(cut_flow=2)))
     (move,) = (m for m in signal.movements if (signal.legs[m.leg].approach.links[0], m.to_link) == entering)
@@ -105,11 +109,12 @@ def test_a_change_pays_for_the_flow_that_it_stops(tiny):
     def paid(action, passed, leading):
         fronts = SimpleNamespace(leading=by_movement(cordon, {entering: leading}))
         flows = {"movement_passed": by_movement(cordon, {entering: passed}), "fronts": fronts}
+        flows["leg_losing"] = by_leg(cordon, {EAST: losing})
         state = snapshot(cordon, action=action * (np.arange(8) == number), **flows)
         return reward.parts(state, np.zeros(8))[number, PARTS.index("cut_flow")]
 
     assert [paid(serving, 4, 9), paid(serving, 4, 3)] == [0, 0]
-    assert paid(stopping, 0, 3) == pytest.approx(-2 * 3 / 8**0.5)  # three were still to come, at eight lanes
+    assert paid(stopping, 0, 3) == pytest.approx(-2 * 3 * saturation / 8**0.5)  # three to come, at eight lanes
     assert [paid(serving, 4, 0), paid(stopping, 0, 0)] == [0, 0]
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pc_rllib.policy.inputs.jams import JamAges
 from pc_rllib.policy.inputs.mask import PhaseMask
 from pc_rllib.scenario.network import Movement, Network, Phase, Signal
 from pc_rllib.scenario.settings import Scenario, Timing
@@ -91,7 +92,10 @@ UNMASKED = Layout(
 )
 MASKED = Layout(
     (*UNMASKED.phase, "min_green", "action_mask"),
-    (*(name for name in UNMASKED.movement if name not in ("inflow", "outflow")), "halted", "riders", "by_camera"),
+    (
+        *(name for name in UNMASKED.movement if name not in ("inflow", "outflow")),
+        *("halted", "riders", "by_camera", "due_in_5_s", "due_in_10_s", "leg_jam_age"),
+    ),
 )
 
 _LANES_SCALE = 12  # of the phase feature `lanes`
@@ -103,9 +107,7 @@ _MOST = 4  # of any feature
 def light(movement: Movement, state: str) -> int:
     enters, leaves = movement.enters_in(state), movement.leaves_in(state)
     if enters and leaves:
-        stop_lines = (movement.connections, *movement.onward)
-        is_protected = all(any(state[index] == "G" for _, index in stop_line) for stop_line in stop_lines)
-        return LIGHTS.index("protected" if is_protected else "permitted")
+        return LIGHTS.index("protected" if movement.protected_in(state) else "permitted")
     return LIGHTS.index("enters_only" if enters else "leaves_only" if leaves and movement.onward else "red")
 
 
@@ -140,7 +142,7 @@ class MovementObserver:
     def __init__(self, network: Network, settings: Scenario, layout: Layout) -> None:
         timing = settings.signals
         self._network, self._layout, self._steps_of_5_s = network, layout, timing.step_s / 5
-        self._mask = PhaseMask(network) if "action_mask" in layout.phase else None
+        self._mask = PhaseMask(network, timing.step_s) if "action_mask" in layout.phase else None
         signals = network.signals
         fixed = np.array([row for signal in signals for row in _fixed_values(signal)], dtype=float).T
         self._fixed = dict(zip(_FIXED_FEATURES, fixed, strict=True))
@@ -159,7 +161,7 @@ class MovementObserver:
         ]
         self._recent, self._usual = np.zeros((2, len(network.movements)))
         self._arrivals = np.zeros(len(network.legs))
-        self._steps = 0
+        self._jam_ages, self._steps = JamAges(network), 0
 
     def _blanks_of(self, signal: Signal, lights: Integers, timing: Timing) -> list[NDArray[np.float32]]:
         greens, lanes = sum(not phase.is_pc for phase in signal.phases), sum(leg.approach.width for leg in signal.legs)
@@ -217,6 +219,9 @@ class MovementObserver:
             "leg_backed_up": (snapshot.leg_halted / self._leg_room)[legs],
             "halted": np.sqrt(fronts.halted / 12),
             "riders": np.sqrt(fronts.riders / 12),
+            "due_in_5_s": fronts.due_in_5_s / 4,
+            "due_in_10_s": fronts.due_in_10_s / 4,
+            "leg_jam_age": 2 * np.sqrt(self._jam_ages(snapshot))[legs],
         }
         return np.minimum([values[name] for name in self._layout.movement], _MOST).T
 

@@ -22,6 +22,7 @@ def layers_of(network: NetworkSettings, observation: ObservationSettings, inputs
         "lights": (sizes[-1], len(LIGHTS) * _LIGHT_SIZE),
         **({"worth0": (phase, _HEAD[0]), "worth1": (_HEAD[0], 1)} if dueling else {}),
         "context": (phase, _HEAD[0]),
+        **({"shown": (phase, _HEAD[0])} if observation.action_mask else {}),
         "phase0": (phase, _HEAD[0]),
         "phase1": _HEAD,
         "phase2": (_HEAD[1], 1),

@@ -15,7 +15,7 @@ from pc_rllib.policy.inputs.kinds import MovementInputs
 from pc_rllib.policy.networks.layers import layers_of
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 
-_LANES = UNMASKED.phase.index("lanes")
+_LANES, _IS_SHOWN = UNMASKED.phase.index("lanes"), UNMASKED.phase.index("is_shown")
 _MOVEMENTS_PER_LANES_FEATURE = 6  # keeps the sums near 1
 
 
@@ -63,8 +63,8 @@ class MovementQNetwork(QNetwork):
         device, through = next(self.parameters()).device, self._through
         movements, phases, owners, places, cells, starts = (torch.from_numpy(a).to(device) for a in observations)
 
-        def mean_by_signal(values: Tensor) -> Tensor:
-            return values.new_zeros(len(counts), values.shape[1]).index_add_(0, owners, values) / counts
+        def sum_by_signal(values: Tensor) -> Tensor:
+            return values.new_zeros(len(counts), values.shape[1]).index_add_(0, owners, values)
 
         values, phases, counts = movements.to(dtype), phases.to(dtype), torch.bincount(owners).unsqueeze(1)
         for number in range(len(self._settings.hidden)):
@@ -75,12 +75,15 @@ class MovementQNetwork(QNetwork):
         lanes = 1 if self._observation.action_mask else phases[:, _LANES : _LANES + 1]
         sums = sums / (_MOVEMENTS_PER_LANES_FEATURE * lanes)
         own = torch.cat([sums, phases], dim=1)
-        whole = mean_by_signal(own)
-        hidden = self._activation(through("phase0", own) + through("context", whole)[owners])
+        whole = sum_by_signal(own) / counts
+        context = through("context", whole)
+        if "shown" in self:  # what a change would stop
+            context = context + through("shown", sum_by_signal(own * phases[:, [_IS_SHOWN]]))
+        hidden = self._activation(through("phase0", own) + context[owners])
         q_values = through("phase2", self._activation(through("phase1", hidden)))
         if self._settings.dueling:  # the state's value is large and the phases' differences small
             worth = through("worth1", self._activation(through("worth0", whole)))
-            q_values = q_values + (worth - mean_by_signal(q_values))[owners]
+            q_values = q_values + (worth - sum_by_signal(q_values) / counts)[owners]
         q_values = q_values.squeeze(1)
         if self._observation.action_mask:
             q_values = q_values.masked_fill(phases[:, -1] == 0, RULED_OUT)

@@ -23,7 +23,7 @@ def generate_town(town: Town) -> tuple[SumoFiles, frozenset[str]]:
     random = np.random.default_rng([town.seed or 0, 3])
     plan = draw_plan(random, town.kind)
     with tempfile.TemporaryDirectory() as name:
-        path = build_network(plan, random, Path(name))
+        path = build_network(plan, town.kind, random, Path(name))
         # Parsing drops netconvert's dated comment, so the same seed is always the same bytes.
         net, network = read_network(path), ET.parse(path).getroot()
     traffic = draw_traffic(net, random)

@@ -45,8 +45,8 @@ def _add_edge(
         ET.SubElement(edge, "split", pos=f"{-pocket_m:.0f}", lanes=lanes[1], id=f"{name}.pocket", idAfter=f"{name}.p")
 
 
-def build_network(plan: Plan, random: np.random.Generator, folder: Path) -> Path:
-    edges, pockets = ET.Element("edges"), random.uniform(0.1, 0.9)
+def build_network(plan: Plan, kind: str, random: np.random.Generator, folder: Path) -> Path:
+    edges, pockets = ET.Element("edges"), max(random.uniform(0.1, 0.9), 0.85 * (kind == "avenues"))
     for street in plan.streets:
         for ends in [(street.start, street.end), (street.end, street.start)][: 2 - street.is_one_way]:
             _add_edge(edges, plan, street, ends, pockets, random)
@@ -63,5 +63,7 @@ def build_network(plan: Plan, random: np.random.Generator, folder: Path) -> Path
         "tls.left-green.time": random.choice([0, 6, 10]),
         "tls.minor-left.max-speed": random.choice([19.44, 19.44, 12]),  # above it, a left turn is only ever protected
     }
+    if kind == "avenues":  # as on a converted map: a left turn gives way, and then has a stage of its own
+        options |= {"tls.allred.time": 0, "tls.left-green.time": 6, "tls.minor-left.max-speed": 19.44}
     run_tool("netconvert", [f"--{key}={value}" for key, value in options.items()], folder, "town")
     return folder / NETWORK

@@ -11,7 +11,8 @@ Vector = NDArray[np.float64]
 Cell = tuple[int, int]
 
 _TASTES = ([4, 4, 1.6, 0.4], [2, 3, 4, 1.5])  # for one to four lanes: an old town's, and one built for cars
-_BLOCKS_M = {"mixed": (85, 130, 300), "wide": (120, 170, 350), "dense": (50, 55, 130)}  # the least, and the usual range
+# The least, and the usual range.
+_BLOCKS_M = {"mixed": (85, 130, 300), "wide": (120, 170, 350), "dense": (50, 55, 130), "avenues": (125, 170, 330)}
 
 
 @dataclass(frozen=True)
@@ -144,7 +145,7 @@ def draw_plan(random: np.random.Generator, kind: str) -> Plan:
     if kind == "wide":  # a plain grid of crossroads
         return plan
     _break_and_cut_across(plan, cells, random)
-    legs, crossings = plan.legs(), random.choice([0, 0.2, 0.5])
+    legs, crossings = plan.legs(), random.choice([0, 0.2, 0.5]) * (kind != "avenues")
     for name, junction in plan.junctions.items():
         signal = name if legs[name] > 4 else junction.signal if legs[name] > 2 else None
         has_crossings = bool(signal) and random.random() < crossings

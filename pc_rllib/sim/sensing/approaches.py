@@ -1,5 +1,6 @@
 """Who is on a set of approaches, and where each vehicle is going."""
 
+import math
 from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -96,6 +97,12 @@ class ApproachWatch:
     def next_links(self, lane: int, most: int) -> Iterator[str]:
         """Of a lane's first vehicles, from the stop line back."""
         return map(self._next_link.__getitem__, self._by_lane[lane][: -most - 1 : -1])
+
+    def seconds_to_line(self, lane: int, most: int) -> Iterator[float]:
+        """Of a lane's first vehicles, at their present speed."""
+        for vehicle in self._by_lane[lane][: -most - 1 : -1]:
+            speed = self._vehicle.getSpeed(vehicle)
+            yield (self._stop_line_m[lane] - self._vehicle.getLanePosition(vehicle)) / speed if speed else math.inf
 
     def count_near(self, distance_m: float) -> Counter[str]:
         """By next link."""

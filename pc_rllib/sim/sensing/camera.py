@@ -110,6 +110,8 @@ class Camera:
             phase_s=true.fronts.phase_s,
             halted=waiting,
             riders=np.zeros(len(queue)),
+            due_in_5_s=np.zeros(len(queue)),
+            due_in_10_s=np.zeros(len(queue)),
         )
         by_lane = np.tile(on_road[legs] / self._widths[legs], (2, 1))
         stop_lines = true.stop_lines and StopLines(

@@ -60,7 +60,7 @@ class FrontWatch:
     def read(self, phase_s: Floats, green_s: Floats, red_s: Floats) -> Fronts:
         """Call it after the watches have counted their queues."""
         # One more place, for vehicles that take no movement.
-        near, leading, speeds, timed, behind = ([0.0] * (self._count + 1) for _ in range(5))
+        near, leading, speeds, timed, behind, due_5, due_10 = ([0.0] * (self._count + 1) for _ in range(7))
         first_m, first_place = [math.inf] * (self._count + 1), [math.inf] * (self._count + 1)
         for watch, lane, stop_line_m, numbers in self._lanes:
             if not (queue := watch.lane_queues[lane]):
@@ -76,9 +76,12 @@ class FrontWatch:
             for vehicle, move in zip(front[: -_TIMED_VEHICLES - 1 : -1], moves, strict=False):
                 speeds[move] += self._speed(vehicle)
                 timed[move] += 1
+            for move, seconds in zip(moves, watch.seconds_to_line(lane, len(moves)), strict=True):
+                due_5[move] += seconds <= 5
+                due_10[move] += seconds <= 10
             if front:
                 first_m[moves[0]] = min(first_m[moves[0]], stop_line_m - self._position(front[-1]))
-        values = np.array([near, leading, speeds, timed, behind, first_m, first_place])[:, :-1]
+        values = np.array([near, leading, speeds, timed, behind, first_m, first_place, due_5, due_10])[:, :-1]
         halted_inside, halted_ahead = (self._all_lanes.halted[own] for own in (self._inside_lanes, self._ahead_places))
         riders = {leg: watch.riders_by_link() for leg, watch in enumerate(self._watches) if watch.riders}
         return Fronts(
@@ -96,6 +99,8 @@ class FrontWatch:
             phase_s=phase_s,
             halted=np.array([self._watches[leg].halted.get(link, 0) for leg, link in self._keys], dtype=float),
             riders=np.array([riders[leg][link] if leg in riders else 0 for leg, link in self._keys], dtype=float),
+            due_in_5_s=values[7],
+            due_in_10_s=values[8],
         )
 
 
