@@ -29,7 +29,7 @@ def _changes(means: np.ndarray) -> np.ndarray:
 
 def _line(scale: str, name: str, means: np.ndarray) -> list[str]:
     cells = [f"{delay_s:.1f} ({round(teleports, 1):g})" for delay_s, teleports in means.mean(axis=0)]
-    return [name, scale, *cells, f"{_changes(means).mean():+.1f}"]
+    return [name, scale, *cells, f"{_changes(means).mean():+z.1f}"]
 
 
 def general() -> Cells:
