@@ -82,7 +82,7 @@ class Reward:
         self._lanes_ahead = np.array([lanes for signal in network.signals for lanes in _lanes_ahead(signal)])
         self._stopped_before_s = np.zeros(len(network.signals))
         self._yellows = np.zeros(len(network.signals))
-        self._jam_ages = JamAges(network)
+        self._jam_ages = JamAges(self._leg_room)
         self._before: Snapshot | None = None
         self._paid = [(PARTS.index(part), part, weight) for part, weight in pay.weights.items()]
 

@@ -9,8 +9,10 @@ from hypothesis import strategies as st
 
 import awkward_city
 from pc_rllib.policy.driving import run_episode
+from pc_rllib.policy.inputs.by_movement import MASKED, MovementObserver
 from pc_rllib.policy.inputs.mask import PhaseMask
 from pc_rllib.scenario.network import Phase
+from pc_rllib.sim.sensing.camera import Camera
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection, Fronts
 from support import by_leg, grid_city, prepared, signal_number, snapshot
@@ -180,6 +182,32 @@ def test_a_camera_sees_nine_in_ten_of_the_vehicles_within_100_m_and_no_routes(tm
         1,
         3,
     )
+
+
+def test_to_a_camera_a_leg_is_backed_up_once_its_queue_reaches_out_of_sight(tmp_path):
+    """28 cars stand on two lanes of 200 m."""
+    trips, shares = waiting_at_west(14, (0, 1)), {}
+    for sensing in ("exact", "camera"):
+        (folder := tmp_path / sensing).mkdir()
+        scenario = grid_city(folder, trips, changes={"sensing": sensing})
+        with Simulation(scenario, 1, detection=FRONTS) as simulation:
+            for _ in range(6):
+                simulation.advance()
+            sensed = simulation.attachment.sensed
+        observer = MovementObserver(scenario.cordon, scenario.settings, MASKED)
+        (seen,) = observer.observe(sensed, None, [signal_number(scenario.cordon, "r2c1")])
+        shares[sensing] = MASKED.unpack(seen, np.array([0])).movements[:, MASKED.movement.index("leg_backed_up")].max()
+    assert shares["exact"] == pytest.approx(28 * 7.5 / 400, abs=0.05)
+    assert shares["camera"] == pytest.approx(0.9 * 28 * 7.5 / 200, abs=0.15)
+
+
+def test_a_camera_sees_nine_in_ten_of_those_halted_inside_the_junction(tmp_path):
+    scenario = grid_city(tmp_path, waiting_at_west(1))
+    with Simulation(scenario, 1, detection=FRONTS) as simulation:
+        true = simulation.advance()
+        inside = replace(true.fronts, halted_inside=np.full(len(scenario.cordon.movements), 10.0))
+        sensed = Camera(simulation.sumo, scenario.cordon).sense(replace(true, fronts=inside))
+    assert sensed.fronts.halted_inside.mean() == pytest.approx(9, abs=0.3)
 
 
 def test_controllers_get_what_is_sensed_and_measures_what_is_true():

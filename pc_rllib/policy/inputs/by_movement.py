@@ -16,6 +16,7 @@ from pc_rllib.policy.inputs.mask import PhaseMask
 from pc_rllib.scenario.network import Movement, Network, Phase, Signal
 from pc_rllib.scenario.settings import Scenario, Timing
 from pc_rllib.sim.lights.changes import Changes
+from pc_rllib.sim.sensing.camera import room_in_sight
 from pc_rllib.sim.snapshot import Floats, Integers, Snapshot
 
 # Stored policies depend on these features, their order and their scales.
@@ -146,11 +147,14 @@ class MovementObserver:
         signals = network.signals
         fixed = np.array([row for signal in signals for row in _fixed_values(signal)], dtype=float).T
         self._fixed = dict(zip(_FIXED_FEATURES, fixed, strict=True))
-        self._fixed["by_camera"] = np.full(len(network.movements), float(settings.sensing == "camera"))
+        by_camera = settings.sensing == "camera"
+        self._fixed["by_camera"] = np.full(len(network.movements), float(by_camera))
         self._legs = np.array(network.movement_legs)
         self._widths = np.array([leg.approach.width for leg in network.legs], dtype=float)
         self._receiver_room = np.array([move.receiver.room for move in network.movements])
-        self._leg_room = np.array([leg.approach.room for leg in network.legs])
+        # To a camera, a leg is full once the queue reaches out of sight.
+        approaches = (leg.approach for leg in network.legs)
+        self._leg_room = np.array([room_in_sight(own) if by_camera else own.room for own in approaches])
         self._lights = [
             np.array([[light(move, phase.state) for move in signal.movements] for phase in signal.phases])
             for signal in signals
@@ -161,7 +165,7 @@ class MovementObserver:
         ]
         self._recent, self._usual = np.zeros((2, len(network.movements)))
         self._arrivals = np.zeros(len(network.legs))
-        self._jam_ages, self._steps = JamAges(network), 0
+        self._jam_ages, self._steps = JamAges(self._leg_room), 0
 
     def _blanks_of(self, signal: Signal, lights: Integers, timing: Timing) -> list[NDArray[np.float32]]:
         greens, lanes = sum(not phase.is_pc for phase in signal.phases), sum(leg.approach.width for leg in signal.legs)

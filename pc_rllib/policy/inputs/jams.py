@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pc_rllib.scenario.network import Network
 from pc_rllib.sim.snapshot import Floats, Snapshot
 
 _FULL_SHARE = 0.8  # of a leg's room: a queue that is starting or stopping leaves gaps
@@ -10,8 +9,8 @@ _MEMORY_S = 165
 
 
 class JamAges:
-    def __init__(self, network: Network) -> None:
-        self._room = np.array([leg.approach.room for leg in network.legs])
+    def __init__(self, room: Floats) -> None:
+        self._room = room
         self._ages, self._time_s = np.zeros(len(self._room)), 0.0
 
     def __call__(self, snapshot: Snapshot) -> Floats:

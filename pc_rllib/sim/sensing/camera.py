@@ -20,6 +20,11 @@ _CRUISING_M_S = 8
 Zone = tuple[str, float, float]  # a lane, and the positions on it between which the camera sees
 
 
+def room_in_sight(approach: Approach) -> float:
+    """About how many cars can stand on the part of a leg that its camera sees."""
+    return min(approach.room, approach.width * _REACH_M / JAM_SPACING_M)
+
+
 def _zones(approach: Approach, is_ahead: bool) -> list[Zone]:
     """The last 100 m of a leg, or the first 100 m of the road beyond the junction."""
     length_m = max(lane.length_m + lane.to_stop_line_m for lane in approach.lanes)
@@ -62,6 +67,9 @@ class Camera:
         shape, places = (len(network.movements), len(self._zones)), (rows.astype(int), columns.astype(int))
         return csr_array((shares, places), shape), csr_array((at_line, places), shape)
 
+    def _seen(self, counts: Floats) -> Floats:
+        return self._random.binomial(counts.astype(int), _SEEN_SHARE).astype(float)
+
     def _look(self) -> tuple[Floats, Floats, Floats, Floats]:
         """By zone its vehicles, the halted ones and those that have left it, and by leg those that have come."""
         vehicles, halted, left = np.zeros((3, len(self._zones)))
@@ -77,10 +85,7 @@ class Camera:
         np.add.at(left, [zone for key, zone in self._last_zone.items() if key not in zones], 1)
         come = np.array([len(own - before) for own, before in zip(now, self._before, strict=True)], dtype=float)
         self._before, self._last_zone = now, zones
-        moving, halted, left, come = (
-            self._random.binomial(own.astype(int), _SEEN_SHARE).astype(float)
-            for own in (vehicles - halted, halted, left, come)
-        )
+        moving, halted, left, come = map(self._seen, (vehicles - halted, halted, left, come))
         return moving + halted, halted, left, come
 
     def sense(self, true: Snapshot) -> Snapshot:
@@ -102,7 +107,7 @@ class Camera:
             behind_first=self._at_line @ vehicles,
             first_m=np.where(waiting > 0, 0, np.inf),
             first_place=np.where(queue > 0, 0, np.inf),
-            halted_inside=np.zeros(len(queue)),
+            halted_inside=self._seen(true.fronts.halted_inside),
             halted_ahead=halted_on_road[self._ahead],
             room_ahead_m=np.where(halted_on_road > 0, np.maximum(room_m, 0), np.inf)[self._ahead],
             green_s=true.fronts.green_s,
