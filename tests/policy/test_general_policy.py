@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import pc_rllib
 import plain_city
+from pc_rllib.control.penalty import MASKED
 from pc_rllib.experiments.calibration.harm import HarmSearch, trials_for
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
@@ -66,6 +67,18 @@ def test_a_signals_q_values_depend_on_neither_its_order_nor_the_other_signals(q_
         assert len(shuffled) == LAYOUT.size(len(movements), len(phases))
         torch.testing.assert_close(q_values(shuffled)[0], row[by_phases])
         assert row[len(phases) :].isneginf().all()
+
+
+@given(st.integers(0, 1000), st.integers(1, 4), st.integers(1, 4))
+def test_with_no_penalty_a_gate_is_closed_only_if_the_mask_leaves_nothing_else(q_values, seed, greens, pc_phases):
+    random = np.random.default_rng(seed)
+    movements, phases, lights = random_parts(6, greens + pc_phases, random)
+    phases[:, LAYOUT.phase.index("is_pc")] = [0] * greens + [1] * pc_phases
+    phases[:, -1] = allowed = np.append(random.integers(2, size=len(phases) - 1), 1)
+    (scores,) = q_values(observation(movements, phases, lights))
+    assert allowed[scores.argmax()]
+    assert (scores.argmax() < greens) == allowed[:greens].any()
+    assert (scores > MASKED).tolist() == allowed.astype(bool).tolist()  # the penalty can still choose any of them
 
 
 @given(SIZES, st.integers(1, 20))

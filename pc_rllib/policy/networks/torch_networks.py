@@ -15,7 +15,7 @@ from pc_rllib.policy.inputs.kinds import MovementInputs
 from pc_rllib.policy.networks.layers import layers_of
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 
-_LANES, _IS_SHOWN = UNMASKED.phase.index("lanes"), UNMASKED.phase.index("is_shown")
+_LANES, _IS_SHOWN, _IS_PC = map(UNMASKED.phase.index, ("lanes", "is_shown", "is_pc"))
 _MOVEMENTS_PER_LANES_FEATURE = 6  # keeps the sums near 1
 
 
@@ -54,13 +54,30 @@ class MovementQNetwork(QNetwork):
     A signal with fewer phases than another has -inf for the rest.
     """
 
+    def _unpacked(self, observations: Unpacked | Tensor) -> Unpacked:
+        if not isinstance(observations, Tensor):
+            return observations
+        count, size = observations.shape  # as the environment gives them, stacked
+        features = MovementInputs(self._observation).features
+        return features.unpack(observations.cpu().numpy().ravel(), np.arange(count) * size)
+
+    def infer(self, observations: Unpacked | Tensor) -> Tensor:
+        """With the mask, a PC phase at best ties with the best other phase, which comes first and so wins.
+
+        Where a gate is empty the network cannot tell the two apart, and would shut it on the next car to come.
+        """
+        seen = self._unpacked(observations)
+        q_values = super().infer(seen)
+        if not self._observation.action_mask:
+            return q_values
+        is_pc = np.zeros(q_values.shape, dtype=bool)
+        is_pc[seen.phase_owners, seen.phase_places] = seen.phases[:, _IS_PC]
+        closes = torch.from_numpy(is_pc).to(q_values.device)
+        best_open = q_values.masked_fill(closes, -math.inf).amax(1, keepdim=True)
+        return torch.where(closes & (best_open > RULED_OUT), torch.minimum(q_values, best_open), q_values)
+
     def forward(self, observations: Unpacked | Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
-        if isinstance(observations, Tensor):  # as the environment gives them, stacked
-            count, size = observations.shape
-            observations = MovementInputs(self._observation).features.unpack(
-                observations.cpu().numpy().ravel(), np.arange(count) * size
-            )
-        device, through = next(self.parameters()).device, self._through
+        observations, device, through = self._unpacked(observations), next(self.parameters()).device, self._through
         movements, phases, owners, places, cells, starts = (torch.from_numpy(a).to(device) for a in observations)
 
         def sum_by_signal(values: Tensor) -> Tensor:
