@@ -49,7 +49,7 @@ for step in "$@"; do
     SENSING=camera CONTROLLERS=marl SEEDS=${SEEDS:-1} SCALES=1 bash reproduce/general.sh cities towns
     ;;
   grid)
-    pc-rllib evaluate paper-1-full --controllers marl --policy general --seeds "${SEEDS:-15000,20000,25000}" $workers \
+    pc-rllib evaluate paper-1-full --controllers marl --policy general --seeds "${SEEDS:-15000,20000}" $workers \
       --out "$runs/grid-agents"
     python -m reproduce keep "$runs/grid-agents" general/grid-agents
     ;;
