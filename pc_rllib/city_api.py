@@ -37,6 +37,8 @@ def _region(box: Box | None, polygon: Location | None, edges: Location | None) -
 
 
 def _city(sumocfg: Location, name: str, region: dict[str, Any]) -> Scenario:
+    if is_network(sumocfg):
+        return load_scenario(sumocfg, {"name": name, "region": region})
     content = {"name": name, "sumocfg": str(Path(sumocfg).resolve()), "region": region} | NEW_CITY
     return validate(Scenario, content, str(sumocfg)).read_from(str(sumocfg))
 
@@ -53,7 +55,7 @@ def write_cordon(
     """Write the scenario file `out` for a region of a city, and its map. Returns what was found, as text.
 
     Args:
-        sumocfg: The city's SUMO configuration.
+        sumocfg: The city's SUMO configuration, or a `.net.xml` or `.osm`, which gets invented traffic.
         out: The scenario file to write. It must not exist yet.
         box: The region as X0,Y0,X1,Y1, in the network's coordinates.
         polygon: The region as a SUMO poly file, or as GeoJSON in longitude and latitude.

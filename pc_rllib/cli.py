@@ -244,7 +244,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--keep-critical-ttt", action="store_true", help="tune around the scenario's own, and measure no MFD")
 
     cordon = command(_cordon, "make a scenario file from a SUMO configuration and a region")
-    cordon.add_argument("sumocfg", metavar="CITY.sumocfg")
+    cordon.add_argument("sumocfg", metavar="CITY.sumocfg", help="or a .net.xml or .osm, which gets invented traffic")
     cordon.add_argument("--out", required=True, metavar="SCENARIO.yaml", help="its map is written beside it")
     _add_region(cordon, required=True)("--auto", action="store_true", help="run the city, and propose the region")
 

@@ -212,6 +212,13 @@ def test_a_route_that_sumo_rejects_in_mid_run_is_bad_input(city, ray_cluster, tm
     )
 
 
+def test_cordon_gives_a_bare_network_the_same_region_and_invented_traffic(city, tmp_path):
+    pc_rllib.write_cordon(city[0].parent / "net.xml.gz", tmp_path / "a.yaml", box=awkward_city.BOX)
+    bare = prepared(tmp_path / "a.yaml")
+    assert bare.network.protected_lanes.keys() == prepared(city[1]).network.protected_lanes.keys()
+    assert run_episode(bare, Fixed, 1).row["vehicles"] > 0
+
+
 def test_cordon_does_not_overwrite_a_scenario(city, refused):
     assert "already exists" in refused("cordon", city[0], "--box", awkward_city.BOX, "--out", city[1])
 

@@ -65,7 +65,8 @@ region:
 def commented_file(scenario: PreparedScenario, folder: Path) -> str:
     settings, signals = scenario.settings, [signal.id for signal in scenario.cordon.signals]
     paths = {key: portable_path(path, folder) for key, path in file_paths(settings).items()}
-    sumocfg = paths.pop("sumocfg")
+    city_key = "net" if settings.net else "sumocfg"
+    city = paths.pop(city_key)
     control, critical = settings.control, "From the run that found the region."
     if settings.regions:
         critical = "For a region that gives none of its own."
@@ -75,7 +76,7 @@ def commented_file(scenario: PreparedScenario, folder: Path) -> str:
 # Made by `pc-rllib cordon`. Paths are relative to this file.
 version: 1
 name: {yaml_value(settings.name)}
-sumocfg: {yaml_value(sumocfg)}
+{city_key}: {yaml_value(city)}
 {_region_lines(settings, paths)}
 drive:
   # The cordon's signals: {yaml_value(signals)}
