@@ -82,7 +82,8 @@ def test_a_region_stops_recovering_well_below_the_top_that_teleports_lift():
     assert mfd.no_return_ttt == pytest.approx(80 * 20)
     assert mfd.critical_ttt > 200 * 20
     assert mfd.starts[0] == pytest.approx(mfd.no_return_ttt / mfd.top_ttt)
-    assert fit_mfd([series_of(loads, [8] * len(loads))], window_s=20).starts == [0.5, 1, 0.25]
+    flowing = fit_mfd([series_of(loads, [8] * len(loads))], window_s=20)
+    assert (flowing.starts, flowing.locks_early, mfd.locks_early) == ([0.5, 1, 0.25], False, True)
 
 
 def test_a_search_tries_its_openings_first_and_goes_on_from_the_best():

@@ -135,14 +135,14 @@ def test_map_labels_do_not_overlap(tiny):
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
 
 
-def one_signal(folder):
+def one_signal(folder, signals="B1"):
     """Its long cycle wastes most of its green on a road that nobody uses."""
     idle = plain_city.program(
         "B1", (60, "GGgrrrGGgrrr"), (3, "yyyrrryyyrrr"), (20, "rrrGGgrrrGGg"), (3, "rrryyyrrryyy")
     )
     routes = '<flow id="a" end="300" period="exp(0.15)"><route edges="A1B1 B1C1"/></flow>'
     options = {"end": "200"}
-    return plain_city.write(folder, routes, options, idle, plain_city.network(signals="B1")).with_suffix(".sumocfg")
+    return plain_city.write(folder, routes, options, idle, plain_city.network(signals=signals)).with_suffix(".sumocfg")
 
 
 def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(tmp_path, refused):
@@ -172,6 +172,14 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
     assert files_of(out / "rows") == before
     (out / "scenario.yaml").write_text("edited")
     assert "has been edited" in refused("study", sumocfg, "--out", out)
+
+
+def test_a_signal_that_gains_nothing_is_left_alone_even_with_no_time_for_mixtures(tmp_path, monkeypatch):
+    monkeypatch.setattr(Chooser, "_mix", lambda *_: None)
+    sumocfg = one_signal(tmp_path / "city", signals="B1,C2")  # nobody drives through C2
+    verdict = pc_rllib.study(sumocfg, tmp_path / "out", minutes=20, resources=pc_rllib.Resources(workers=1)).verdict
+    assert verdict["options"]["single"]["runs"].keys() == {"B1", "C2"}
+    assert verdict["options"]["plan"]["runs"].keys() == {"B1"}
 
 
 @pytest.mark.slow

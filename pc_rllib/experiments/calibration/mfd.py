@@ -78,12 +78,17 @@ class Mfd:
         found = [min(max(self.no_return_ttt / max(self.top_ttt, 1), 0.25), 1)] if self.no_return_ttt else []
         return found + [share for share in START_SHARES if all(abs(np.log(share / own)) > 0.2 for own in found)]
 
+    @property
+    def locks_early(self) -> bool:
+        """Whether it stops recovering well before its top."""
+        return bool(self.no_return_ttt) and self.starts[0] < 0.8
+
     def outflows(self, trip_m: float, window_s: float) -> tuple[tuple[float, float], ...]:
         """For `mpc`: TTT and vehicles an hour. Past the loads that were seen, it falls to a standstill."""
         ttts, ttds = np.transpose(self.curve)
         loads = np.linspace(ttts[0], ttts[-1], 9)[1:]
         points = zip(loads, np.maximum(np.interp(loads, ttts, ttds), 0) / trip_m * 3600 / window_s, strict=True)
-        return (0, 0), *((round(ttt, 1), round(flow)) for ttt, flow in points), (round(2 * ttts[-1] + 1), 1)
+        return (0, 0), *((round(ttt), round(flow)) for ttt, flow in points), (round(2 * ttts[-1] + 1), 1)
 
     @property
     def saturates(self) -> bool:

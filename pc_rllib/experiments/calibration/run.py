@@ -80,7 +80,7 @@ def _search(controller: str, scenario: PreparedScenario, mfds: list[Mfd], budget
         )
         return Search(controller, [start, *axes], budget, starts)
     # The baselines get the same early starts, where a region locks before its top.
-    if tries_starts and any(axis.is_load for axis in axes) and any(m.no_return_ttt and m.starts[0] < 0.8 for m in mfds):
+    if tries_starts and any(axis.is_load for axis in axes) and any(mfd.locks_early for mfd in mfds):
         axes.sort(key=lambda axis: not axis.is_load)
         return Search(controller, axes, budget, [share * scenario.critical_ttt for share in starts])
     return Search(controller, axes, budget)

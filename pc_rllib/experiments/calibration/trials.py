@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.episodes import Episode, describe
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep
 from pc_rllib.scenario.pace import Pace
@@ -18,7 +18,9 @@ class Trial:
     to_beat: Sequence[Row] = ()  # the best trial so far, by seed
 
     def on(self, seed: int, pace: Pace | None = None) -> Episode:
-        return Episode(self.controller, seed, tuple(sorted(self.settings.items())), pace)
+        settings = tuple(sorted(self.settings.items()))
+        brief = describe((key, value) for key, value in settings if not key.endswith(".mfds"))
+        return Episode(self.controller, seed, settings, pace, title=f"{self.controller} ({brief})" * bool(brief))
 
 
 class Trials:

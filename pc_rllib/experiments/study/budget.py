@@ -96,8 +96,8 @@ class Clock:
 
     @property
     def least_test_s(self) -> float:
-        """For the three pairs that a verdict needs, with a little to spare."""
-        return 1.2 * math.ceil(6 / self.workers) * self.episode_s
+        """For the three pairs that a verdict needs, even if the machine gets busier."""
+        return 1.5 * math.ceil(6 / self.workers) * self.episode_s
 
     def fitting(self, sweep: Sweep, groups: Sequence[Sequence[Episode]], seconds: float, cost: float = 1) -> int:
         """How many of the groups, from the first, would end within `seconds`. A stored episode costs nothing."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain, zip_longest
 from typing import Any
 
 from pc_rllib.experiments.calibration.mfd import Mfd
@@ -172,6 +173,17 @@ class Chooser:
             found |= slowed | {s.id for s in signals if any(leg.neighbour in slowed for leg in s.legs)}
         return found
 
+    def _sparing(self, plan: Plan, singles: dict[str, Plan]) -> Plan:
+        losses = self._losses(singles), self._losses(singles, "public_lost_s")
+        return plans.gentle(self._field.pinned, *losses, self._to_spare(plan))
+
+    def _gentlest(self, chosen: Plan, ranked: list[Plan], singles: dict[str, Plan]) -> Plan | None:
+        """The best that did no harm, or else one that should do none and that there was no time to screen."""
+        if found := next((plan for plan in ranked if plan != chosen and self._is_gentle(plan)), None):
+            return found
+        untried = self._sparing(ranked[0], singles)
+        return untried if untried.runs and untried not in (chosen, *ranked) else None
+
     def _mix(self, singles: dict[str, Plan], screening: Screening) -> None:
         losses, pinned = self._losses(singles), self._field.pinned
         for step, share in (("mixtures", 0.4), ("more mixtures", 0.3)):
@@ -183,15 +195,16 @@ class Chooser:
             entrants = [plans.handed_back(own, plans.foreseen(own, losses), losses[OWN]) for own in mixtures]
             entrants.append(plans.handed_back(best, its_losses, losses[OWN]))
             if not self._is_gentle(best):
-                public_losses = self._losses(singles, "public_lost_s")
-                entrants.insert(2, plans.gentle(pinned, losses, public_losses, self._to_spare(best)))
+                entrants.insert(2, self._sparing(best, singles))
             say("Trying mixtures, by the time that each controller lost at each signal")
             self._screen(step, entrants, screening, share)
 
     def _on_the_whole(self, best: Plan, screening: Screening) -> list[Plan]:
         """The best plan, less the signals where it loses once queues have had the whole demand to grow in."""
         seed = _FIRST_SEED + screening.seeds  # the race's first, which needs this run of the plan too
-        ran = self._run("whole", [best, OWN_PROGRAMS], range(seed, seed + 1), None, 0.5) if screening.window_s else []
+        ran = [(plan, self._rows(plan)) for plan in (best, OWN_PROGRAMS)]
+        if screening.window_s:
+            ran = self._run("whole", [best, OWN_PROGRAMS], range(seed, seed + 1), None, 0.5)
         losses = [lost_by(self._store, rows) for _, rows in ran]
         fewer = plans.handed_back(best, *losses) if len(losses) == 2 and all(losses) else best
         return [fewer] * bool(fewer.runs)
@@ -235,10 +248,14 @@ class Chooser:
         local = [ranked[0], *[single] * (single != ranked[0]), *(own for own in ranked[1:_FINALISTS] if own != single)]
         local[1:1] = [own for own in self._on_the_whole(ranked[0], screening) if own not in local]
         say("Racing the best plans" + ", with and without metering" * bool(metered))
-        entrants = [local[0], *metered[:1], *local[1:2], *metered[1:2], *local[2:3], *metered[2:], *local[3:]]
-        chosen = self._race(entrants, screening)[0]
-        gentle = next((plan for plan in ranked if plan != chosen and self._is_gentle(plan)), None)
-        beside = {"retimed": singles.get("retimed"), "single": single, "gentle": gentle}
+        # Often only two have time to race, and metering is the likelier gain only where a region locks.
+        rivals = (metered, local[1:]) if any(mfd.locks_early for mfd in mfds) else (local[1:], metered)
+        chosen = self._race([local[0], *filter(None, chain(*zip_longest(*rivals)))], screening)[0]
+        beside = {
+            "retimed": singles.get("retimed"),
+            "single": single,
+            "gentle": self._gentlest(chosen, ranked, singles),
+        }
         own_rows = self._rows(OWN_PROGRAMS)
         tried = [
             plan.record() | {"saving_percent": saving_percent(rows, own_rows), "costs_percent": self._costs(plan)}

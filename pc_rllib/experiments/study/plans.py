@@ -92,7 +92,8 @@ def handed_back(base: Plan, its_losses: Mapping[str, float], own_losses: Mapping
     for signal in sorted(gains_s, key=gains_s.__getitem__):
         if (spare_s := spare_s - max(gains_s[signal], 0)) >= 0:
             left.append(signal)
-    return base.changed(base.name + ", at fewer signals" * ("fewer" not in base.name), dict.fromkeys(left, OWN))
+    name, ending, _ = base.name.partition(", at ")
+    return base.changed(f"{name}, at {'still ' * bool(ending)}fewer signals", dict.fromkeys(left, OWN))
 
 
 def gentle(base: Plan, losses: Losses, public_losses: Losses, left_alone: Collection[str]) -> Plan:

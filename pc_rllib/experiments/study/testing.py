@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import Row
 from pc_rllib.experiments.study.budget import Clock
-from pc_rllib.experiments.study.plans import Plan
+from pc_rllib.experiments.study.plans import OWN_PROGRAMS, Plan
 from pc_rllib.experiments.sweep import Sweep
 from pc_rllib.scenario.settings import UNTOUCHED
 
@@ -25,7 +25,10 @@ def put_to_the_test(
 ) -> None:
     """Time for `kept_episodes` is left over, once the first look is paid for."""
     for look in LOOKS:
-        pairs = [[Episode(name, seed) for name in (controller, UNTOUCHED)] for seed in range(1, look + 1)]
+        pairs = [
+            [Episode(controller, seed, title="the plan"), Episode(UNTOUCHED, seed, title=OWN_PROGRAMS.name)]
+            for seed in range(1, look + 1)
+        ]
         kept_s = kept_episodes * clock.episode_s / clock.workers * (look > LOOKS[1])
         # A guess that is too high must not cost the least that a verdict needs.
         count = look if look == LOOKS[0] else clock.fitting(sweep, pairs, clock.left_s - kept_s)

@@ -51,7 +51,7 @@ def plan_map(signals: Signals, drawing: Mapping[str, Any]) -> Figure:
     )
     figure.legend(handles=keys, loc="outside lower center", ncols=4)
     order = np.argsort(-np.abs(savings))[:MOST_LABELS]
-    labels = [(f"{signals[n]['signal'][:10]}: {savings[n]:+.1f}", points[n], "black") for n in order]
+    labels = [(f"{signals[n]['signal'][:10]}: {savings[n]:+z.1f}", points[n], "black") for n in order]
     place_labels(figure, axes, labels, points, np.sqrt(areas) / 2)
     return figure
 

@@ -1,5 +1,6 @@
 """Delay by vehicle class, by public transport line, and for people on foot or on board."""
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from pc_rllib.report.statistics.estimates import Entry
 _KINDS = ("class", "people", "line")
 _CLASSES = {"passenger": "cars", "bus": "buses", "bicycle": "cyclists", "truck": "lorries", "tram": "trams"}
 _CLASSES |= {"delivery": "vans", "taxi": "taxis", "motorcycle": "motorcycles", "moped": "mopeds", "coach": "coaches"}
+_CLASSES |= {"ignoring": "vehicles allowed on any lane"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,12 @@ class Mode:
             return _CLASSES.get(self.name, f"class {self.name}")
         return self.name if self.kind == "people" else f"line {self.name}"
 
+    @property
+    def place(self) -> tuple[int, bool, str]:
+        """Cars come first, and line 2 before line 10."""
+        padded = re.sub(r"\d+", lambda number: number[0].zfill(9), self.name)
+        return _KINDS.index(self.kind), self.name != "passenger", padded
+
 
 def delays_by_mode(store: Store, entry: Entry) -> dict[Mode, dict[int, tuple[int, float]]]:
     """By mode and finished seed: the trips, and their mean delay."""
@@ -30,4 +38,4 @@ def delays_by_mode(store: Store, entry: Entry) -> dict[Mode, dict[int, tuple[int
         table = store.series(row, "modes") if row["status"] == "completed" else None
         for own in table.to_pylist() if table else ():
             found[Mode(own["kind"], own["group"])][row["seed"]] = own["trips"], own["delay_s"]
-    return dict(sorted(found.items(), key=lambda item: (_KINDS.index(item[0].kind), item[0].name)))
+    return {mode: found[mode] for mode in sorted(found, key=lambda mode: mode.place)}
