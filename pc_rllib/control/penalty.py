@@ -53,19 +53,25 @@ class Penalty:
 
     def __call__(self, agent: str, scores: Floats, weights: Floats, time_s: float, ttts: Sequence[float]) -> Floats:
         """The very same `scores` while no region is overloaded."""
+        if not self._starts:
+            return scores
         if (period := int(time_s // self._refresh_s)) != self._period:
             p = relative_overload(ttts, self._starts) if self._ks is None else overload(ttts, self._starts, self._ks)
             self._period, self._overloads = period, p if p.any() else None
-        unit = self._gain * self._mean_lead(agent, scores) if self._ks is None and self._starts else 1
+        unit = self._gain * self._mean_lead(agent, scores) if self._ks is None else 1
         return scores if self._overloads is None or not unit else penalised(scores, weights, unit * self._overloads)
 
 
 def _leg_terms(signal: Signal, state: str, region: int) -> list[bool]:
-    """Eq. 8: the inflow legs that the phase serves, and the outflow legs that it holds."""
+    """Eq. 8: the inflow legs that the phase serves, and the outflow legs that it holds.
+
+    A leg is held too while any turn into another region is, as that turn's queue blocks the rest.
+    """
     served = [move for move in signal.movements if move.served_by(state)]
     entering, leaving = {m.leg for m in served if m.enters == region}, {m.leg for m in served if m.leaves == region}
+    blocked = {m.leg for m in signal.movements if m.leaves == region and m.enters is not None and m not in served}
     return [
-        place in entering or (leg.roles[region] == "outflow" and place not in leaving)
+        place in entering | blocked or (leg.roles[region] == "outflow" and place not in leaving)
         for place, leg in enumerate(signal.legs)
     ]
 

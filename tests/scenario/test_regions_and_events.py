@@ -49,6 +49,22 @@ def test_a_signal_between_two_regions_meters_both_ways(twin):
     assert west.tolist() == (0.4 * ~serves).tolist()  # and for what it does not relieve
 
 
+def test_closing_a_turn_into_the_other_region_holds_its_whole_leg(twin):
+    cordon, number = twin.cordon, twin.cordon.numbers["r1c3"]
+    signal, occupancy = cordon.signals[number], np.zeros(len(cordon.legs))
+    (move,) = (
+        m for m in signal.movements if (signal.legs[m.leg].approach.links[0], m.to_link) == ("r1c2-r1c3", "r1c3-r1c4")
+    )
+    occupancy[cordon.leg_slices[number].start + move.leg] = 0.4
+    west, east = PenaltyWeights(cordon, "leg", pc_phases_pay=True)(snapshot(cordon, leg_occupancy=occupancy))[number]
+    serves = np.array([move.served_by(phase.state) for phase in signal.phases])
+    assert (east.tolist(), west.tolist()) == ((0.4 * serves).tolist(), (0.4 * ~serves).tolist())
+
+
+def test_agents_with_no_penalty_run_beside_several_regions(twin):
+    assert run_episode(twin, "marl-local", 1).row["vehicles"] > 0
+
+
 def test_the_regions_totals_add_up_and_each_has_its_mfd_in_the_report(tmp_path):
     one = pc_rllib.Resources(workers=1)
     results = pc_rllib.evaluate("twin", tmp_path, controllers="mpc", seeds=[1], overrides=BRIEF, resources=one)
