@@ -121,6 +121,8 @@ def test_mixtures_follow_the_time_lost_at_each_signal():
     assert best.settings == {"drive.signals": ("a", "c"), "drive.by_signal": {"d": "actuated"}}
     assert plans.mended(AGENTS, LOSSES["marl"], LOSSES).runs == dict.fromkeys("acd", "marl")
     assert plans.handed_back(AGENTS, LOSSES["marl"], LOSSES["own"]).runs == dict.fromkeys("ad", "marl")
+    after, before = {"a": 50, "b": 199, "c": 140, "d": 102}, {"a": 200, "b": 200, "c": 100, "d": 100}
+    assert plans.without_losers(AGENTS, after, before).runs.keys() == set("abd")  # 1% of all is 4.9
     buses = {"own": dict.fromkeys("abcd", 10), "marl": {"a": 20}, "actuated": {"a": 10}}
     assert plans.gentle(OWN_PROGRAMS, LOSSES, buses, left_alone=["d"]).runs == {"a": "actuated", "c": "marl"}
 

@@ -193,7 +193,7 @@ class Chooser:
                 return
             mixtures = plans.mended(best, its_losses, losses), plans.best_at_each(pinned, losses)
             entrants = [plans.handed_back(own, plans.foreseen(own, losses), losses[OWN]) for own in mixtures]
-            entrants.append(plans.handed_back(best, its_losses, losses[OWN]))
+            entrants += [own(best, its_losses, losses[OWN]) for own in (plans.without_losers, plans.handed_back)]
             if not self._is_gentle(best):
                 entrants.insert(2, self._sparing(best, singles))
             say("Trying mixtures, by the time that each controller lost at each signal")
@@ -206,8 +206,10 @@ class Chooser:
         if screening.window_s:
             ran = self._run("whole", [best, OWN_PROGRAMS], range(seed, seed + 1), None, 0.5)
         losses = [lost_by(self._store, rows) for _, rows in ran]
-        fewer = plans.handed_back(best, *losses) if len(losses) == 2 and all(losses) else best
-        return [fewer] * bool(fewer.runs)
+        if len(losses) < 2 or not all(losses):
+            return []
+        first, second = plans.without_losers(best, *losses), plans.handed_back(best, *losses)
+        return [plan for plan in (first, *[second] * (second != first)) if plan.runs]
 
     def _race(self, entrants: list[Plan], screening: Screening) -> list[Plan]:
         """On whole episodes and new seeds, until one is left or time is up. Returns those left, the best first."""

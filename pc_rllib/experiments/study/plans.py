@@ -96,6 +96,13 @@ def handed_back(base: Plan, its_losses: Mapping[str, float], own_losses: Mapping
     return base.changed(f"{name}, at {'still ' * bool(ending)}fewer signals", dict.fromkeys(left, OWN))
 
 
+def without_losers(base: Plan, its_losses: Mapping[str, float], own_losses: Mapping[str, float]) -> Plan:
+    """It keeps the signals that gain little, as one of them may pass more traffic for the same loss."""
+    least_s = _WORTH_A_SWITCH * sum(its_losses.values())
+    losers = [own for own in base.runs if own in own_losses and its_losses[own] > own_losses[own] + least_s]
+    return base.changed(f"{base.name}, less those that lose", dict.fromkeys(losers, OWN))
+
+
 def gentle(base: Plan, losses: Losses, public_losses: Losses, left_alone: Collection[str]) -> Plan:
     """The best at each signal among those that do not slow its buses and trams."""
     runs = {}
