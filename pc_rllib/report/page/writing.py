@@ -79,7 +79,8 @@ _CAPTIONS = {
     ),
     "saving_by_signals": (
         "How the saving grows with the signals changed",
-        "Summed from the runs of the whole plan. Signals affect each other, so test a part before you build only that.",
+        "Summed from the runs of the whole plan. It ends above the city's saving where unchanged signals lose time."
+        " Signals affect each other, so test a part before you build only that.",
     ),
     "rewards": (
         "Training",

@@ -3,15 +3,17 @@
 SUMO itself runs the programs of programs.add.xml. `attach` drives the other signals that the plan changes.
 """
 
+import contextlib
 import json
 import sys
 import tempfile
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
-import libsumo as sumo
-
 import pc_rllib
+
+with contextlib.redirect_stdout(None):  # the import prints a harmless warning about pyarrow's version
+    import libsumo as sumo
 
 HERE = Path(__file__).resolve().parent
 
