@@ -148,6 +148,8 @@ def _embedded() -> Iterator[None]:
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+            # At Ray's own low priority, any other busy program all but stops the episodes.
+            "RAY_worker_niceness": os.environ.get("RAY_worker_niceness", "0"),  # noqa: SIM112
         }
         try:
             with _environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
