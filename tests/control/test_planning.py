@@ -87,11 +87,12 @@ def test_a_region_stops_recovering_well_below_the_top_that_teleports_lift():
 
 
 def test_a_search_tries_its_openings_first_and_goes_on_from_the_best():
-    search, tried = Search("marl", [Axis("start", 1.5, 1.3), Axis("strength", 1, 3)], 5, [0.5, 1.5, 0.25]), []
+    openings, tried = [(0.5,), (0.5, 9), (1.5,), (0.25,)], []
+    search = Search("marl", [Axis("start", 1.5, 1.3), Axis("strength", 1, 3)], 6, openings)
     while point := search.proposal():
         tried.append(point)
         search.record(point, [{"status": "completed", "en_ttt": 100 + abs(point[0] - 0.3)}])
-    assert tried[:4] == [(1.5, 1), (0.5, 1), (0.25, 1), (0.325, 1)]
+    assert tried == [(1.5, 1), (0.5, 1), (0.5, 9), (0.25, 1), (0.25, 3), (0.325, 1)]
 
 
 def test_greens_are_shared_out_by_weight_above_their_minimums():

@@ -9,9 +9,12 @@ from pc_rllib.sim.service import Service, rank
 Changes = dict[str, Any]
 
 
-def trials_for(budget: int) -> int:
-    """How many of the agents' trials go here instead of to Ks: one for the penalty, then up to two for signals."""
-    return min((budget - 1) // 2, 3) if budget else 0
+def trials_for(budget: int, stalls: bool = False) -> int:
+    """How many of the agents' trials go here: one for the penalty, then up to two for signals.
+
+    Where a region `stalls`, tuning the penalty is worth more than the second of those.
+    """
+    return min((budget - 1) // 2, 3 - stalls) if budget else 0
 
 
 def _stopped_s(store: Store, rows: Sequence[Row]) -> dict[str, float]:

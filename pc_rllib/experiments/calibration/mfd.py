@@ -95,6 +95,15 @@ class Mfd:
         return self.highest_ttt >= _PAST_THE_TOP * self.critical_ttt > 0
 
 
+def stalls(mfds: Sequence[Mfd]) -> bool:
+    return any(mfd.no_return_ttt for mfd in mfds)
+
+
+def earliest_starts(mfds: Sequence[Mfd]) -> list[float]:
+    """One share serves all the regions."""
+    return min((mfd.starts for mfd in mfds), default=list(START_SHARES))
+
+
 def fit_mfd(episodes: Sequence[Columns], window_s: float) -> Mfd:
     """A local linear fit through the loading branches. The top is where it is within 5% of its peak."""
     whole = [np.array(smoothed_points(episode, window_s)) for episode in episodes]

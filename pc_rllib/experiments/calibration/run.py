@@ -11,7 +11,7 @@ from pc_rllib.errors import InputError
 from pc_rllib.experiments.calibration.findings import described, findings, trials_of
 from pc_rllib.experiments.calibration.harm import Changes, HarmSearch, trials_for
 from pc_rllib.experiments.calibration.loads import critical_ttts, measure_mfds, planning_curves
-from pc_rllib.experiments.calibration.mfd import START_SHARES, Mfd
+from pc_rllib.experiments.calibration.mfd import START_SHARES, Mfd, earliest_starts, stalls
 from pc_rllib.experiments.calibration.search import Point, Search
 from pc_rllib.experiments.calibration.trials import Trial, Trials
 from pc_rllib.experiments.cluster.connection import Resources
@@ -65,6 +65,16 @@ class Calibration:
         return next(iter(self.mfds.values()), None)
 
 
+def _agents_search(axes: list[Axis], scenario: PreparedScenario, mfds: list[Mfd], budget: int) -> Search:
+    """A load from which a region does not recover can be held by a firm penalty there, or a soft one from below."""
+    start = Axis("control.start_share", scenario.start_shares[0], LOAD_FACTOR, lowest=min(START_SHARES), highest=100)
+    first, *others = earliest_starts(mfds)
+    openings: list[Point] = [(first,)]
+    if stalls(mfds) and scenario.settings.control.ks == "auto":
+        openings.append((first, axes[0].start * axes[0].factor))
+    return Search("marl", [start, *axes], budget, openings + [(share,) for share in sorted(others)])
+
+
 def _search(controller: str, scenario: PreparedScenario, mfds: list[Mfd], budget: int, tries_starts: bool) -> Search:
     """Loads start from a newly measured critical TTT, not from those that were chosen around the old one."""
     axes_of = cards()[controller].axes
@@ -72,17 +82,14 @@ def _search(controller: str, scenario: PreparedScenario, mfds: list[Mfd], budget
     if mfds:
         loads = dict.fromkeys(axis.key for axis in axes_of(scenario) if axis.is_load)
         scenario = scenario.with_settings(scenario.settings.changed(critical_ttts(mfds, scenario) | loads))
-    axes, starts = axes_of(scenario), min((mfd.starts for mfd in mfds), default=list(START_SHARES))
+    axes = axes_of(scenario)
     is_as_published = scenario.settings.grid is not None and scenario.settings.control.ks != "auto"
     if tries_starts and controller == "marl" and not is_as_published:  # where the trials are all for Ks
-        start = Axis(
-            "control.start_share", scenario.start_shares[0], LOAD_FACTOR, lowest=min(START_SHARES), highest=100
-        )
-        return Search(controller, [start, *axes], budget, starts)
+        return _agents_search(axes, scenario, mfds, budget)
     # The baselines get the same early starts, where a region locks before its top.
     if tries_starts and any(axis.is_load for axis in axes) and any(mfd.locks_early for mfd in mfds):
         axes.sort(key=lambda axis: not axis.is_load)
-        return Search(controller, axes, budget, [share * scenario.critical_ttt for share in starts])
+        return Search(controller, axes, budget, [(share * scenario.critical_ttt,) for share in earliest_starts(mfds)])
     return Search(controller, axes, budget)
 
 
@@ -177,7 +184,8 @@ def run_calibration(out: Folder, variants: Variants, request: Request, resources
         # Where the network never saturates there is nothing to meter, but local timing still counts.
         is_calm = not scenario.network.regions or (bool(mfds) and not any(mfd.saturates for mfd in mfds))
         useful = [name for name in tuned if not (is_calm and cards()[name].meters)]
-        harm_trials = trials_for(budget) if "marl" in tuned and takes_later_trials(scenario.settings) else 0
+        checks_harm = "marl" in tuned and takes_later_trials(scenario.settings)
+        harm_trials = trials_for(budget, tries_starts and stalls(mfds)) if checks_harm else 0
         searches = [_search(n, scenario, mfds, budget - harm_trials * (n == "marl"), tries_starts) for n in useful]
         demand = {} if is_calm else raised
         trials = Trials(sweep, store, seeds, request.exhaustive)

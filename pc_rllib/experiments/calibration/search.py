@@ -23,8 +23,8 @@ class Search:
     steps shrink once every neighbour has been tried. Learning from each trial makes the most of a small budget.
     """
 
-    def __init__(self, controller: str, axes: list[Axis], budget: int, openings: Sequence[float] = ()) -> None:
-        """`openings` are values for the first axis that are tried whatever comes of them."""
+    def __init__(self, controller: str, axes: list[Axis], budget: int, openings: Sequence[Point] = ()) -> None:
+        """`openings` are values for the first axes, which are tried whatever comes of them."""
         self.controller = controller
         self.keys = tuple(axis.key for axis in axes)
         self.scores: dict[Point, Service] = {}
@@ -32,9 +32,9 @@ class Search:
         self._axes = axes
         self._start = tuple(three_digits(axis.start) for axis in axes)
         self._factors = [axis.factor for axis in axes]  # below 1 for an axis that is going down
-        self._openings = [(three_digits(value), *self._start[1:]) for value in openings]
+        self._openings = [(*map(three_digits, own), *self._start[len(own) :]) for own in openings]
         self._budget = budget
-        self._axis = -1
+        self._axis = 0 if openings else -1  # the last that moved
 
     @property
     def best(self) -> Point:
