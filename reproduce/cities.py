@@ -14,7 +14,7 @@ _CONTROLLERS = ("marl", *RULES)
 def _means(name: str) -> dict[str, np.ndarray]:
     """By demand: for each network and controller, its mean delay and teleports. No episode is left out."""
     found: dict[str, list[list[np.ndarray]]] = {}
-    for comparison in compare(kept_rows(f"general/{name}-agents") + kept_rows(f"general/{name}-baselines")):
+    for comparison in compare(kept_rows(f"general/{name}")):
         scale = dict(part.split("=") for part in comparison.case.split("; "))["demand.scale"]
         rows = {entry.label: entry.rows for entry in comparison.entries}
         means = [np.mean([(row["delay_s"], row["teleports"]) for row in rows[own]], axis=0) for own in _CONTROLLERS]
@@ -46,13 +46,10 @@ def camera() -> Cells:
     """The saving is against the own programs, on the seeds that were run with cameras."""
     cells = [["Network", "`fixed`", "`marl`, exact", "`marl`, camera", "Saving kept (%)"]]
     for name in (*_CITIES, "towns"):
-        seen = kept_rows(f"general/camera-{name}-agents")
+        seen = kept_rows(f"general/camera-{name}")
         episodes = {(row["case"], row["seed"]) for row in seen}
-        own, exact = (
-            [row for row in kept_rows(f"general/{name}-{kind}") if (row["case"], row["seed"]) in episodes]
-            for kind in ("baselines", "agents")
-        )
-        own = [row for row in own if row["controller"] == "fixed"]
+        same = [row for row in kept_rows(f"general/{name}") if (row["case"], row["seed"]) in episodes]
+        own, exact = ([row for row in same if row["controller"] == controller] for controller in ("fixed", "marl"))
         own_s, exact_s, seen_s = (np.mean([row["delay_s"] for row in rows]) for rows in (own, exact, seen))
         kept = f"{100 * (own_s - seen_s) / (own_s - exact_s):.0f}" if exact_s < own_s else "-"
         label = f"Mean of {len(dict(episodes))} towns" if name == "towns" else name.title()
@@ -61,7 +58,7 @@ def camera() -> Cells:
 
 
 def on_the_grid() -> Cells:
-    (ours,), theirs = kept_comparison("general/grid-agents").entries, on_every_seed("paper-1-full")["marl"]
+    (ours,), theirs = kept_comparison("general/grid").entries, on_every_seed("paper-1-full")["marl"]
     by_seed = {row["seed"]: row for row in theirs.rows}
     return [
         ["Policy", *(f"Seed {row['seed']}" for row in ours.rows), "Against the grid policy (%)"],

@@ -13,16 +13,13 @@ workers=${WORKERS:+--workers $WORKERS}
 declare -A configurations=([bologna]=run.sumocfg [hamburg]=run_simulation.sumocfg [berlin]=all_modes.sumocfg)
 declare -A boxes=([bologna]=925,825,1945,1785 [hamburg]=1095,1075,2905,2715 [berlin]=1980,600,2480,1030)
 
-# The agents' rows are kept apart, so that a new policy need not repeat the baselines.
+# The rows add to those kept, so with CONTROLLERS=marl a new policy need not repeat the baselines.
 compare() { # NAME, then the scenario and flags
-  for controllers in ${CONTROLLERS:-marl fixed,actuated,greedy}; do
-    local name=$1-baselines
-    [[ $controllers == marl* ]] && name=$1-agents
-    [[ $sensing == camera ]] && name=camera-$name
-    pc-rllib evaluate "${@:2}" --controllers "$controllers" --seeds "$seeds" --sweep "demand.scale=$scales" $workers \
-      --set "sensing=$sensing" --out "$runs/$name"
-    python -m reproduce keep "$runs/$name" "general/$name"
-  done
+  local name=$1
+  [[ $sensing == camera ]] && name=camera-$name
+  pc-rllib evaluate "${@:2}" --controllers "${CONTROLLERS:-marl,fixed,actuated,greedy}" --seeds "$seeds" $workers \
+    --sweep "demand.scale=$scales" --set "sensing=$sensing" --out "$runs/$name"
+  python -m reproduce keep "$runs/$name" "general/$name"
 }
 
 # Every controller, on all the signals, with a load so low that those that meter do so from the start.
@@ -50,8 +47,8 @@ for step in "$@"; do
     ;;
   grid)
     pc-rllib evaluate paper-1-full --controllers marl --policy general --seeds "${SEEDS:-15000,20000}" $workers \
-      --out "$runs/grid-agents"
-    python -m reproduce keep "$runs/grid-agents" general/grid-agents
+      --out "$runs/grid"
+    python -m reproduce keep "$runs/grid" general/grid
     ;;
   monitor)
     for city in $names; do

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from pc_rllib.control.registry import reads
+from pc_rllib.control.registry import baselines, reads
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.records.run_file import FORMAT_VERSION, RUN_FILE, read_run, refuse_changes
 from pc_rllib.experiments.records.store import Row, Store
@@ -24,6 +24,8 @@ def kept_rows(name: str) -> list[Row]:
 
 
 def _depends_on(row: Row, fact: str) -> bool:
+    if fact == "policy":
+        return row["controller"] not in baselines()
     key = fact.removeprefix("scenario.")
     return reads(row["controller"], key) and f"; {key}=" not in f"; {row['variant']}"
 
