@@ -10,6 +10,7 @@ import pytest
 import pc_rllib
 import plain_city
 from pc_rllib.control.baselines.simple import Fixed
+from pc_rllib.experiments.calibration.mfd import Mfd
 from pc_rllib.experiments.records.store import Store
 from pc_rllib.experiments.study import plans
 from pc_rllib.experiments.study.budget import Clock, Screening, busiest_window, plan_screening
@@ -194,6 +195,19 @@ def test_a_stopped_study_goes_on_to_the_same_plan(ray_cluster, tmp_path, monkeyp
     monkeypatch.setattr(Chooser, "_race", race)
     resumed = pc_rllib.study(sumocfg, tmp_path / "stopped", minutes=30).verdict
     assert (resumed["signals"], resumed["text"]) == (whole["signals"], whole["text"])
+
+
+@pytest.mark.slow
+def test_metering_is_tried_where_a_region_locks_even_with_no_time_to_race(tmp_path, monkeypatch):
+    monkeypatch.setattr(Clock, "fitting", lambda *_: 0)  # as when episodes are dear
+    monkeypatch.setattr("pc_rllib.experiments.study.testing.LOOKS", (1, 2))
+    sumocfg, one = corner_city(tmp_path / "city", period_s=3), pc_rllib.Resources(workers=1)
+    pc_rllib.study(sumocfg, tmp_path / "out", minutes=20, overrides={"simulation.time_limit_s": 1000}, resources=one)
+    study = json.loads((tmp_path / "out" / "run.json").read_text())["study"]
+    (mfd,) = (Mfd(**own) for own in study["mfds"].values())
+    (metered,) = (plan for plan in study["tried"] if plan["control"])
+    assert mfd.drop_while_full > 0.5
+    assert metered["control"]["control.start_share"] == pytest.approx(mfd.starts[0], rel=0.01)
 
 
 @pytest.mark.slow

@@ -250,6 +250,23 @@ def test_harm_is_looked_for_where_the_delay_grew_and_kept_out_only_if_that_pays(
         assert len(search.trials) == 3
 
 
+def test_one_tuning_seed_is_called_too_few_where_the_agents_lock_with_no_penalty():
+    class NoDelays:
+        def series(self, *_):
+            return None
+
+    def findings(seeds):
+        def run(changes, _):
+            return [{"status": "gridlock" if changes else "completed", "en_ttt": 90}] * seeds
+
+        search = HarmSearch(run, NoDelays(), [{"status": "completed", "en_ttt": 100}] * seeds)
+        search.search(1, "abc", ())
+        return search.findings()
+
+    assert "--tuning-seeds 3" in findings(1)[0]
+    assert findings(3) == []
+
+
 def test_calibration_switches_off_a_penalty_that_does_not_pay_and_records_it(ray_cluster, tmp_path):
     changes = SHORT_TOWN | {"control.critical_ttt": 50, "control.ks": 10}
     options = {"budget": 3, "tuning_seeds": 1, "keep_critical_ttt": True, "controllers": "marl"}

@@ -8,6 +8,8 @@ from pc_rllib.sim.service import Service, rank
 
 Changes = dict[str, Any]
 
+_SEEDS_AGAINST_LOCKS = 3
+
 
 def trials_for(budget: int, stalls: bool = False) -> int:
     """How many of the agents' trials go here: one for the penalty, then up to two for signals.
@@ -64,10 +66,20 @@ class HarmSearch:
         # With every signal handed back, the agents' episodes are those of the own programs.
         self._keep_if_better(self.best | {"control.own_programs": tuple(signals)}, self._own_rows)
 
+    @property
+    def locks_with_no_penalty(self) -> bool:
+        return any(row["status"] == "gridlock" for row in self.trials[0][1])
+
     def findings(self) -> list[str]:
         lines = []
         if "control.penalty" in self.best:
             lines.append("marl: the penalty does not pay here, and is switched off.")
         if signals := self.best.get("control.own_programs"):
             lines.append(f"marl: these signals do better on their own programs, and keep them: {', '.join(signals)}.")
-        return [*lines, f"marl: that gives EN-TTT {self.service.en_ttt:,.0f} veh·s."] if lines else []
+        lines += [f"marl: that gives EN-TTT {self.service.en_ttt:,.0f} veh·s."] * bool(lines)
+        if self.locks_with_no_penalty and len(self._best_rows) < _SEEDS_AGAINST_LOCKS:
+            lines.append(
+                "marl: with no penalty the network locks, so the chosen start may lock on other seeds."
+                f" Calibrate with --tuning-seeds {_SEEDS_AGAINST_LOCKS}."
+            )
+        return lines

@@ -15,6 +15,7 @@ _TOP_SHARE = 0.95  # of the greatest throughput
 _FULL_SHARE = 0.8  # of the highest load
 _PAST_THE_TOP = 1.3  # how far the load must go beyond the critical one to show that the top is a top
 _RECOVERED = 0.6  # of the speed in light traffic
+_LOCKED_DROP = 0.4  # of the greatest throughput
 _NEIGHBOURS_SHARE = 0.08  # of the load's range: how wide the fitted curve looks
 
 
@@ -82,6 +83,10 @@ class Mfd:
     def locks_early(self) -> bool:
         """Whether it stops recovering well before its top."""
         return bool(self.no_return_ttt) and self.starts[0] < 0.8
+
+    @property
+    def locks(self) -> bool:
+        return self.locks_early or (self.saturates and self.drop_while_full >= _LOCKED_DROP)
 
     def outflows(self, trip_m: float, window_s: float) -> tuple[tuple[float, float], ...]:
         """For `mpc`: TTT and vehicles an hour. Past the loads that were seen, it falls to a standstill."""

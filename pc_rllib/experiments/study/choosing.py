@@ -125,8 +125,7 @@ class Chooser:
         ]
 
     def _screen(self, step: str, entrants: Sequence[Plan], screening: Screening, share: float, least: int = 0) -> None:
-        known = [plan for plan, _ in self._screened]
-        new = [plan for place, plan in enumerate(entrants) if plan not in (*known, *entrants[:place])]
+        new = plans.distinct(entrants, known=[plan for plan, _ in self._screened])
         self._screened += self._run(
             step, new, range(_FIRST_SEED, _FIRST_SEED + screening.seeds), screening, share, least
         )
@@ -134,11 +133,12 @@ class Chooser:
     def _rows(self, plan: Plan) -> list[Row]:
         return next((rows for own, rows in self._screened if own == plan), [])
 
-    def _ranked(self) -> list[Plan]:
+    def _ranked(self, may_meter: bool = False) -> list[Plan]:
         """Those that change anything, the best first."""
-        scores = standings([rows for _, rows in self._screened], self._rows(OWN_PROGRAMS)) if self._screened else []
-        order = sorted(range(len(scores)), key=scores.__getitem__)
-        return [plan for n in order if (plan := self._screened[n][0]).runs and math.isfinite(scores[n])]
+        screened = [(plan, rows) for plan, rows in self._screened if may_meter or not plan.meters]
+        scores = standings([rows for _, rows in screened], self._rows(OWN_PROGRAMS)) if screened else []
+        order = sorted(range(len(scores)), key=lambda n: scores[n] * (1 + _METERING_MUST_SAVE * screened[n][0].meters))
+        return [plan for n in order if (plan := screened[n][0]).runs and math.isfinite(scores[n])]
 
     def _losses(self, singles: dict[str, Plan], column: str = "lost_s") -> plans.Losses:
         """By controller, at the free signals that it drove."""
@@ -193,7 +193,7 @@ class Chooser:
                 return
             mixtures = plans.mended(best, its_losses, losses), plans.best_at_each(pinned, losses)
             entrants = [plans.handed_back(own, plans.foreseen(own, losses), losses[OWN]) for own in mixtures]
-            entrants += [own(best, its_losses, losses[OWN]) for own in (plans.without_losers, plans.handed_back)]
+            entrants += plans.trimmed(best, its_losses, losses[OWN])
             if not self._is_gentle(best):
                 entrants.insert(2, self._sparing(best, singles))
             say("Trying mixtures, by the time that each controller lost at each signal")
@@ -206,10 +206,7 @@ class Chooser:
         if screening.window_s:
             ran = self._run("whole", [best, OWN_PROGRAMS], range(seed, seed + 1), None, 0.5)
         losses = [lost_by(self._store, rows) for _, rows in ran]
-        if len(losses) < 2 or not all(losses):
-            return []
-        first, second = plans.without_losers(best, *losses), plans.handed_back(best, *losses)
-        return [plan for plan in (first, *[second] * (second != first)) if plan.runs]
+        return plans.trimmed(best, *losses) if len(losses) == 2 and all(losses) else []
 
     def _race(self, entrants: list[Plan], screening: Screening) -> list[Plan]:
         """On whole episodes and new seeds, until one is left or time is up. Returns those left, the best first."""
@@ -240,19 +237,23 @@ class Chooser:
         self._screen(
             "own programs", [OWN_PROGRAMS, *singles.values()][: max(self._clock.workers, 2)], screening, 0.5, 2
         )
-        self._screen("singles", list(singles.values()), screening, 0.5, least=2)
+        # Where a region locks, metering is the likeliest gain, and the time may not reach to the race.
+        locks = any(mfd.locks for mfd in first_mfds)
+        early = metered_plans(next(iter(singles.values())), first_mfds, scenario, self._field.free)[:locks]
+        self._screen("singles", [*early, *singles.values()], screening, 0.5, least=2 + len(early))
         self._mix(singles, screening)
         ranked = self._ranked() or list(singles.values())[:1]
         single = next((plan for plan in ranked if plan in singles.values()), ranked[0])
         # A part of the demand may not fill a region that the whole of it locks.
         mfds = first_mfds if screening.window_s else mfds_under(self._store, self._rows(ranked[0]), scenario)
         metered = metered_plans(ranked[0], mfds, scenario, self._field.free)
-        local = [ranked[0], *[single] * (single != ranked[0]), *(own for own in ranked[1:_FINALISTS] if own != single)]
-        local[1:1] = [own for own in self._on_the_whole(ranked[0], screening) if own not in local]
+        local = plans.distinct([ranked[0], single, *ranked[1:_FINALISTS]])
+        local[1:1] = plans.distinct(self._on_the_whole(ranked[0], screening), known=local)
         say("Racing the best plans" + ", with and without metering" * bool(metered))
         # Often only two have time to race, and metering is the likelier gain only where a region locks.
-        rivals = (metered, local[1:]) if any(mfd.locks_early for mfd in mfds) else (local[1:], metered)
-        chosen = self._race([local[0], *filter(None, chain(*zip_longest(*rivals)))], screening)[0]
+        rivals = (metered, local[1:]) if any(mfd.locks for mfd in mfds) else (local[1:], metered)
+        entrants = [*self._ranked(may_meter=True)[:1], local[0], *filter(None, chain(*zip_longest(*rivals)))]
+        chosen = self._race(plans.distinct(entrants), screening)[0]
         beside = {
             "retimed": singles.get("retimed"),
             "single": single,

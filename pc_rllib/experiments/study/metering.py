@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from pc_rllib.control.registry import cards
 from pc_rllib.experiments.calibration.loads import critical_ttts, fit_regions, raised_demand
-from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd
+from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd, earliest_starts, stalls
 from pc_rllib.experiments.calibration.search import three_digits
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.study.outcomes import standings
@@ -19,7 +20,7 @@ Run = Callable[[Sequence[Plan], int, dict[str, Any]], list[Row]]  # plans, a see
 
 
 def is_overloaded(mfds: Sequence[Mfd]) -> bool:
-    return any(mfd.saturates or mfd.no_return_ttt for mfd in mfds)
+    return stalls(mfds) or any(mfd.saturates for mfd in mfds)
 
 
 def mfds_under(store: Store, rows: Sequence[Row], scenario: PreparedScenario) -> list[Mfd]:
@@ -31,7 +32,7 @@ def metered_plans(local: Plan, mfds: Sequence[Mfd], scenario: PreparedScenario, 
     """The likeliest first. Only the `free` signals may change."""
     if not (cordon := sorted(scenario.network.cordon_ids & free)) or not is_overloaded(mfds):
         return []
-    tops, starts = critical_ttts(mfds, scenario), min(mfd.starts for mfd in mfds)
+    tops, starts = critical_ttts(mfds, scenario), earliest_starts(mfds)
     agents = {signal: "marl" for signal, name in local.runs.items() if name == "marl-local"}
     plans = [
         Plan(
@@ -47,7 +48,7 @@ def metered_plans(local: Plan, mfds: Sequence[Mfd], scenario: PreparedScenario, 
 
 
 def unmetered(plan: Plan) -> Plan:
-    twins = {"marl": "marl-local", "actuated-gating": "actuated"}
+    twins = {name: card.local_twin for name, card in cards().items()}
     return Plan("the same with no metering", {signal: twins.get(name, name) for signal, name in plan.runs.items()})
 
 
@@ -64,9 +65,9 @@ def when_it_pays(
     found: dict[str, Any] = {"of": "surge" if any(event.surge for event in scenario.settings.events) else "demand"}
     seeds = FIRST_TUNING_SEED + 1, FIRST_TUNING_SEED + 2
     for factor in DEMAND_FACTORS[1:]:
-        say(f"Would metering pay at {factor:g} times the {found['of']}?")
         if not (base := run([local], seeds[0], changes := _busier(scenario, factor))):
             break
+        say(f"Would metering pay at {factor:g} times the {found['of']}?")
         plans = metered_plans(local, mfds_under(store, base, scenario), scenario, free)[:2]
         if len(rows := run(plans, seeds[0], changes)) < len(plans):
             break

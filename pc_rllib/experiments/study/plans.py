@@ -1,7 +1,7 @@
 """A plan says what each signal runs. These are the ways to make one from where others lost their time."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -60,6 +60,10 @@ class Plan:
 OWN_PROGRAMS = Plan("own programs", {})
 
 
+def distinct(plans: Sequence[Plan], known: Sequence[Plan] = ()) -> list[Plan]:
+    return [plan for place, plan in enumerate(plans) if plan not in (*known, *plans[:place])]
+
+
 def _least(losses: Losses, signal: str, allowed: Collection[str] | None = None) -> str:
     """On a tie, the one that comes first, which is the own program."""
     known = [name for name in losses if signal in losses[name] and (allowed is None or name in allowed)]
@@ -101,6 +105,11 @@ def without_losers(base: Plan, its_losses: Mapping[str, float], own_losses: Mapp
     least_s = _WORTH_A_SWITCH * sum(its_losses.values())
     losers = [own for own in base.runs if own in own_losses and its_losses[own] > own_losses[own] + least_s]
     return base.changed(f"{base.name}, less those that lose", dict.fromkeys(losers, OWN))
+
+
+def trimmed(base: Plan, its_losses: Mapping[str, float], own_losses: Mapping[str, float]) -> list[Plan]:
+    """The ways to change fewer signals, but still some."""
+    return [plan for trim in (without_losers, handed_back) if (plan := trim(base, its_losses, own_losses)).runs]
 
 
 def gentle(base: Plan, losses: Losses, public_losses: Losses, left_alone: Collection[str]) -> Plan:

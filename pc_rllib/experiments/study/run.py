@@ -18,7 +18,7 @@ from pc_rllib.experiments.study.budget import REPORT_S, Clock, Screening, check_
 from pc_rllib.experiments.study.choosing import Chooser, Field, single_plans
 from pc_rllib.experiments.study.first_look import first_look, with_proposed
 from pc_rllib.experiments.study.outcomes import costs_percent, harms
-from pc_rllib.experiments.study.plans import Plan
+from pc_rllib.experiments.study.plans import Plan, distinct
 from pc_rllib.experiments.study.region import check_has_signals
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.past.policies import as_begun
@@ -169,8 +169,7 @@ class Study:
         is_harmful = bool(harms(costs_percent(store, rows, store, own)))
         roles = ["gentle"] * is_harmful + ["unmetered", "retimed", "single"]
         others = [Plan.from_record(state["beside"][role]) for role in roles if role in state["beside"]]
-        others = [plan for place, plan in enumerate(others) if plan not in (chosen, *others[:place])]
-        testing.run_beside(sweep.into(Store(self._out / BESIDE), variants), clock, others, own)
+        testing.run_beside(sweep.into(Store(self._out / BESIDE), variants), clock, distinct(others, [chosen]), own)
         if chosen.meters or not state["regions"] or state.get("metering", {}).keys() > {"of"}:
             return
         kept_s, window_s = max(clock.left_s - _METERING_SHARE * self._seconds, 0), state["screening"]["window_s"]
