@@ -58,7 +58,7 @@ def test_a_verdict_gives_the_saving_splits_it_and_names_who_pays(tmp_path):
     assert found["gates_that_pay"] == [{"gate": "b", "wait_before_s": 20, "wait_after_s": 45}]
     assert [own["saving_veh_h"] * 3600 for own in found["signals"]] == pytest.approx([1000, -1250])
     text = " ".join(found["text"])
-    assert "99% interval is 28.5 to 51.5 s" in text  # 40 ± 9.925 x 2 / √3
+    assert "99% interval is 14.1% to 25.5%" in text  # 1 - 0.8 exp(± 9.925 x 2 / 160 / √3)
     assert text.count("interval") == 1
     assert "Mill Lane (20 to 45 s)" in text
     assert "approach is Mill Lane at signal B, where a vehicle loses 45 s in place of 20 s" in text
@@ -93,6 +93,7 @@ def test_teleports_that_favour_the_own_programs_make_the_saving_a_lower_bound(tm
     [
         ([100, 100, 100], [80, 105, 90], "too_few_seeds"),
         ([100], [50], "too_few_seeds"),
+        ([1200, 2200, 1400, 1700], [600, 700, 650, 680], "use"),  # the differences alone: 968 ± 1,154
         ([], [], "too_few_seeds"),
         ([100, 100, 100], [103, 104, 105], "keep"),
         ([100, 100, 100], [99, 99, 99.1], "keep"),  # a clear gain, but not worth a change
@@ -108,9 +109,9 @@ def test_only_a_clear_gain_is_recommended(tmp_path, fixed, marl, kind):
 
 
 def test_an_unclear_verdict_says_how_many_minutes_would_decide(tmp_path):
-    """A saving of 10 with a deviation of 10 is clear on 11 seeds: 3.169 x 10 / √11 is 9.6."""
+    """90 against 100, with a deviation of 10, is clear on 12 seeds: 3.106 x 10 / 90 / √12 is under ln(100 / 90)."""
     found = verdict_of(tmp_path, [100] * 3, [80, 90, 100], workers=2, episode_s=27, spent_s=590, minutes=10)
-    assert found["minutes_needed"] == 10 + 8 * 27 / 0.45 / 60 + 1
+    assert found["minutes_needed"] == 10 + 9 * 27 / 0.45 / 60 + 1
 
 
 def test_no_sentence_claims_what_no_seed_measured(tmp_path):
@@ -129,16 +130,16 @@ def kind_after(fixed, marl):
     return judge(entries["marl"], entries["fixed"]).kind
 
 
-def simulated_episodes(random, count, locks, mean=100):
+def simulated_episodes(random, count, locks, mean=100, scatter=0.05):
     statuses = random.choice(["completed", "gridlock", "failed"], count, p=[0.95 - locks, locks, 0.05])
-    return list(zip(statuses, random.normal(mean, 5, count), strict=True))
+    return list(zip(statuses, mean * random.lognormal(-(scatter**2) / 2, scatter, count), strict=True))
 
 
-@pytest.mark.parametrize("locks", [0, 0.2, 0.5])
-def test_equal_controllers_get_use_less_than_one_time_in_twenty_however_often_one_looks(locks):
+@pytest.mark.parametrize(("locks", "scatter"), [(0, 0.05), (0.2, 0.4), (0.5, 0.05)])
+def test_equal_controllers_get_use_less_than_one_time_in_twenty_however_often_one_looks(locks, scatter):
     random, looks, false = np.random.default_rng(0), LOOKS, 0
     for _ in range(400):
-        fixed, marl = (simulated_episodes(random, looks[-1], locks) for _ in range(2))
+        fixed, marl = (simulated_episodes(random, looks[-1], locks, scatter=scatter) for _ in range(2))
         false += any(kind_after(fixed[:seeds], marl[:seeds]) == "use" for seeds in looks)
     assert false < 0.05 * 400
 

@@ -7,7 +7,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from pc_rllib.report.statistics.estimates import Entry, Estimate, paired_difference
+import numpy as np
+
+from pc_rllib.report.statistics.estimates import Entry, Estimate, estimate, paired_difference
 
 LEVEL = 0.99
 WORTHWHILE_PERCENT = 2
@@ -25,14 +27,17 @@ def _student(count: int) -> float:
 @dataclass(frozen=True)
 class Judgement:
     gain: Estimate | None  # in percent, on the seeds that both finished
+    log_ratio: Estimate | None  # of the own programs' mean to the candidate's, on the same seeds
     only_own_locked: int  # seeds. One whose worker failed is evidence of nothing.
     only_candidate_locked: int
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        if self.gain is None or self.gain.count < LEAST_SEEDS:
+        """Of the gain, in percent."""
+        if (ratio := self.log_ratio) is None or ratio.count < LEAST_SEEDS:
             return None
-        return self.gain.mean - (spread := self.gain.half_width_at(LEVEL)), self.gain.mean + spread
+        spread = ratio.half_width_at(LEVEL)
+        return -100 * math.expm1(spread - ratio.mean), -100 * math.expm1(-spread - ratio.mean)
 
     def _is_clear(self, locks: int) -> bool:
         """The sign test."""
@@ -53,13 +58,13 @@ class Judgement:
     @property
     def seeds_needed(self) -> int:
         """For a clear answer, should further seeds be like these."""
-        gain = self.gain
-        if gain is None or gain.half_width is None:
+        ratio = self.log_ratio
+        if ratio is None or ratio.half_width is None:
             return 2 * LEAST_SEEDS + 1 if self.only_own_locked + self.only_candidate_locked else LEAST_SEEDS + 1
-        spread = gain.half_width * math.sqrt(gain.count) / _student(gain.count)
-        for count in range(gain.count + 1, _MOST_SEEDS):
-            then = Estimate(gain.mean, spread * _student(count) / math.sqrt(count), count)
-            if Judgement(then, 0, 0).kind != "too_few_seeds":
+        spread = ratio.half_width * math.sqrt(ratio.count) / _student(ratio.count)
+        for count in range(ratio.count + 1, _MOST_SEEDS):
+            then = Estimate(ratio.mean, spread * _student(count) / math.sqrt(count), count)
+            if Judgement(self.gain, then, 0, 0).kind != "too_few_seeds":
                 return max(count, 2 * LEAST_SEEDS + 1 if self.only_candidate_locked else 0)
         return _MOST_SEEDS
 
@@ -84,9 +89,19 @@ def gain_percent(entry: Entry, own: Entry) -> Estimate | None:
     return Estimate(-percent.mean, percent.half_width, percent.count) if percent else None
 
 
+def _log_ratio(entry: Entry, own: Entry) -> Estimate | None:
+    """By the delta method. Where a city jams, a bad day multiplies its delay, so plain differences scatter widely."""
+    ours, theirs = (each.completed(measure_of(entry, own)) for each in (entry, own))
+    pairs = np.array([(theirs[seed], ours[seed]) for seed in sorted(ours.keys() & theirs.keys())])
+    if not len(pairs) or (means := pairs.mean(axis=0)).min() <= 0:
+        return None
+    return estimate((math.log(means[0] / means[1]) + (pairs / means) @ (1, -1)).tolist())
+
+
 def judge(entry: Entry, own: Entry) -> Judgement:
     ours, theirs = (
         {r["seed"]: r["status"] != "completed" for r in e.rows if r["status"] != "failed"} for e in (entry, own)
     )
     pairs = [(ours[seed], theirs[seed]) for seed in ours.keys() & theirs.keys()]
-    return Judgement(gain_percent(entry, own), pairs.count((False, True)), pairs.count((True, False)))
+    locks = pairs.count((False, True)), pairs.count((True, False))
+    return Judgement(gain_percent(entry, own), _log_ratio(entry, own), *locks)

@@ -56,17 +56,15 @@ def _saving(entry: Entry, own: Entry, judgement: Judgement) -> tuple[dict[str, f
     sentences = []
     if gain:
         verb, what = "saves" if gain.mean >= 0 else "costs", f"{abs(gain.mean):.1f}% of the time spent in the network"
-        (low, high), unit = judgement.interval or (0.0, 0.0), "%"
+        low, high = judgement.interval or (0.0, 0.0)
         if trip and total and column == "delay_s":
             what = (
                 f"{abs(trip.absolute.mean):,.1f} s on each trip, which is {abs(gain.mean):.0f}% of the delay,"
                 f" or {abs(total.absolute.mean):,.1f} vehicle-hours in each peak like the simulated one"
             )
-            spread_s = trip.absolute.half_width_at(LEVEL)
-            low, high, unit = -trip.absolute.mean - spread_s, -trip.absolute.mean + spread_s, " s a trip"
         sentences.append(f"The plan {verb} {what}.")
         seeds = f"That is over {counted(gain.count, 'fresh seed')}"
-        interval = f", and the saving's {LEVEL:.0%} interval is {low:,.1f} to {high:,.1f}{unit}"
+        interval = f", and the saving's {LEVEL:.0%} interval is {low:,.1f}% to {high:,.1f}%"
         sentences.append(f"{seeds}{interval * bool(judgement.interval)}.")
     if locks := judgement.only_own_locked:
         sentences.append(f"On {counted(locks, 'seed')}, the plan cleared the network and your programs did not.")
