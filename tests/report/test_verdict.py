@@ -33,12 +33,12 @@ def save(store, episode, delay_s, waits_s=(0, 0), bus_s=100, teleports=0):
     store.save("city", episode, EpisodeResult(row, series))
 
 
-def verdict_of(folder, fixed, marl, own=None, ours=None, chosen=AGENTS, beside=None, **study):
+def verdict_of(folder, fixed, marl, own=None, ours=None, chosen=AGENTS, beside=None, untried=(), **study):
     store, others = Store(LocalFolder(folder)), Store(LocalFolder(folder / "beside"))
     for name, values, more in (("fixed", fixed, own), ("marl", marl, ours)):
         for seed, delay_s in enumerate(values, 1):
             save(store, Episode(name, seed), delay_s, **more or {})
-    records = {}
+    records = dict(untried)
     for role, (plan, delay_s) in (beside or {}).items():
         records[role] = plan.record() | {"variant": plan.episode(0).variant}
         for seed in range(1, len(fixed) + 1):
@@ -64,10 +64,20 @@ def test_a_verdict_gives_the_saving_splits_it_and_names_who_pays(tmp_path):
     assert "approach is Mill Lane at signal B, where a vehicle loses 45 s in place of 20 s" in text
 
 
-def test_metering_that_did_not_act_is_not_mentioned(tmp_path):
+def test_a_plan_says_that_it_meters_and_who_pays_though_time_ran_out_to_split_its_saving(tmp_path):
+    waits = {"waits_s": (30, 20)}, {"waits_s": (10, 45)}
+    twin = {"unmetered": LOCAL.record() | {"variant": LOCAL.episode(0).variant}}
+    found = verdict_of(tmp_path, [200] * 3, [158, 160, 162], *waits, METERED, untried=twin)
+    text = " ".join(found["text"])
+    assert found["from_metering_percent"] is None
+    assert "a learned agent at 2 signals, with metering of the centre" in text
+    assert "Mill Lane (20 to 45 s)" in text
+
+
+def test_metering_that_did_not_act_gets_no_credit(tmp_path):
     found = verdict_of(tmp_path, [200] * 3, [160] * 3, chosen=METERED, beside={"unmetered": (LOCAL, 160)})
     assert found["verdict"] == "use"
-    assert not any(word in line for line in found["text"] for word in ("meter", "gate"))
+    assert not any(word in line for line in found["text"] for word in ("from metering", "gate"))
 
 
 @pytest.mark.parametrize(

@@ -30,12 +30,13 @@ def kind_of(controller: str) -> tuple[str, str]:
     return KINDS.get(controller, (f"`{controller}`", "see docs/controllers.md"))
 
 
-def in_words(runs: Mapping[str, str]) -> str:
-    counts = Counter(kind_of(name)[0] for name in runs.values()).most_common()
+def in_words(option: Mapping[str, Any]) -> str:
+    counts = Counter(kind_of(name)[0] for name in option["runs"].values()).most_common()
     parts = [
         f"{kind} at {counted(count, 'signal') if not place else count}" for place, (kind, count) in enumerate(counts)
     ]
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+    metering = ", with metering of the centre" * (option["meters"] and option["controller"] == "marl")
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]])) + metering
 
 
 def rows_beside(store: Store, record: Mapping[str, Any]) -> list[Row]:
@@ -61,5 +62,6 @@ def options(
         for tried in study["tried"]:
             if not its_rows and Plan.from_record(tried) == plan:
                 figures |= {key: tried[key] for key in ("saving_percent", "costs_percent")}
-        found[role] = {"runs": plan.runs, "controller": plan.controller, "settings": plan.settings} | figures
+        what = {"runs": plan.runs, "controller": plan.controller, "settings": plan.settings, "meters": plan.meters}
+        found[role] = what | figures
     return found

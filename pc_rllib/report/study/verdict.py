@@ -105,12 +105,15 @@ def _named(parts: list[str]) -> str:
 
 def _on_metering(found: Mapping[str, Any], names: Mapping[str, str]) -> list[str]:
     """Nothing where it did not act."""
-    if not (by_metering := found["from_metering_percent"]):
+    local, by_metering = found["from_local_timing_percent"], found["from_metering_percent"]
+    if by_metering:
+        lines = [
+            f"Of the saving, {local:.1f} points come from local timing and {by_metering:.1f} from metering the centre."
+        ]
+    elif by_metering is None and found["options"].get("plan", {}).get("meters"):
+        lines = ["There was no time to measure how much of the saving comes from metering."]
+    else:
         return []
-    local = found["from_local_timing_percent"]
-    lines = [
-        f"Of the saving, {local:.1f} points come from local timing and {by_metering:.1f} from metering the centre."
-    ]
     waits = [
         f"{names.get(own['gate'], own['gate'])} ({own['wait_before_s']:.0f} to {own['wait_after_s']:.0f} s)"
         for own in found["gates_that_pay"]
@@ -124,7 +127,7 @@ def _on_losers(found: Mapping[str, Any]) -> list[str]:
         gentle = found["options"].get("gentle")
         if gentle and (gentle["saving_percent"] or 0) > 0 and not harms(gentle["costs_percent"]):
             saving = gentle["saving_percent"]
-            other = f"The best plan that does not is {in_words(gentle['runs'])}, which saves {saving:.0f}%."
+            other = f"The best plan that does not is {in_words(gentle)}, which saves {saving:.0f}%."
         else:
             other = "No plan that was tried saves time without that: only your present programs avoid it."
         lines.append(f"It has a cost: it delays {' and '.join(costs)}. {other}")
@@ -214,7 +217,7 @@ def study_verdict(
     if kind in ("use", "too_few_seeds") and (gain or judgement.only_own_locked):
         rest = ", and no change at the rest" * (0 < len(runs) < len(found["signals"]))
         text += [
-            f"The plan is {in_words(runs) or entry.controller + ' at the cordon'}{rest}.",
+            f"The plan is {in_words(found['options']['plan']) if runs else entry.controller + ' at the cordon'}{rest}.",
             *_on_metering(found, names),
             *_on_losers(found),
         ]
