@@ -43,8 +43,9 @@ def test_mpc_holds_traffic_in_a_calm_region_while_its_neighbour_is_jammed():
 
 
 def test_the_regulator_answers_to_the_loads_on_both_sides_of_a_border():
-    gains = {"kp": 0.1, "ki": 0.2, "coupling": 0.5}
-    scenario = prepared("twin", {"events": None, "control": {"critical_ttt": 1000, "pi": gains}})
+    gains = {"kp": 0.1, "ki": 0.2, "coupling": 0.5, "set_point": None}
+    loads = {f"regions.{name}.critical_ttt": 1000 for name in ("west", "east")}
+    scenario = prepared("twin", {"events": None, "control.pi": gains} | loads)
 
     def cuts(west, east):
         controller = Pi(scenario)

@@ -24,7 +24,8 @@ SHORT = {"demand.period_s": 30}
 
 @pytest.fixture(scope="module")
 def twin():
-    return prepared("twin", BRIEF | {"regions.west.critical_ttt": 1000, "regions.1.critical_ttt": 3000})
+    thresholds = {"regions.west.critical_ttt": 1000, "regions.1.critical_ttt": 3000, "control.start_share": None}
+    return prepared("twin", BRIEF | thresholds)
 
 
 def test_each_region_has_its_own_thresholds(twin):
@@ -65,6 +66,7 @@ def test_agents_with_no_penalty_run_beside_several_regions(twin):
     assert run_episode(twin, "marl-local", 1).row["vehicles"] > 0
 
 
+@pytest.mark.renders
 def test_the_regions_totals_add_up_and_each_has_its_mfd_in_the_report(tmp_path):
     one = pc_rllib.Resources(workers=1)
     results = pc_rllib.evaluate("twin", tmp_path, controllers="mpc", seeds=[1], overrides=BRIEF, resources=one)
