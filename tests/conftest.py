@@ -35,6 +35,13 @@ def smoke_run(ray_cluster, tmp_path_factory):
     return out
 
 
+@pytest.fixture(autouse=True)
+def unrendered_figures(request, monkeypatch):
+    """A report's figures are still built, but turning them into files takes longer than most tests' episodes."""
+    if not any(map(request.node.get_closest_marker, ("renders", "slow"))):
+        monkeypatch.setattr("pc_rllib.report.page.writing.rendered", lambda figure, kind: b"")
+
+
 @pytest.fixture
 def refused(capsys):
     """Runs a command that must be refused, and returns its one line of message."""

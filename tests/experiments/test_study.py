@@ -148,6 +148,7 @@ def one_signal(folder, signals="B1"):
     return plain_city.write(folder, routes, options, idle, plain_city.network(signals=signals)).with_suffix(".sumocfg")
 
 
+@pytest.mark.renders
 def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(tmp_path, refused):
     sumocfg, out, one = one_signal(tmp_path / "city"), tmp_path / "out", pc_rllib.Resources(workers=1)
     results = pc_rllib.study(sumocfg, out, minutes=20, resources=one)

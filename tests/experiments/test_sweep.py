@@ -198,6 +198,7 @@ def test_calibration_raises_the_demand_and_gives_each_controller_the_same_budget
         pc_rllib.calibrate("tiny", tmp_path, **options)
 
 
+@pytest.mark.slow
 def test_baselines_can_be_tuned_first_and_a_policy_later_around_a_kept_critical_ttt(smoke_run, tmp_path, capsys):
     options = {"budget": 2, "tuning_seeds": 1, "keep_critical_ttt": True, "overrides": {"demand.period_s": 20}}
     first = pc_rllib.calibrate("tiny", tmp_path, controllers="pi,fixed", **options)

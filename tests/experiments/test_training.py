@@ -65,6 +65,7 @@ def test_a_stopped_run_resumes_to_the_unbroken_runs_policy_and_curve(ray_cluster
     assert len(list((tmp_path / "broken" / "checkpoints").iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_north_trains_three_signals_from_a_policy_and_all_inherit(smoke_run, tmp_path, capsys):
     changes = {
         "learning_signals": "north",

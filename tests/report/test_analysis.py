@@ -71,6 +71,7 @@ def test_baselines_with_different_seeds_are_ranked_on_those_they_share():
     assert comparison.best_baseline("en_ttt").controller == "pi"
 
 
+@pytest.mark.renders
 def test_names_stay_text_and_unfinished_episodes_are_shown(tmp_path):
     name, folder = "=1+1 <script>x</script> 50% $a_b^$ \\input{x}", LocalFolder(tmp_path)
     scenario = prepared("tiny", {"name": name})

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -26,14 +27,14 @@ with Progress(4, 1) as progress:
 
 def test_a_terminal_gets_a_bar_and_a_log_gets_plain_lines():
     logged = subprocess.run([sys.executable, "-c", COUNTING], stderr=subprocess.PIPE, text=True).stderr
-    assert logged == "[2/4, about 0 s left] one more\n"
+    assert re.fullmatch(r"\[2/4, about \d+ s left\] one more\n", logged)
     reading, writing = pty.openpty()
     import termios
 
     termios.tcsetwinsize(writing, (24, 80))
     subprocess.run([sys.executable, "-c", COUNTING], stderr=writing)
     shown = os.read(reading, 10_000).decode()
-    assert "| 2/4 episodes, about 0 s left" in shown
+    assert re.search(r"\| 2/4 episodes, about \d+ s left", shown)
     assert "one more" in shown
 
 

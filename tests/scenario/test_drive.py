@@ -86,6 +86,7 @@ def test_a_bad_assignment_is_refused(tmp_path, refused, words, expected):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_bare_configuration_is_trained_on_and_compared_with_no_region(ray_cluster, tmp_path):
     dark = '<tlLogic id="C2" type="static" programID="off"/>'
     sumocfg = plain_city.write(tmp_path / "city", additional=dark).with_suffix(".sumocfg")
