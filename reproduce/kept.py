@@ -30,6 +30,13 @@ def _depends_on(row: Row, fact: str) -> bool:
     return reads(row["controller"], key) and f"; {key}=" not in f"; {row['variant']}"
 
 
+def _without_places(value: Any) -> Any:
+    """Where a file lay is of no use to anyone else."""
+    if isinstance(value, dict):
+        return {key: _without_places(own) for key, own in value.items()}
+    return "/".join(Path(value).parts[-2:]) if isinstance(value, str) and Path(value).is_absolute() else value
+
+
 def keep(folder: Path, name: str, data: Path = _DATA) -> None:
     """An evaluation adds to the rows kept under its name, so more seeds need not repeat the earlier ones.
 
@@ -40,9 +47,7 @@ def keep(folder: Path, name: str, data: Path = _DATA) -> None:
     if not rows:
         raise InputError(f"{source}: holds no episodes")
     facts = {key: run["evaluation"][key] for key in _FACTS if run["evaluation"].get(key)}
-    for key in ("sumocfg", "net"):  # where it lay is of no use to anyone else
-        if path := facts["scenario"].get(key):
-            facts["scenario"] = facts["scenario"] | {key: "/".join(Path(path).parts[-2:])}
+    facts["scenario"] = _without_places(facts["scenario"])
     if earlier := read_run(target).get("evaluation"):
         shared = {key: value for key, value in facts.items() if key in earlier}
         later = flatten(shared).keys() - flatten(earlier).keys()  # settings that did not exist then
