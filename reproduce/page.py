@@ -3,12 +3,12 @@
 import re
 from collections.abc import Callable
 
-from reproduce import cities, claims, grid
+from reproduce import as_published, cities, claims, grid, metering
 from reproduce.cells import Cells
 from reproduce.kept import DOCS
 
 PAGES = (
-    *(DOCS / f"{name}.md" for name in ("results", "paper", "general-policy")),
+    *(DOCS / f"{name}.md" for name in ("results", "paper", "general-policy", "metering")),
     DOCS.parent / "README.md",
 )
 _PLACE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -18,6 +18,8 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "headline": grid.headline,
     "claims": claims.claims,
     "totals": claims.totals,
+    "published-claims": as_published.claims,
+    "published-totals": as_published.totals,
     "differences": grid.differences,
     "baselines": grid.every_baseline,
     "auto": grid.auto_against_a_number,
@@ -25,6 +27,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "locking": grid.locking,
     "general": cities.general,
     "camera": cities.camera,
+    "metering": metering.against_the_rest,
     "general-on-the-grid": cities.on_the_grid,
 }
 

@@ -11,6 +11,7 @@ from pc_rllib.report.statistics.estimates import Estimate, compare
 from pc_rllib.rl.recipe import Recipe, load_recipe
 from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.storage import LocalFolder
+from reproduce.as_published import judged
 from reproduce.cells import DEMANDS, FULL_DEMANDS, on_every_seed
 from reproduce.claims import verdict
 from reproduce.grid import closest_baseline
@@ -83,6 +84,31 @@ def test_a_built_in_recipe_made_the_grid_policy():
 )
 def test_a_claim_of_thirty_percent(mean, half_width, expected):
     assert verdict(Estimate(mean, half_width, 3), 30) == expected
+
+
+@pytest.mark.parametrize(
+    ("status", "en_ttt", "expected"),
+    [
+        ("completed", 60, ["40.0", "`pi`", "held"]),
+        ("stranded", 90, ["10.0", "`pi`", "smaller"]),
+        ("completed", 110, ["-10.0", "`pi`", "not held"]),
+        ("gridlock", 10, ["-", "-", "not held: `marl` did not finish"]),
+    ],
+)
+def test_a_claim_on_one_seed_is_judged_against_the_best_baseline_that_did_not_lock(status, en_ttt, expected):
+    episodes = (
+        ("marl", status, en_ttt),
+        ("pi", "completed", 100),
+        ("fixed", "gridlock", 5),
+        ("marl-local", "completed", 7),
+    )
+    rows = {own[0]: dict(zip(("controller", "status", "en_ttt"), own, strict=True)) for own in episodes}
+    assert judged(rows, "en_ttt", 30) == expected
+
+
+def test_the_kept_rows_of_twin_are_of_the_shipped_scenario():
+    used = settings_read(kept_record("metering/twin"), "metering/twin")
+    assert used.items() <= flatten(scenario_record(prepared("twin"))["scenario"]).items()
 
 
 def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
