@@ -178,6 +178,7 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
     assert "has been edited" in refused("study", sumocfg, "--out", out)
 
 
+@pytest.mark.slow
 def test_a_signal_that_gains_nothing_is_left_alone_even_with_no_time_for_mixtures(tmp_path, monkeypatch):
     monkeypatch.setattr(Chooser, "_mix", lambda *_: None)
     sumocfg = one_signal(tmp_path / "city", signals="B1,C2")  # nobody drives through C2

@@ -96,6 +96,7 @@ def test_the_documented_controller_runs_by_import_path_and_can_be_swept(ray_clus
     )
 
 
+@pytest.mark.slow
 def test_crashes_and_hangs_run_again_and_a_lasting_failure_is_recorded(ray_cluster, tmp_path):
     names = "fixed,faulty:CrashesOnce,faulty:FreezesOnce,faulty:AlwaysRaises"
     changes, impatient = SHORT | {"name": str(tmp_path)}, Resources(hang_timeout_s=6)
@@ -133,6 +134,7 @@ def test_a_dead_address_is_refused(tmp_path):
     assert command.returncode == 2
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_process_and_the_same_command_finishes_the_sweep(sweep, tmp_path):
     words = (
         "evaluate",
@@ -218,6 +220,7 @@ def test_baselines_can_be_tuned_first_and_a_policy_later_around_a_kept_critical_
         pc_rllib.calibrate("tiny", tmp_path, keep_critical_ttt=True, overrides={"control.critical_ttt": None})
 
 
+@pytest.mark.slow
 def test_calibration_says_so_if_the_network_never_saturates(ray_cluster, tmp_path):
     calibration = pc_rllib.calibrate("tiny", tmp_path, tuning_seeds=1, overrides={"demand.scale": 0.04})
     assert "never saturates, even with demand.scale=0.12" in calibration.summary

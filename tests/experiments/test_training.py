@@ -113,6 +113,7 @@ def test_a_folder_with_a_run_is_left_alone(smoke_run, refused):
     assert files_of(smoke_run) == before
 
 
+@pytest.mark.slow
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(smoke_run, tmp_path, capsys):
     out = shutil.copytree(smoke_run, tmp_path / "run")
     (out / "checkpoints" / "episode-000004.safetensors").write_bytes(b"cut short")

@@ -162,6 +162,7 @@ def test_scores_get_the_penalty_as_our_agents_do_and_actions_do_not():
     assert ours[0] != ours[1]
 
 
+@pytest.mark.slow
 def test_a_policys_folder_travels_with_it_and_binds_the_results(smoke_run, tmp_path, monkeypatch):
     monkeypatch.setattr(ByHand, "observation", {})
     monkeypatch.setattr(ByHand, "folder", smoke_run / "policy")

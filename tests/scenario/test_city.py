@@ -74,6 +74,7 @@ def test_fixed_equals_plain_sumo(tmp_path, monkeypatch, step_length, scale):
     assert row["en_ttt"] == pytest.approx(plain_sumo_time(sumocfg, 5, tmp_path, "--scale", str(scale)), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_city_is_trained_on_and_compared_without_being_written_to(city, smoke_run, tmp_path, refused):
     sumocfg, scenario, _ = city
     before = files_of(sumocfg.parent)
@@ -97,6 +98,7 @@ def test_a_city_is_trained_on_and_compared_without_being_written_to(city, smoke_
     assert files_of(sumocfg.parent) == before
 
 
+@pytest.mark.slow
 def test_unmatched_signals_can_stay_on_their_own_programs(smoke_run, tmp_path):
     changes = {"cordon.exclude": ["r1c2"], "simulation.time_limit_s": 140}
     results = pc_rllib.evaluate(
