@@ -90,11 +90,11 @@ class Store:
             warn(message)
 
     def _read_parquet(self, name: str) -> pa.Table | None:
-        data = self.folder.read(name)
+        if (data := self.folder.read(name)) is None:
+            return None
         try:
-            return (
-                None if data is None else pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read()
-            )
+            # One of Arrow's threads could let go of `data` while Python shuts down, which aborts the process.
+            return pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read(use_threads=False)
         except (OSError, ValueError, pa.ArrowException):
             self._report_damage(f"{self.folder / name}: is damaged and is not used")
             return None
