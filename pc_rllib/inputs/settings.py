@@ -50,6 +50,7 @@ class Settings(BaseModel):
         return value
 
 
+BY_FLAG = "on the command line"
 SettingsT = TypeVar("SettingsT", bound=Settings)
 
 
@@ -68,9 +69,13 @@ def _keys_at(model: type[Settings], location: Iterable[Any]) -> list[str]:
 
 
 def validate(
-    model: type[SettingsT], content: Mapping[str, Any], source: str, overridden: Iterable[str] = ()
+    model: type[SettingsT],
+    content: Mapping[str, Any],
+    source: str,
+    overridden: Iterable[str] = (),
+    changed_where: str = BY_FLAG,
 ) -> SettingsT:
-    """Check `content`, blaming `--set` for the keys that it changed and `source` for the rest."""
+    """Check `content`, blaming the change for the `overridden` keys and `source` for the rest."""
     try:
         return model.model_validate(content)
     except ValidationError as error:
@@ -89,7 +94,7 @@ def validate(
     else:
         cause = f"{problem['msg'].removeprefix('Input ')}, not {repr(problem['input'])[:60]}"
     if any(f"{name}.".startswith(f"{key}.") or key.startswith(f"{name}.") for name in overridden):
-        source += " (as changed on the command line)"
+        source += f" (as changed {changed_where})"
     raise InputError(f"{source}: {key}: {cause}" if key else f"{source}: {cause}")
 
 

@@ -18,6 +18,7 @@ from pydantic import (
 
 from pc_rllib.inputs.locations import fetch_beside
 from pc_rllib.inputs.settings import (
+    BY_FLAG,
     Settings,
     flatten,
     locate,
@@ -345,6 +346,7 @@ def load_scenario(
     overrides: Mapping[str, Any] | None = None,
     base: Path = Path(),
     recorded: Mapping[str, Any] | None = None,
+    changed_where: str = BY_FLAG,
 ) -> Scenario:
     """A built-in scenario, a YAML file or a SUMO configuration, with the dotted keys of `overrides` set.
 
@@ -367,7 +369,7 @@ def load_scenario(
     if recorded:
         content = as_first_written(content, recorded, name_or_path, path)
     source = source_name(name_or_path, path)
-    scenario = validate(Scenario, with_overrides(content, overrides), source, overrides)
+    scenario = validate(Scenario, with_overrides(content, overrides), source, overrides, changed_where)
     paths = {}
     for key, value in file_paths(scenario).items():
         folder = Path() if key in overrides or (key.startswith("regions.") and "regions" in overrides) else path.parent

@@ -126,6 +126,13 @@ def test_a_recipe_finds_its_scenario_beside_itself(tmp_path):
     assert (loaded.scenario.name, loaded.scenario.grid.lanes, loaded.scenario.control.ks) == ("café", 3, 9)
 
 
+def test_a_bad_scenario_setting_is_blamed_on_the_recipe_or_the_flag_that_gave_it(tmp_path, refused):
+    (recipe := tmp_path / "r.yaml").write_text("scenario: tiny\nscenario_settings: {grid: {rows: many}}\n")
+    words = ("--out", tmp_path / "out")
+    assert "r.yaml: scenario: tiny (as changed by scenario_settings): grid.rows" in refused("train", recipe, *words)
+    assert "tiny (as changed on the command line): grid" in refused("train", "smoke", "--set", "grid.rows=many", *words)
+
+
 def test_the_paper_recipe_is_the_published_schedule():
     recipe = load_recipe("paper").recipe
     learning = recipe.learning
