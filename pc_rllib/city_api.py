@@ -13,7 +13,6 @@ from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.inputs.locations import output_folder
 from pc_rllib.inputs.settings import validate
 from pc_rllib.scenario.settings import (
-    DAY_S,
     NEW_CITY,
     Scenario,
     file_paths,
@@ -173,10 +172,8 @@ def study(
     with folder.locked():
         planned, failed = work.run(resources or Resources(), started_at, is_clear)
         from pc_rllib.report.page.writing import write_page
+        from pc_rllib.report.results import read_results
         from pc_rllib.report.study.install import write_install
 
-        results = write_page(folder)
-        assert results.verdict is not None
-        longest_s = max((row["end_time"] or 0 for row in results.rows), default=DAY_S)
-        write_install(folder, planned, results.verdict, longest_s)
-        return replace(results, failed=tuple(failed))
+        write_install(folder, planned, read_results(folder))
+        return replace(write_page(folder), failed=tuple(failed))

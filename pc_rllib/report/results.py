@@ -20,6 +20,7 @@ from pc_rllib.scenario.settings import OWN, UNTOUCHED
 from pc_rllib.storage import Folder
 
 REPORT_FILE = "report.html"
+INSTALLED_FILE, INSTALLED_FORMAT_VERSION = "install/plan.json", 1
 
 
 @dataclass(frozen=True)
@@ -65,11 +66,17 @@ class Results:
         """Of a study: what `verdict.json` holds."""
         return study_verdict(self.store, self.rows, self.study, self.map) if "choice" in self.study else None
 
+    @property
+    def installed_controller(self) -> str | None:
+        """What a study's `install/` was written for. The verdict may have turned since."""
+        plan = _optional(self.store, INSTALLED_FILE, INSTALLED_FORMAT_VERSION, "controller")
+        return plan["controller"] if plan else None
+
     def _drive_notes(self) -> list[str]:
         record, notes = self.run.get("evaluation", {}), []
         if drivers := dict(record.get("drivers", {})):
             others = "".join(f", and {count} ran `{name}`" for name, count in drivers.items() if name not in ("", OWN))
-            own = f" The other {drivers[OWN]} kept their own programs." if OWN in drivers else ""
+            own = f" That left {counted(drivers[OWN], 'signal')} unchanged." if OWN in drivers else ""
             driven = counted(drivers.get("", 0), "signal")
             notes.append(f"Each controller drove {driven}{others}.{own} `fixed` is the untouched network.")
         for cause in dict.fromkeys(record.get("not_driven", {}).values()):

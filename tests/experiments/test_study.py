@@ -24,7 +24,7 @@ from pc_rllib.scenario.prepared import load_network
 from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.sim.watching import watch
 from pc_rllib.storage import LocalFolder
-from support import corner_city, files_of, grid_city, prepared
+from support import ONE, corner_city, files_of, grid_city, prepared
 
 NORTH_WEST = {"r1c1", "r1c2", "r2c1", "r2c2"}
 
@@ -149,9 +149,9 @@ def one_signal(folder, signals="B1"):
 
 
 @pytest.mark.renders
-def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(tmp_path, refused):
-    sumocfg, out, one = one_signal(tmp_path / "city"), tmp_path / "out", pc_rllib.Resources(workers=1)
-    results = pc_rllib.study(sumocfg, out, minutes=20, resources=one)
+def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(tmp_path, refused, monkeypatch):
+    sumocfg, out = one_signal(tmp_path / "city"), tmp_path / "out"
+    results = pc_rllib.study(sumocfg, out, minutes=20, resources=ONE)
     verdict = json.loads((out / "verdict.json").read_text())
     assert (verdict["verdict"], verdict["text"]) == ("use", results.verdict["text"])
     assert verdict["seeds"] == 4  # it stops once the answer is clear
@@ -162,7 +162,7 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
     assert chosen_on and chosen_on.isdisjoint(row["seed"] for row in results.rows)
 
     (row,) = (row for row in results.rows if (row["controller"], row["seed"]) == (verdict["controller"], 2))
-    options = {"controllers": [verdict["controller"]], "seeds": [2], "resources": one}
+    options = {"controllers": [verdict["controller"]], "seeds": [2], "resources": ONE}
     assert pc_rllib.evaluate(out / "scenario.yaml", tmp_path / "again", **options).rows[0]["delay_s"] == row["delay_s"]
     script = subprocess.run(
         [sys.executable, out / "install" / "run.py", "2"], capture_output=True, text=True, check=True
@@ -171,8 +171,16 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
     (sheet,) = (out / "install" / "signals").iterdir()
     assert f'href="install/signals/{sheet.name}"' in (out / "report.html").read_text()
 
+    plan = out / "install" / "plan.json"  # as a study leaves it whose verdict was another
+    plan.write_text(json.dumps(json.loads(plan.read_text()) | {"controller": "fixed"}))
+    monkeypatch.setattr("pc_rllib.report.page.writing.rendered", lambda figure, kind: b"")
+    pc_rllib.write_report(out)
+    assert "does not hold this plan yet" in (page := (out / "report.html").read_text())
+    assert 'href="install/' not in page
+
     before = files_of(out / "rows")
-    assert pc_rllib.study(sumocfg, out, minutes=30, resources=one).verdict["text"] == verdict["text"]
+    assert pc_rllib.study(sumocfg, out, minutes=30, resources=ONE).verdict["text"] == verdict["text"]
+    assert 'href="install/' in (out / "report.html").read_text()
     assert files_of(out / "rows") == before
     (out / "scenario.yaml").write_text("edited")
     assert "has been edited" in refused("study", sumocfg, "--out", out)
@@ -182,7 +190,7 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
 def test_a_signal_that_gains_nothing_is_left_alone_even_with_no_time_for_mixtures(tmp_path, monkeypatch):
     monkeypatch.setattr(Chooser, "_mix", lambda *_: None)
     sumocfg = one_signal(tmp_path / "city", signals="B1,C2")  # nobody drives through C2
-    verdict = pc_rllib.study(sumocfg, tmp_path / "out", minutes=20, resources=pc_rllib.Resources(workers=1)).verdict
+    verdict = pc_rllib.study(sumocfg, tmp_path / "out", minutes=20, resources=ONE).verdict
     assert verdict["options"]["single"]["runs"].keys() == {"B1", "C2"}
     assert verdict["options"]["plan"]["runs"].keys() == {"B1"}
 
@@ -191,7 +199,7 @@ def test_a_signal_that_gains_nothing_is_left_alone_even_with_no_time_for_mixture
 def test_a_stopped_study_goes_on_to_the_same_plan(ray_cluster, tmp_path, monkeypatch):
     sumocfg = corner_city(tmp_path / "city", period_s=8)
     whole, race = pc_rllib.study(sumocfg, tmp_path / "whole", minutes=30).verdict, Chooser._race
-    monkeypatch.setattr(Chooser, "_race", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(Chooser, "_race", lambda *_: signal.default_int_handler(signal.SIGINT, None))
     with pytest.raises(KeyboardInterrupt):
         pc_rllib.study(sumocfg, tmp_path / "stopped", minutes=30)
     monkeypatch.setattr(Chooser, "_race", race)
@@ -203,8 +211,8 @@ def test_a_stopped_study_goes_on_to_the_same_plan(ray_cluster, tmp_path, monkeyp
 def test_metering_is_tried_where_a_region_locks_even_with_no_time_to_race(tmp_path, monkeypatch):
     monkeypatch.setattr(Clock, "fitting", lambda *_: 0)  # as when episodes are dear
     monkeypatch.setattr("pc_rllib.experiments.study.testing.LOOKS", (1, 2))
-    sumocfg, one = corner_city(tmp_path / "city", period_s=3), pc_rllib.Resources(workers=1)
-    pc_rllib.study(sumocfg, tmp_path / "out", minutes=20, overrides={"simulation.time_limit_s": 1000}, resources=one)
+    sumocfg = corner_city(tmp_path / "city", period_s=3)
+    pc_rllib.study(sumocfg, tmp_path / "out", minutes=20, overrides={"simulation.time_limit_s": 1000}, resources=ONE)
     study = json.loads((tmp_path / "out" / "run.json").read_text())["study"]
     (mfd,) = (Mfd(**own) for own in study["mfds"].values())
     (metered,) = (plan for plan in study["tried"] if plan["control"])
@@ -214,13 +222,13 @@ def test_metering_is_tried_where_a_region_locks_even_with_no_time_to_race(tmp_pa
 
 @pytest.mark.slow
 def test_more_minutes_open_an_unclear_choice_again(tmp_path, monkeypatch):
-    sumocfg, out, one = one_signal(tmp_path / "city"), tmp_path / "out", pc_rllib.Resources(workers=1)
+    sumocfg, out = one_signal(tmp_path / "city"), tmp_path / "out"
     with monkeypatch.context() as patch:
         patch.setattr("pc_rllib.experiments.study.testing.LOOKS", (2, 3))
         patch.setattr(Clock, "fitting", lambda *_: 0)  # as when episodes are dear
-        first = pc_rllib.study(sumocfg, out, minutes=5, resources=one).verdict
+        first = pc_rllib.study(sumocfg, out, minutes=5, resources=ONE).verdict
     assert (first["verdict"], first["controller"]) == ("too_few_seeds", "fixed")
     assert f"--minutes {first['minutes_needed']}," in " ".join(first["text"])
     screened = len(files_of(out / "screening" / "rows"))
-    assert pc_rllib.study(sumocfg, out, minutes=first["minutes_needed"], resources=one).verdict["verdict"] == "use"
+    assert pc_rllib.study(sumocfg, out, minutes=first["minutes_needed"], resources=ONE).verdict["verdict"] == "use"
     assert len(files_of(out / "screening" / "rows")) > screened

@@ -31,7 +31,7 @@ def settings_read(record, name):
 def test_the_tables_are_those_of_the_kept_rows(path):
     page = path.read_text(encoding="utf-8")
     assert filled(page) == page
-    assert filled(page.replace("| `", "| x`")) != page.replace("| `", "| x`")
+    assert filled(edited := page.replace("---: |", "--: |")) != edited
 
 
 @pytest.mark.parametrize("demand", (*DEMANDS, *FULL_DEMANDS))

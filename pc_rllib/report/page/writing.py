@@ -162,6 +162,7 @@ def write_page(folder: Folder) -> Results:
         is_harmful=answer and harms(answer["costs_percent"]),
         name=results.settings["name"],
         answer=answer,
+        has_sheets=answer and answer["verdict"] == "use" and results.installed_controller == answer["controller"],
         findings=study.get("findings", ()),
         moving=moving,
         script=script,

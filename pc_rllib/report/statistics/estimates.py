@@ -91,6 +91,11 @@ class Entry:
             if row["status"] == "completed" and row.get(column) is not None
         }
 
+    def paired_with(self, other: "Entry", column: str) -> list[tuple[float, float]]:
+        """Its value and the other's, on each seed that both finished."""
+        ours, theirs = self.completed(column), other.completed(column)
+        return [(ours[seed], theirs[seed]) for seed in sorted(ours.keys() & theirs.keys())]
+
     def breaks_more_rules_than(self, other: "Entry") -> bool:
         """On the seeds that both ran, or else on average."""
         ours, theirs = (
@@ -121,13 +126,12 @@ class Difference:
 
 
 def paired_difference(entry: Entry, baseline: Entry, column: str) -> Difference | None:
-    ours, theirs = entry.completed(column), baseline.completed(column)
-    seeds = sorted(ours.keys() & theirs.keys())
-    differences = [ours[seed] - theirs[seed] for seed in seeds]
+    pairs = entry.paired_with(baseline, column)
+    differences = [ours - theirs for ours, theirs in pairs]
     absolute = estimate(differences)
     if absolute is None:
         return None
-    level = float(np.mean([theirs[seed] for seed in seeds]))
+    level = float(np.mean([theirs for _, theirs in pairs]))
     percent = estimate([100 * difference / level for difference in differences]) if level else None
     return Difference(baseline, absolute, percent, bool(entry.unfinished or baseline.unfinished))
 

@@ -26,8 +26,7 @@ def _student(count: int) -> float:
 
 @dataclass(frozen=True)
 class Judgement:
-    gain: Estimate | None  # in percent, on the seeds that both finished
-    log_ratio: Estimate | None  # of the own programs' mean to the candidate's, on the same seeds
+    log_ratio: Estimate | None  # of the own programs' mean to the candidate's, on the seeds that both finished
     only_own_locked: int  # seeds. One whose worker failed is evidence of nothing.
     only_candidate_locked: int
 
@@ -64,7 +63,7 @@ class Judgement:
         spread = ratio.half_width * math.sqrt(ratio.count) / _student(ratio.count)
         for count in range(ratio.count + 1, _MOST_SEEDS):
             then = Estimate(ratio.mean, spread * _student(count) / math.sqrt(count), count)
-            if Judgement(self.gain, then, 0, 0).kind != "too_few_seeds":
+            if Judgement(then, 0, 0).kind != "too_few_seeds":
                 return max(count, 2 * LEAST_SEEDS + 1 if self.only_candidate_locked else 0)
         return _MOST_SEEDS
 
@@ -91,8 +90,7 @@ def gain_percent(entry: Entry, own: Entry) -> Estimate | None:
 
 def _log_ratio(entry: Entry, own: Entry) -> Estimate | None:
     """By the delta method. Where a city jams, a bad day multiplies its delay, so plain differences scatter widely."""
-    ours, theirs = (each.completed(measure_of(entry, own)) for each in (entry, own))
-    pairs = np.array([(theirs[seed], ours[seed]) for seed in sorted(ours.keys() & theirs.keys())])
+    pairs = np.array(own.paired_with(entry, measure_of(entry, own)))
     if not len(pairs) or (means := pairs.mean(axis=0)).min() <= 0:
         return None
     return estimate((math.log(means[0] / means[1]) + (pairs / means) @ (1, -1)).tolist())
@@ -104,4 +102,4 @@ def judge(entry: Entry, own: Entry) -> Judgement:
     )
     pairs = [(ours[seed], theirs[seed]) for seed in ours.keys() & theirs.keys()]
     locks = pairs.count((False, True)), pairs.count((True, False))
-    return Judgement(gain_percent(entry, own), _log_ratio(entry, own), *locks)
+    return Judgement(_log_ratio(entry, own), *locks)

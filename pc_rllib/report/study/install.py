@@ -5,14 +5,14 @@ import xml.etree.ElementTree as ET
 from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 from pc_rllib.control.registry import cards, controller_class
 from pc_rllib.policy.driving import teams_under
 from pc_rllib.report.page.templates import sheet_name
+from pc_rllib.report.results import INSTALLED_FILE, INSTALLED_FORMAT_VERSION, Results
 from pc_rllib.report.study.sheets import sheet
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.settings import UNTOUCHED
+from pc_rllib.scenario.settings import DAY_S, UNTOUCHED
 from pc_rllib.scenario.sumo_files import configuration_file
 from pc_rllib.storage import Folder
 
@@ -50,9 +50,10 @@ def _city(scenario: PreparedScenario) -> dict[str, bytes]:
     return {f"city/{name}": content for name, content in files.items()} | {"plan.sumocfg": configuration_file(options)}
 
 
-def write_install(out: Folder, scenario: PreparedScenario, verdict: Mapping[str, Any], longest_s: float) -> None:
+def write_install(out: Folder, scenario: PreparedScenario, results: Results) -> None:
     """Unless the verdict is to use the plan, it holds the city as it is."""
-    folder, controller = out / "install", verdict["controller"]
+    assert results.verdict is not None
+    folder, controller = out / "install", results.verdict["controller"]
     programs = _programs(scenario, controller)
     files = _city(scenario) | {_PROGRAMS: _additional_file(scenario, programs)}
     files["run.py"] = resources.files("pc_rllib.report.study").joinpath("run_plan.py").read_bytes()
@@ -68,8 +69,6 @@ def write_install(out: Folder, scenario: PreparedScenario, verdict: Mapping[str,
             folder.delete(f"signals/{name}")
     for name, content in files.items():
         folder.write(name, content)
-    drain = scenario.settings.simulation.drain
-    folder.write_json(
-        "plan.json",
-        {"format_version": 1, "controller": controller, "drain": drain, "longest_s": 2 * longest_s + _AFTER_THE_END_S},
-    )
+    longest_s = 2 * max((row["end_time"] or 0 for row in results.rows), default=DAY_S) + _AFTER_THE_END_S
+    plan = {"controller": controller, "drain": scenario.settings.simulation.drain, "longest_s": longest_s}
+    out.write_json(INSTALLED_FILE, {"format_version": INSTALLED_FORMAT_VERSION, **plan})

@@ -50,7 +50,7 @@ def is_clear(rows: Sequence[Row], own_rows: Sequence[Row]) -> bool:
 
 def _saving(entry: Entry, own: Entry, judgement: Judgement) -> tuple[dict[str, float | None], list[str]]:
     """In seconds a trip and in vehicle-hours, and in words with its one interval."""
-    column, gain = measure_of(entry, own), judgement.gain
+    column, gain = measure_of(entry, own), gain_percent(entry, own)
     trip, total = (paired_difference(entry, own, key) for key in ("delay_s", "delay_veh_h"))
     figures = {key: -own.absolute.mean if own else None for key, own in (("saving_s", trip), ("saving_veh_h", total))}
     sentences = []
@@ -186,7 +186,8 @@ def study_verdict(
     split = _split(
         entry, _entry("", rows_beside(beside, twin)) if twin else entry if runs else entry_of(card.local_twin), own
     )
-    (figures, saving), gain, (ours, theirs) = _saving(entry, own, judgement), judgement.gain, _teleports(entry, own)
+    figures, saving = _saving(entry, own, judgement)
+    gain, (ours, theirs) = gain_percent(entry, own), _teleports(entry, own)
     kind: str = judgement.kind if study.get("was_chosen", True) else "keep"
     minutes = _minutes_needed(study, judgement, len(own.rows)) if kind == "too_few_seeds" else None
     text = _answer(kind, saving, minutes)
