@@ -21,15 +21,15 @@ def tiny():
     return prepared("tiny")
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def ray_cluster():
-    """One embedded cluster for all tests that call the package's functions."""
+    """One embedded cluster for a file's tests."""
     with cluster(Resources(address="local")):
         yield
 
 
 @pytest.fixture(scope="session")
-def smoke_run(ray_cluster, tmp_path_factory):
+def smoke_run(tmp_path_factory):
     out = tmp_path_factory.mktemp("smoke")
     pc_rllib.train("smoke", out, resources=Resources(workers=2))
     return out

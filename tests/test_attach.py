@@ -15,12 +15,12 @@ from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
 from pc_rllib.rl.agents_config import evaluate_policy
 from pc_rllib.scenario.sumo_tools import binary
-from support import ROOT, prepared, running
+from support import ONE, ROOT, prepared, running
 
 MEASURES = ("en_ttt", "pn_ttt", "cordon_queue", "arrived", "vehicles", "longest_red_s")
 
 
-def test_the_documented_example_matches_evaluate_and_imports_no_ray(ray_cluster, tmp_path):
+def test_the_documented_example_matches_evaluate_and_imports_no_ray(tmp_path):
     example = (ROOT / "docs/examples/own_loop.py").read_text()
     assert example in (ROOT / "docs/own-loop.md").read_text()
     plain_city.write(tmp_path, plain_city.flows(40))
@@ -31,7 +31,7 @@ def test_the_documented_example_matches_evaluate_and_imports_no_ray(ray_cluster,
     assert done.returncode == 0, done.stderr
     row = json.loads(done.stdout.splitlines()[-1])
     agents, fixed = pc_rllib.evaluate(
-        tmp_path / "city.sumocfg", tmp_path / "out", controllers="marl,fixed", seeds=[1]
+        tmp_path / "city.sumocfg", tmp_path / "out", controllers="marl,fixed", seeds=[1], resources=ONE
     ).rows
     agents, fixed = sorted((agents, fixed), key=lambda own: own["controller"] == "fixed")
     assert {key: row[key] for key in MEASURES} == {key: agents[key] for key in MEASURES}

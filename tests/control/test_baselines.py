@@ -21,7 +21,7 @@ from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.sim.simulation import Simulation
 from plain_city import WEST_EAST, city, flows, program
-from support import by_movement, grid_city, prepared, signal_number, snapshot
+from support import ONE, by_movement, grid_city, prepared, signal_number, snapshot
 
 BUSY_FROM_THE_WEST = (
     f'<flow id="a" begin="0" end="400" period="2" departSpeed="max"><route edges="{WEST_EAST}"/></flow>'
@@ -158,10 +158,10 @@ def test_pi_takes_the_signals_cycle_and_orders_no_less_than_gets_in_anyway(tmp_p
     assert controller.split(state, controller.inflows_veh_h[0], np.arange(12)).tolist() == [lowest_veh_h] * 12
 
 
-def test_calibration_gives_the_new_baselines_the_same_budget_and_gates_on_the_tuned_actuation(ray_cluster, tmp_path):
+def test_calibration_gives_the_new_baselines_the_same_budget_and_gates_on_the_tuned_actuation(tmp_path):
     names = ["actuated", "actuated-gating", "greedy", "max-pressure-cyclic"]
     options = {"budget": 2, "tuning_seeds": 1, "keep_critical_ttt": True, "overrides": {"demand.period_s": 20}}
-    calibration = pc_rllib.calibrate("tiny", tmp_path, controllers=names, **options)
+    calibration = pc_rllib.calibrate("tiny", tmp_path, controllers=names, resources=ONE, **options)
     trials = json.loads((tmp_path / "calibration.json").read_text())["trials"]
     assert {name: len(own) for name, own in trials.items()} == dict.fromkeys(names, 2)
     factor = prepared(calibration.scenario).settings.control.actuated.max_green_factor

@@ -65,7 +65,7 @@ def test_three_jobs_chain_with_no_shared_disk(nodes, bucket, on_s3):
 def test_a_study_runs_as_a_job_whose_scenario_the_next_job_takes(nodes, bucket, tmp_path):
     city = corner_city(tmp_path / "city")
     log = log_of(nodes.submit("jobs/study.py", city, "--minutes", 1, "--workers", 2, "--out", bucket("study")))
-    assert "Plan for" in log and "\r" not in log
+    assert "Testing the plan against the own programs" in log and "\r" not in log
     shutil.rmtree(city.parent)
     verdict = open_folder(bucket("study")).read_json("verdict.json", 1)
     words = ("--controllers", verdict["controller"], "--seeds", 99, "--out", tmp_path / "sweep")

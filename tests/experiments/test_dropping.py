@@ -12,13 +12,12 @@ from pc_rllib.control.card import Axis
 from pc_rllib.experiments.calibration.findings import described
 from pc_rllib.experiments.calibration.search import Search
 from pc_rllib.experiments.calibration.trials import Trial, Trials
-from pc_rllib.experiments.cluster.connection import Resources
 from pc_rllib.experiments.records.store import Store
 from pc_rllib.experiments.sweep import Sweep, Variants
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.pace import Pace
 from pc_rllib.storage import LocalFolder
-from support import comparable_rows, prepared
+from support import ONE, comparable_rows, prepared
 
 SHORT = {"demand.period_s": 30, "control.critical_ttt": 200}
 
@@ -51,10 +50,11 @@ def test_a_worse_episode_stops_early_and_a_better_one_is_unchanged():
     assert dropped["status"] == "dropped" and dropped["en_ttt"] < 0.5 * whole[Fixed].row["en_ttt"]
 
 
-def test_a_dropped_trial_gets_no_other_seed_until_the_search_is_exhaustive(ray_cluster, tmp_path, capsys):
+def test_a_dropped_trial_gets_no_other_seed_until_the_search_is_exhaustive(tmp_path, capsys):
     # No load reaches either threshold, so the second trial is the first one again.
     changes = SHORT | {"control.bang_bang.threshold": 50_000}
     options = {"controllers": "bang-bang", "budget": 2, "keep_critical_ttt": True, "overrides": changes}
+    options["resources"] = ONE
     first = pc_rllib.calibrate("tiny", tmp_path, tuning_seeds=2, **options)
     assert [row["status"] for row in comparable_rows(tmp_path)] == ["completed", "completed", "dropped"]
     trials = json.loads((tmp_path / "calibration.json").read_text())["trials"]["bang-bang"]
@@ -67,10 +67,10 @@ def test_a_dropped_trial_gets_no_other_seed_until_the_search_is_exhaustive(ray_c
     assert [row["status"] for row in comparable_rows(tmp_path)] == ["completed"] * 4
 
 
-def test_an_unfinished_first_seed_ends_a_trial_only_if_the_best_one_finished(ray_cluster, tmp_path):
+def test_an_unfinished_first_seed_ends_a_trial_only_if_the_best_one_finished(tmp_path):
     store, variants = Store(LocalFolder(tmp_path)), Variants(prepared("tiny", SHORT), None, False)
     cut_short = {"simulation.time_limit_s": 30}
-    with Sweep(store, variants, Resources(workers=1)) as sweep:
+    with Sweep(store, variants, ONE) as sweep:
         trials = Trials(sweep, store, range(1, 3), exhaustive=False)
         (finished,) = trials.run([Trial("fixed", {})])
         (hopeless,) = trials.run([Trial("fixed", cut_short, finished)])

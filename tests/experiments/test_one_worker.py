@@ -66,3 +66,15 @@ def test_the_report_needs_no_locale(faulty_run):
 def test_a_report_is_refused_while_another_command_writes_there(faulty_run, refused):
     with LocalFolder(faulty_run[0] / "out").locked():
         assert "another pc-rllib command is using this folder" in refused("report", faulty_run[0] / "out")
+
+
+def test_reading_results_leaves_no_thread_that_could_abort_the_exit(faulty_run):
+    code = f"""
+import pathlib, psutil
+from pc_rllib.experiments.records.store import Store
+from pc_rllib.storage import LocalFolder
+before = psutil.Process().num_threads()
+assert Store(LocalFolder(pathlib.Path({str(faulty_run[0] / "out")!r}))).rows()
+print(psutil.Process().num_threads() - before)
+"""
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "0\n"

@@ -12,7 +12,7 @@ from pc_rllib import Resources
 from pc_rllib.experiments.cluster.connection import cluster
 from pc_rllib.experiments.episodes import plan_episodes
 from pc_rllib.storage import LocalFolder
-from support import ROOT, comparable_rows, files_of, start_command, wait_for
+from support import ONE, ROOT, comparable_rows, files_of, start_command, wait_for
 
 SHORT = {"demand.period_s": 25, "control.critical_ttt": 600}
 SET_SHORT = [word for key, value in SHORT.items() for word in ("--set", f"{key}={value}")]
@@ -47,7 +47,7 @@ def test_only_what_is_missing_or_damaged_runs_again_and_one_worker_gives_the_sam
     next((out / "rows").glob("marl_*_1.json")).write_text('{"format_version": 1, "sta')
     next((out / "series" / "gates").glob("pi_*_2.parquet")).write_bytes(b"")
     kept = files_of(out / "rows")
-    pc_rllib.evaluate("tiny", out, seeds="1-2", policy=smoke_run, overrides=sweep[1], resources=Resources(workers=1))
+    pc_rllib.evaluate("tiny", out, seeds="1-2", policy=smoke_run, overrides=sweep[1], resources=ONE)
     error = capsys.readouterr().err
     assert "14 of 16 episodes are already stored" in error
     assert error.count("is damaged") == 3

@@ -11,7 +11,7 @@ import pc_rllib
 from pc_rllib import Resources
 from pc_rllib.experiments.training import run as training
 from pc_rllib.policy.file import load_policy
-from support import ROOT, files_of
+from support import ONE, ROOT, files_of
 
 TWO = Resources(workers=2)
 
@@ -73,7 +73,7 @@ def test_north_trains_three_signals_from_a_policy_and_all_inherit(smoke_run, tmp
         "learning.updates_per_episode": 0,
         "start_from": str(smoke_run),
     }
-    policy = pc_rllib.train("smoke", tmp_path / "north", overrides=changes, resources=Resources(workers=1))
+    policy = pc_rllib.train("smoke", tmp_path / "north", overrides=changes, resources=ONE)
     assert "3 learning signals" in capsys.readouterr().err
     assert load_policy(policy).fingerprint == load_policy(smoke_run).fingerprint
     bigger = {"grid.rows": 4, "simulation.time_limit_s": 100}

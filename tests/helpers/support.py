@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 
+from pc_rllib import Resources
 from pc_rllib.scenario.prepared import prepare
 from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.scenario.sumo_tools import run_tool
@@ -22,6 +23,7 @@ from pc_rllib.sim.snapshot import Snapshot
 ROOT = Path(__file__).parents[2]
 REAL_CITIES = Path(os.environ.get("PC_RLLIB_CITIES", ROOT.parent / "shared" / "cities"))
 COMMAND = [sys.executable, "-m", "pc_rllib"]
+ONE = Resources(workers=1)  # where no cluster is open, a sweep's worker is then a fork, which imports nothing again
 
 
 def prepared(name, changes=None):

@@ -2,6 +2,7 @@ import io
 import resource
 import shutil
 import signal
+import threading
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -15,7 +16,7 @@ from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
 from pc_rllib.rl.recipe import load_recipe
 from pc_rllib.storage import LocalFolder, open_folder
-from support import grid_city, prepared
+from support import ONE, grid_city, prepared
 
 
 @pytest.mark.slow
@@ -67,14 +68,18 @@ def test_in_a_job_a_relative_folder_goes_somewhere_that_lasts(tmp_path, monkeypa
 
 def test_ctrl_c_during_a_write_to_s3_leaves_a_whole_file(bucket):
     folder, content, random = open_folder(bucket("a")), bytes(range(256)) * 4000, np.random.default_rng(0)
-    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    before, older = signal.signal(signal.SIGALRM, signal.default_int_handler), threading.enumerate()
     try:
         for _ in range(30):
             folder.write("policy", b"old")
-            with pytest.raises(KeyboardInterrupt):
+            # Python itself may turn an interrupt into the second, if it comes just as a thread starts.
+            with pytest.raises((KeyboardInterrupt, RuntimeError), match=r"^$|unlocked lock"):
                 signal.setitimer(signal.ITIMER_REAL, 10 ** random.uniform(-5, -2))
                 while True:
                     folder.write("policy", content)
+            for thread in threading.enumerate():  # as Python does when it exits
+                if thread.name.startswith("ThreadPoolExecutor") and thread.is_alive() and thread not in older:
+                    thread.join()
             assert folder.read("policy") in (b"old", content)
     finally:
         signal.signal(signal.SIGALRM, before)
@@ -89,7 +94,7 @@ def test_a_calibrated_city_outlives_the_job_that_it_was_uploaded_with(
     grid_city(upload / "my city", '<flow id="a" end="60" period="3" from="north2" to="south2-out"/>')
     monkeypatch.setenv("PC_RLLIB_RUNS", str(tmp_path / "lasting"))
     monkeypatch.chdir(upload)
-    pc_rllib.calibrate("my city/a.yaml", out, budget=0, tuning_seeds=1)
+    pc_rllib.calibrate("my city/a.yaml", out, budget=0, tuning_seeds=1, resources=ONE)
     (calibrated, *_) = Store(output_folder(out)).rows().values()
 
     (upload.parent / "second").mkdir()

@@ -13,7 +13,7 @@ from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
 from pc_rllib.rl.learning.training_plan import plan_training
 from pc_rllib.rl.recipe import Recipe, load_recipe
-from support import files_of, prepared
+from support import ONE, files_of, prepared
 
 BUSY = {"demand.scale": 1.5, "control.critical_ttt": 350, "control.ks": 5}
 SHORT = {"demand.period_s": 40, "control.critical_ttt": 2000}
@@ -31,19 +31,20 @@ def assert_same_rows(rows, file, but=()):
         assert {key: row[key] for key in expected} == pytest.approx(expected)
 
 
-def test_a_training_folder_resumes_to_the_same_weights(released, ray_cluster):
+def test_a_training_folder_resumes_to_the_same_weights(released):
     changes = {"episodes": 3, "episode_limit_s": 100, "network.hidden": [8], "evaluation.every_episodes": 0}
-    one = pc_rllib.Resources(workers=1)
-    policy = load_policy(pc_rllib.train("smoke", released / "training", resume=True, overrides=changes, resources=one))
+    policy = load_policy(pc_rllib.train("smoke", released / "training", resume=True, overrides=changes, resources=ONE))
     for name, layers in load_policy(released / "later" / "resumed-policy").weights.items():
         for key, weights in layers.items():
             assert policy.weights[name][key] == pytest.approx(weights, abs=1e-5)
 
 
-def test_an_evaluation_takes_more_seeds_and_new_controllers(released, ray_cluster):
+def test_an_evaluation_takes_more_seeds_and_new_controllers(released):
     out = released / "evaluation"
     before = files_of(out / "rows")
-    results = pc_rllib.evaluate("small", out, controllers="marl,pi,actuated", seeds="1-2", overrides=SHORT)
+    results = pc_rllib.evaluate(
+        "small", out, controllers="marl,pi,actuated", seeds="1-2", overrides=SHORT, resources=ONE
+    )
     assert before.items() <= files_of(out / "rows").items()
     assert_same_rows(results.rows, released / "later" / "evaluation.parquet")
     assert len(results.rows) == 6
@@ -51,7 +52,7 @@ def test_an_evaluation_takes_more_seeds_and_new_controllers(released, ray_cluste
         pc_rllib.evaluate("small", out, controllers="pi", overrides=SHORT | {"simulation.drain": True})
 
 
-def test_a_folder_keeps_the_settings_that_a_built_in_scenario_had_then(released, ray_cluster):
+def test_a_folder_keeps_the_settings_that_a_built_in_scenario_had_then(released):
     out = released / "evaluation"
     run = json.loads((out / "run.json").read_text())
     run["evaluation"]["scenario"]["control"]["bang_bang"]["threshold"] = 300  # as if `small` had been tuned since
@@ -62,7 +63,7 @@ def test_a_folder_keeps_the_settings_that_a_built_in_scenario_had_then(released,
     assert row["en_ttt"] == run_episode(then, BangBang, 1).row["en_ttt"] > 1.5 * min(row["en_ttt"] for row in rows)
 
 
-def test_a_citys_evaluation_goes_on_by_the_rules_that_it_began_with_and_keeps_its_old_rows_aside(released, ray_cluster):
+def test_a_citys_evaluation_goes_on_by_the_rules_that_it_began_with_and_keeps_its_old_rows_aside(released):
     before = sorted(files_of(released / "city-evaluation" / "rows").values())
     rows = pc_rllib.evaluate(
         released / "city.yaml",
@@ -71,6 +72,7 @@ def test_a_citys_evaluation_goes_on_by_the_rules_that_it_began_with_and_keeps_it
         seeds="1-2",
         policy=released / "city-policy",
         overrides=BUSY,
+        resources=ONE,
     ).rows
     assert sorted(files_of(released / "city-evaluation" / "superseded" / "rows").values()) == before
     assert [row["violations"] for row in rows] == [0] * 10
@@ -82,7 +84,7 @@ def test_a_citys_evaluation_goes_on_by_the_rules_that_it_began_with_and_keeps_it
     assert [row["en_ttt"] for row in untouched] == [then["fixed", row["seed"]]["en_ttt"] for row in untouched]
 
 
-def test_a_policy_for_a_joined_signal_keeps_its_view_in_a_new_run(released, ray_cluster):
+def test_a_policy_for_a_joined_signal_keeps_its_view_in_a_new_run(released):
     policy = released / "city-policy"
     assert load_policy(policy).unmatched_signals(prepared(released / "city.yaml")) == ["B", "C"]
     (row,) = pc_rllib.evaluate(

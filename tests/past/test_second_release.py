@@ -10,7 +10,7 @@ import pc_rllib
 from pc_rllib.past.policies import earlier_general
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
-from support import files_of, prepared
+from support import ONE, files_of, prepared
 
 SHORT = {"demand.period_s": 20}
 
@@ -39,27 +39,26 @@ def test_a_users_general_policy_acts_as_it_did(released):
     assert run_episode(scenario, "marl", 1, policy=load_policy(released / "training")).row["en_ttt"] == then["en_ttt"]
 
 
-def test_a_general_policys_training_resumes_by_the_recipe_that_it_began_with(released, ray_cluster):
+def test_a_general_policys_training_resumes_by_the_recipe_that_it_began_with(released):
     changes = {"scenario": "tiny", "episodes": 3, "episode_limit_s": 100, "network.hidden": [8]}
     changes |= {"learning": {"updates_per_episode": 20, "overlap": False, "final_learning_rate": None}}
-    one = pc_rllib.Resources(workers=1)
-    pc_rllib.train("general", released / "training", resume=True, overrides=changes, resources=one)
+    pc_rllib.train("general", released / "training", resume=True, overrides=changes, resources=ONE)
     now, then = (load_policy(released / name) for name in ("training/policy-last", "later/resumed-policy"))
     assert now.description.observation == then.description.observation
     for key, weights in then.weights["general"].items():
         assert now.weights["general"][key] == pytest.approx(weights, abs=0.02)  # short legs are now counted in full
 
 
-def test_a_towns_rows_are_kept_aside_and_run_again(released, ray_cluster):
+def test_a_towns_rows_are_kept_aside_and_run_again(released):
     out, town = released / "town", {"town.seed": 20, "town.demand_s": 100}
     then = stored_rows(out / "rows")
-    rows = pc_rllib.evaluate("town", out, controllers="greedy,fixed", seeds="1-2", overrides=town).rows
+    rows = pc_rllib.evaluate("town", out, controllers="greedy,fixed", seeds="1-2", overrides=town, resources=ONE).rows
     assert stored_rows(out / "superseded" / "rows") == then
     assert [row["violations"] for row in rows] == [0] * 4
 
 
 @pytest.mark.slow
-def test_a_study_goes_on_with_the_general_policy_that_it_began_with(released, ray_cluster):
+def test_a_study_goes_on_with_the_general_policy_that_it_began_with(released):
     then = {(row["controller"], row["seed"]): row["en_ttt"] for row in stored_rows(released / "study" / "rows")}
     before = files_of(released / "study" / "rows")
     assert pc_rllib.study("tiny", released / "study", minutes=1, overrides=SHORT).verdict["candidate"] == "marl"
@@ -69,10 +68,12 @@ def test_a_study_goes_on_with_the_general_policy_that_it_began_with(released, ra
     assert again["marl", 1] == then["marl", 1]
 
 
-def test_rows_with_an_inner_layer_run_again_and_the_agents_keep_their_policy(released, ray_cluster):
+def test_rows_with_an_inner_layer_run_again_and_the_agents_keep_their_policy(released):
     out, layer = released / "layers", SHORT | {"inner.control": "general"}
     then = stored_rows(out / "rows")
-    results = pc_rllib.evaluate("tiny", out, controllers="marl,fixed", seeds="1-2", policy="general", overrides=layer)
+    results = pc_rllib.evaluate(
+        "tiny", out, controllers="marl,fixed", seeds="1-2", policy="general", overrides=layer, resources=ONE
+    )
     rows = {(row["controller"], row["seed"]): row["en_ttt"] for row in results.rows}
     assert stored_rows(out / "superseded" / "rows") == then
     assert rows["marl", 1] == run_episode(prepared("tiny", layer), "marl", 1, policy=earlier_general()).row["en_ttt"]

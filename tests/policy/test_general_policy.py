@@ -24,7 +24,7 @@ from pc_rllib.rl.learning.training_plan import plan_training
 from pc_rllib.rl.recipe import load_recipe
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection
-from support import by_movement, grid_city, prepared, signal_number
+from support import ONE, by_movement, grid_city, prepared, signal_number
 
 SIZES = st.lists(st.tuples(st.integers(1, 30), st.integers(1, 9)), min_size=1, max_size=5)
 LAYOUT = load_policy("general").inputs.features
@@ -135,15 +135,14 @@ def test_training_draws_a_new_town_for_each_episode_and_gives_the_others_their_s
     assert len({plan.sources[0].drawn(seed, {}).files.fingerprint for seed in (1, 2, 1)}) == 2
 
 
-def test_the_dqn_improves_traffic_from_nothing_and_its_worst_case_is_measured(ray_cluster, tmp_path):
+def test_the_dqn_improves_traffic_from_nothing_and_its_worst_case_is_measured(tmp_path):
     case = {"scenario": "tiny", "scenario_settings": {"demand.period_s": 40, "drive.signals": "all"}}
     changes = case | {"episodes": 6, "episode_limit_s": 300, "demand_factors": [1], "camera_share": 0}
     changes |= {
         "epsilon": {"start": 0.5, "episodes": 5},
         "evaluation": {"every_episodes": 3, "controller": "marl-local", "cases": [case]},
     }
-    one = pc_rllib.Resources(workers=1)
-    trained = load_policy(pc_rllib.train("general", tmp_path, overrides=changes, resources=one))
+    trained = load_policy(pc_rllib.train("general", tmp_path, overrides=changes, resources=ONE))
     scenario = prepared("tiny", case["scenario_settings"])
     untrained = [to_arrays(new_network(trained, seed)) for seed in range(3)]
     delays_s = [
@@ -166,25 +165,22 @@ def new_network(policy, seed):
 
 
 @pytest.mark.slow
-def test_a_run_on_many_networks_resumes_to_the_same_policy(ray_cluster, tmp_path):
+def test_a_run_on_many_networks_resumes_to_the_same_policy(tmp_path):
     changes = {"episode_limit_s": 100, "learning": {"updates_per_episode": 3, "overlap": False}}
     changes |= {"evaluation.every_episodes": 0}
     changes |= {"other_scenarios": [{"scenario": "tiny"}], "learning.final_learning_rate": None}
-    one = pc_rllib.Resources(workers=1)
     for name, episodes in (("whole", 3), ("broken", 2), ("broken", 3)):
         pc_rllib.train(
-            "general", tmp_path / name, resume=True, overrides=changes | {"episodes": episodes}, resources=one
+            "general", tmp_path / name, resume=True, overrides=changes | {"episodes": episodes}, resources=ONE
         )
     whole = load_policy(tmp_path / "whole")
     assert (whole.fingerprint, list(whole.weights)) == (load_policy(tmp_path / "broken").fingerprint, ["general"])
 
 
-def test_a_city_can_start_from_a_copy_of_the_general_policy_for_each_configuration(ray_cluster, tiny, tmp_path):
+def test_a_city_can_start_from_a_copy_of_the_general_policy_for_each_configuration(tiny, tmp_path):
     changes = {"scenario": "tiny", "sharing": "configuration", "start_from": "general", "episodes": 1}
     changes |= {"episode_limit_s": 50, "learning.updates_per_episode": 0}
-    copies = load_policy(
-        pc_rllib.train("general", tmp_path, overrides=changes, resources=pc_rllib.Resources(workers=1))
-    )
+    copies = load_policy(pc_rllib.train("general", tmp_path, overrides=changes, resources=ONE))
     assert set(copies.weights) == {"edge", "corner"}
     short = prepared("tiny", {"demand.period_s": 20})
     en_ttts = {evaluate_policy(short, policy, "marl", 1).row["en_ttt"] for policy in (copies, load_policy("general"))}
@@ -203,8 +199,10 @@ def test_a_recipe_whose_parts_do_not_fit_is_refused(tmp_path, refused, words, ex
     assert expected in refused("train", *words.split(), "--out", tmp_path / "out")
 
 
-def test_a_cordon_that_the_grid_policy_does_not_fit_gets_the_general_one(ray_cluster, tmp_path, refused):
-    results = pc_rllib.evaluate("town", tmp_path / "a", controllers="marl,fixed", seeds=[1], overrides=SHORT_TOWN)
+def test_a_cordon_that_the_grid_policy_does_not_fit_gets_the_general_one(tmp_path, refused):
+    results = pc_rllib.evaluate(
+        "town", tmp_path / "a", controllers="marl,fixed", seeds=[1], overrides=SHORT_TOWN, resources=ONE
+    )
     rows = {row["controller"]: row for row in results.rows}
     assert rows["marl"]["arrived"] == rows["fixed"]["arrived"] == rows["marl"]["vehicles"]
     assert rows["marl"]["en_ttt"] < rows["fixed"]["en_ttt"]
@@ -267,10 +265,10 @@ def test_one_tuning_seed_is_called_too_few_where_the_agents_lock_with_no_penalty
     assert findings(3) == []
 
 
-def test_calibration_switches_off_a_penalty_that_does_not_pay_and_records_it(ray_cluster, tmp_path):
+def test_calibration_switches_off_a_penalty_that_does_not_pay_and_records_it(tmp_path):
     changes = SHORT_TOWN | {"control.critical_ttt": 50, "control.ks": 10}
     options = {"budget": 3, "tuning_seeds": 1, "keep_critical_ttt": True, "controllers": "marl"}
-    calibration = pc_rllib.calibrate("town", tmp_path, overrides=changes, **options)
+    calibration = pc_rllib.calibrate("town", tmp_path, overrides=changes, resources=ONE, **options)
     assert prepared(calibration.scenario).settings.control.penalty == "none"
     assert "the penalty does not pay here" in calibration.summary
     assert len(json.loads((tmp_path / "calibration.json").read_text())["trials"]["marl"]) == 3

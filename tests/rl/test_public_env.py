@@ -10,7 +10,7 @@ from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
 from pc_rllib.policy.own import with_files
 from pc_rllib.rl.agents_config import evaluate_policy
-from support import prepared
+from support import ONE, prepared
 
 SHORT = {"simulation.time_limit_s": 150}
 OVERLOADED = SHORT | {"control.critical_ttt": 200, "control.ks": "auto"}
@@ -81,7 +81,7 @@ def test_training_learns_from_a_reward_function_and_will_not_resume_with_another
         return np.full(len(network.signals), 0.25)
 
     changes = {"episodes": 1, "episode_limit_s": 50, "evaluation.every_episodes": 0}
-    options = {"overrides": changes, "resources": pc_rllib.Resources(workers=1), "resume": True}
+    options = {"overrides": changes, "resources": ONE, "resume": True}
     policy = load_policy(pc_rllib.train("smoke", tmp_path, reward=constant, **options))
     assert policy.description.training["curve"][0]["reward_parts"] == {"function": 0.25}
     changes["reward.function"] = "test_public_env:fewest_halted"

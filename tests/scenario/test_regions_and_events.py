@@ -16,7 +16,7 @@ from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.scenario.writing import scenario_text
 from pc_rllib.sim.measures.recovery import recovery_s
 from pc_rllib.sim.simulation import Simulation
-from support import by_movement, corner_city, prepared, snapshot
+from support import ONE, by_movement, corner_city, prepared, snapshot
 
 BRIEF = {"demand.period_s": 30, "events": None}
 SHORT = {"demand.period_s": 30}
@@ -68,8 +68,7 @@ def test_agents_with_no_penalty_run_beside_several_regions(twin):
 
 @pytest.mark.renders
 def test_the_regions_totals_add_up_and_each_has_its_mfd_in_the_report(tmp_path):
-    one = pc_rllib.Resources(workers=1)
-    results = pc_rllib.evaluate("twin", tmp_path, controllers="mpc", seeds=[1], overrides=BRIEF, resources=one)
+    results = pc_rllib.evaluate("twin", tmp_path, controllers="mpc", seeds=[1], overrides=BRIEF, resources=ONE)
     series = results.store.columns(results.rows[0], "network")
     for key in ("pn_ttt", "pn_ttd"):
         assert 0 < series[f"{key}_0"][-1] == pytest.approx(results.rows[0][key] - series[f"{key}_1"][-1])
@@ -216,7 +215,7 @@ def test_a_street_map_becomes_a_network_with_its_signal_and_its_names(tmp_path):
 @pytest.mark.slow
 def test_calibration_measures_each_region_and_gives_mpc_its_curves(tmp_path):
     changes = {"events": None, "demand": {"period_s": 60, "scale": 1.3}, "simulation.time_limit_s": 500}
-    options = {"controllers": "marl,mpc", "budget": 2, "resources": pc_rllib.Resources(workers=1)}
+    options = {"controllers": "marl,mpc", "budget": 2, "resources": ONE}
     calibration = pc_rllib.calibrate("twin", tmp_path, overrides=changes, policy="general", **options)
     scenario = prepared(calibration.scenario)
     assert scenario.critical_ttts == pytest.approx([mfd.top_ttt for mfd in calibration.mfds.values()], rel=0.01)

@@ -14,9 +14,8 @@ from pc_rllib.report.tables import verdict
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection
 from plain_city import SOUTH_NORTH, WEST_EAST, city, flows, plain_trips
-from support import prepared
+from support import ONE, prepared
 
-ONE = pc_rllib.Resources(workers=1)
 BUS_STOPS = '<busStop id="first" lane="bottom1B0_1" endPos="50"/><busStop id="last" lane="B2top1_1" endPos="50"/>'
 MIXED = f"""<vType id="bus" vClass="bus"/>
     <person id="walker" depart="0"><walk from="left1A1" to="B1C1"/></person>

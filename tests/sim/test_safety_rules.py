@@ -14,7 +14,7 @@ from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.sumo_tools import run_tool
 from pc_rllib.sim.simulation import Simulation
 from plain_city import city, flows, program
-from support import panel, prepared, running
+from support import ONE, panel, prepared, running
 
 CONTROLLERS = ["marl", "greedy", "actuated", "max-pressure", "bang-bang"]
 NORTH, EAST, RED = "GGgrrrGGgrrr", "rrrGGgrrrGGg", "r" * 12
@@ -110,9 +110,9 @@ def test_the_report_names_a_dropped_stage_and_a_wrong_name_is_refused(tmp_path, 
     scenario = plain_city.write(tmp_path / "city", additional=program("B1", *WALKERS))
     words = ("evaluate", scenario, "--out", tmp_path / "out", "--set")
     assert "signals.drop_stages.B1: '0' is no phase" in refused(*words, "signals.drop_stages={B1: [0]}")
-    dropped, one = {"signals.drop_stages": {"B1": ["walk"]}}, pc_rllib.Resources(workers=1)
+    dropped = {"signals.drop_stages": {"B1": ["walk"]}}
     results = pc_rllib.evaluate(
-        scenario, tmp_path / "out", controllers="greedy", seeds=[1], overrides=dropped, resources=one
+        scenario, tmp_path / "out", controllers="greedy", seeds=[1], overrides=dropped, resources=ONE
     )
     assert any("B1" in note and "walk" in note for note in results.notes)
 

@@ -17,6 +17,7 @@ from pc_rllib.report.statistics.estimates import compare
 from pc_rllib.report.tables import text_table, verdict
 from pc_rllib.sim.service import Service, rank
 from plain_city import WEST_EAST, city, flows, plain_trips
+from support import ONE
 
 METERED = {"control.critical_ttt": 30}
 DRAINED = METERED | {"simulation.drain": True}
@@ -102,12 +103,12 @@ def test_draining_does_not_wait_for_a_car_that_has_parked(tmp_path):
     assert counts(city(tmp_path, changes, routes=parked + flows(10), options={"end": 200})) == (20, 0, 1)
 
 
-def test_losing_vehicles_wins_nothing_and_the_named_cure_works(ray_cluster, tmp_path):
+def test_losing_vehicles_wins_nothing_and_the_named_cure_works(tmp_path):
     scenario = plain_city.write(tmp_path / "city", flows(45), {"max-depart-delay": 5})
     assert "simulation.drain: true" in pc_rllib.write_cordon(
         scenario.with_suffix(".sumocfg"), tmp_path / "b.yaml", box=plain_city.BOX
     )
-    options = {"controllers": "fixed,bang-bang", "seeds": [1]}
+    options = {"controllers": "fixed,bang-bang", "seeds": [1], "resources": ONE}
     lossy = pc_rllib.evaluate(scenario, tmp_path / "lossy", overrides=METERED, **options)
     texts = [(tmp_path / "lossy" / name).read_text() for name in ("report.html", "tables/comparison.md")]
     for text in (text_table(lossy), *texts, (tmp_path / "lossy/tables/comparison.tex").read_text()):
