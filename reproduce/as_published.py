@@ -21,18 +21,19 @@ def _has_totals(row: Row) -> bool:
     return row["status"] in ("completed", "stranded")
 
 
+def _cell(row: Row, value: float) -> str:
+    return f"{value:.1f}" if _has_totals(row) else "-"
+
+
 def totals(demand: str) -> Cells:
-    header = [f"{measure.name} (1e{measure.exponent} {measure.unit})" for measure in MEASURES]
-    cells, rows = [["Controller", "End", header[0], "Less the wait to enter", *header[1:]]], _rows(demand)
+    en_ttt, *others = published.HEADER
+    cells, rows = [["Controller", "End", en_ttt, "Less the wait to enter", *others]], _rows(demand)
     for name in ALL:
-        row, theirs = rows[name], dict(zip(published.COLUMNS, published.TOTALS[demand][name] or (), strict=False))
-        pairs = [
-            (f"{row[measure.column] / 10**measure.exponent:.1f}" if _has_totals(row) else "-")
-            + (f" *({theirs[measure.column]:.1f})*" if theirs else " *(gridlock)*")
-            for measure in MEASURES
-        ]
-        on_the_road = f"{(row['en_ttt'] - row['backlog_ttt']) / 1e5:.1f}" if _has_totals(row) else "-"
-        cells.append([f"`{name}`", _ENDS[row["status"]], pairs[0], on_the_road, *pairs[1:]])
+        row = rows[name]
+        ours = {own.column: _cell(row, row[own.column] / 10**own.exponent) for own in MEASURES}
+        whole, *rest = (published.beside(cell, demand, name, column) for column, cell in ours.items())
+        on_the_road = _cell(row, (row["en_ttt"] - row["backlog_ttt"]) / 1e5)
+        cells.append([f"`{name}`", _ENDS[row["status"]], whole, on_the_road, *rest])
     return cells
 
 

@@ -42,6 +42,19 @@ def general() -> Cells:
     return cells
 
 
+def headline() -> Cells:
+    """At each network's own demand, in whole seconds."""
+    cells = [["Network", "Agents", "Own programs", "Best of those and two simple rules", "Agents against that"]]
+    towns = _means("towns")["1"]
+    found = {city.title(): _means(city)["1"] for city in _CITIES}
+    found |= {f"Mean of {len(towns)} generated towns": towns, "The worst of them": towns[[_changes(towns).argmax()]]}
+    for name, means in found.items():
+        delays_s = means[:, :, 0]
+        shown = delays_s[:, 0], delays_s[:, _CONTROLLERS.index("fixed")], delays_s[:, 1:].min(axis=1)
+        cells.append([name, *(f"{own.mean():.0f} s" for own in shown), f"{_changes(means).mean():+z.0f}%"])
+    return cells
+
+
 def camera() -> Cells:
     """The saving is against the own programs, on the seeds that were run with cameras."""
     cells = [["Network", "`fixed`", "`marl`, exact", "`marl`, camera", "Saving kept (%)"]]

@@ -1,9 +1,7 @@
 """The tables that set our figures beside the published ones."""
 
-from collections.abc import Sequence
-
 from pc_rllib.control.registry import ALL
-from pc_rllib.report.statistics.estimates import MEASURES, Comparison, Difference, Entry, Estimate
+from pc_rllib.report.statistics.estimates import MEASURES, Comparison, Difference, Estimate
 from reproduce import published
 from reproduce.cells import DEMANDS, Cells, finished, interval, mean_cell, on_every_seed
 
@@ -37,18 +35,10 @@ def claims() -> Cells:
     return cells
 
 
-def _totals_cells(entry: Entry, theirs: Sequence[float] | None) -> list[str]:
-    by_column, cells = dict(zip(published.COLUMNS, theirs or (), strict=False)), []
-    for measure in MEASURES:
-        ours = mean_cell(entry, measure.column, 10.0**measure.exponent)
-        cells.append(f"{ours} *({by_column[measure.column]:.1f})*" if theirs else f"{ours} *(gridlock)*")
-    return cells
-
-
 def totals(demand: str) -> Cells:
-    cells = [["Controller", "Finished", *(f"{m.name} (1e{m.exponent} {m.unit})" for m in MEASURES)]]
-    entries = on_every_seed(demand)
-    for entry in (entries[name] for name in ALL):
-        theirs = published.TOTALS[demand][entry.controller]
-        cells.append([f"`{entry.label}`", finished(entry), *_totals_cells(entry, theirs)])
+    cells, entries = [["Controller", "Finished", *published.HEADER]], on_every_seed(demand)
+    for name in ALL:
+        means = {own.column: mean_cell(entries[name], own.column, 10.0**own.exponent) for own in MEASURES}
+        pairs = [published.beside(mean, demand, name, column) for column, mean in means.items()]
+        cells.append([f"`{name}`", finished(entries[name]), *pairs])
     return cells

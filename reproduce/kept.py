@@ -34,6 +34,8 @@ def _without_places(value: Any) -> Any:
     """Where a file lay is of no use to anyone else."""
     if isinstance(value, dict):
         return {key: _without_places(own) for key, own in value.items()}
+    if isinstance(value, list):
+        return [_without_places(own) for own in value]
     return "/".join(Path(value).parts[-2:]) if isinstance(value, str) and Path(value).is_absolute() else value
 
 

@@ -25,6 +25,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "auto": grid.auto_against_a_number,
     "worth": grid.worth_of_the_penalty,
     "locking": grid.locking,
+    "cities-headline": cities.headline,
     "general": cities.general,
     "camera": cities.camera,
     "metering": metering.against_the_rest,

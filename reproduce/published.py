@@ -1,9 +1,12 @@
 """The paper's results, from one seed each (Yu et al., arXiv 2308.12985)."""
 
-COLUMNS = ("en_ttt", "pn_ttt", "pn_ttd", "cordon_queue", "co2")
+from pc_rllib.report.statistics.estimates import MEASURES
+
+HEADER = [f"{measure.name} (1e{measure.exponent} {measure.unit})" for measure in MEASURES]
+_COLUMNS = ("en_ttt", "pn_ttt", "pn_ttd", "cordon_queue", "co2")
 
 # In the tables' units. None is a gridlock.
-TOTALS: dict[str, dict[str, tuple[float, ...] | None]] = {
+_TOTALS: dict[str, dict[str, tuple[float, ...] | None]] = {
     "paper-1": {
         "marl": (239.93, 57.75, 22.06, 75.02, 48.54),
         "marl-async": (240.55, 58.62, 22.12, 75.30, 48.48),
@@ -32,3 +35,9 @@ GAINS = {
     "paper-1": {"en_ttt": 26.7, "pn_ttt": 16.8, "cordon_queue": 30.7, "co2": 23.1},
     "paper-2": {"en_ttt": 31.1, "pn_ttt": 18.0, "cordon_queue": 14.9, "co2": 29.0},
 }
+
+
+def beside(ours: str, demand: str, controller: str, column: str) -> str:
+    """A table's cell: our figure, then the paper's in italics."""
+    theirs = _TOTALS[demand][controller]
+    return f"{ours} *({theirs[_COLUMNS.index(column)]:.1f})*" if theirs else f"{ours} *(gridlock)*"

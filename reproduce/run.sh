@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs the steps behind docs/results.md and docs/paper.md, and keeps their rows in docs/data.
-# Any step can be stopped and run again. Usage: reproduce/run.sh STEP...
+# Runs the steps behind docs/results.md, docs/paper.md and docs/metering.md, and keeps their rows in docs/data.
+# CITIES is the folder of DLR-TS/sumo-scenarios. Any step can be stopped and run again. Usage: reproduce/run.sh STEP...
 set -euo pipefail
 cd "$(dirname "$0")/.."
 runs=${RUNS:-runs/reproduce}
@@ -52,8 +52,22 @@ for step in "$@"; do
       --workers "${WORKERS:-2}" --resume --out "$runs/paper"
     ;;
   paper)
-    evaluate published/paper-1 paper-1-full "${as_published[@]}" --policy "$runs/paper" --seeds 15000
-    evaluate published/paper-2 paper-2-full "${as_published[@]}" --policy "$runs/paper" --seeds 20000
+    evaluate published/paper-1 paper-1-full "${as_published[@]}" --policy "$runs/paper" --seeds 15000 \
+      --controllers "${CONTROLLERS:-all}"
+    evaluate published/paper-2 paper-2-full "${as_published[@]}" --policy "$runs/paper" --seeds 20000 \
+      --controllers "${CONTROLLERS:-all}"
+    ;;
+  metering-twin)
+    evaluate metering/twin twin --controllers marl,marl-local,mpc,pi,fixed --seeds "${SEEDS:-1-6}"
+    ;;
+  metering-locking)
+    pc-rllib study "${CITIES:?}/hamburg/network.net.xml.gz" --set traffic.demand_s=1200 --set demand.scale=4 $workers \
+      --out "$runs/metering/locking"
+    evaluate metering/locking "$runs/metering/locking/scenario.yaml" --controllers marl,marl-local,fixed --seeds "${SEEDS:-1-4}"
+    ;;
+  metering-calm)
+    evaluate metering/calm "${CITIES:?}/hamburg/run_simulation.sumocfg" --set 'region.box=[1095,1075,2905,2715]' \
+      --set drive.signals=all --set simulation.drain=true --controllers marl,marl-local,fixed --seeds "${SEEDS:-1-3}"
     ;;
   page)
     python -m reproduce page
