@@ -4,7 +4,7 @@ import copy
 import difflib
 import re
 import typing
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeVar
@@ -50,7 +50,6 @@ class Settings(BaseModel):
         return value
 
 
-BY_FLAG = "on the command line"
 SettingsT = TypeVar("SettingsT", bound=Settings)
 
 
@@ -68,14 +67,19 @@ def _keys_at(model: type[Settings], location: Iterable[Any]) -> list[str]:
     return list(model.model_fields)
 
 
+def overlap(one: str, other: str) -> bool:
+    """Whether two dotted keys are the same, or one is inside the other."""
+    return f"{one}.".startswith(f"{other}.") or other.startswith(f"{one}.")
+
+
 def validate(
     model: type[SettingsT],
     content: Mapping[str, Any],
     source: str,
     overridden: Iterable[str] = (),
-    changed_where: str = BY_FLAG,
+    by_recipe: Collection[str] = (),
 ) -> SettingsT:
-    """Check `content`, blaming the change for the `overridden` keys and `source` for the rest."""
+    """Check `content`. An `overridden` key is blamed on a flag unless it is `by_recipe`, any other on `source`."""
     try:
         return model.model_validate(content)
     except ValidationError as error:
@@ -93,8 +97,9 @@ def validate(
         cause = f"must hold `key: value` lines, not {repr(problem['input'])[:60]}"
     else:
         cause = f"{problem['msg'].removeprefix('Input ')}, not {repr(problem['input'])[:60]}"
-    if any(f"{name}.".startswith(f"{key}.") or key.startswith(f"{name}.") for name in overridden):
-        source += f" (as changed {changed_where})"
+    if blamed := [name for name in overridden if overlap(name, key)]:
+        is_recipes = all(name in by_recipe for name in blamed)
+        source += " (as changed by scenario_settings)" if is_recipes else " (as changed on the command line)"
     raise InputError(f"{source}: {key}: {cause}" if key else f"{source}: {cause}")
 
 

@@ -11,11 +11,11 @@ from pydantic import Field, field_validator, model_validator
 from pc_rllib.errors import InputError
 from pc_rllib.inputs.locations import lasting_if_missing
 from pc_rllib.inputs.settings import (
-    BY_FLAG,
     Settings,
     flatten,
     is_built_in,
     locate,
+    overlap,
     source_name,
     user_path,
     validate,
@@ -186,13 +186,14 @@ def load_recipe(
         return Path() if key in changes else path.parent
 
     same_rules = rules_alone(recorded.get("scenario"))
-    changed_where = BY_FLAG if any(key.startswith("scenario_settings") for key in changes) else "by scenario_settings"
 
     def scenario_at(
         key: str, name: str, settings: Mapping[str, Any], record: Mapping[str, Any] | None = same_rules
     ) -> Scenario:
+        where = "scenario_settings" if key == "scenario" else key
+        from_file = [own for own in settings if not any(overlap(f"{where}.{own}", flag) for flag in changes)]
         try:
-            return load_scenario(name, settings, base(key), record, changed_where)
+            return load_scenario(name, settings, base(key), record, from_file)
         except InputError as error:
             raise InputError(f"{source}: {key}: {error}") from None
 

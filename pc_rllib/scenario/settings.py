@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -18,7 +18,6 @@ from pydantic import (
 
 from pc_rllib.inputs.locations import fetch_beside
 from pc_rllib.inputs.settings import (
-    BY_FLAG,
     Settings,
     flatten,
     locate,
@@ -346,11 +345,12 @@ def load_scenario(
     overrides: Mapping[str, Any] | None = None,
     base: Path = Path(),
     recorded: Mapping[str, Any] | None = None,
-    changed_where: str = BY_FLAG,
+    by_recipe: Collection[str] = (),
 ) -> Scenario:
     """A built-in scenario, a YAML file or a SUMO configuration, with the dotted keys of `overrides` set.
 
-    `recorded` is the scenario as a run that is to go on has stored it.
+    `recorded` is the scenario as a run that is to go on has stored it. `by_recipe` are the keys of `overrides`
+    that a recipe's file gave, for the messages.
     """
     overrides = overrides or {}
     path = locate(name_or_path, "sumo_assets", "scenario", base)
@@ -369,7 +369,7 @@ def load_scenario(
     if recorded:
         content = as_first_written(content, recorded, name_or_path, path)
     source = source_name(name_or_path, path)
-    scenario = validate(Scenario, with_overrides(content, overrides), source, overrides, changed_where)
+    scenario = validate(Scenario, with_overrides(content, overrides), source, overrides, by_recipe)
     paths = {}
     for key, value in file_paths(scenario).items():
         folder = Path() if key in overrides or (key.startswith("regions.") and "regions" in overrides) else path.parent

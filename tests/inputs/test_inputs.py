@@ -129,7 +129,9 @@ def test_a_recipe_finds_its_scenario_beside_itself(tmp_path):
 def test_a_bad_scenario_setting_is_blamed_on_the_recipe_or_the_flag_that_gave_it(tmp_path, refused):
     (recipe := tmp_path / "r.yaml").write_text("scenario: tiny\nscenario_settings: {grid: {rows: many}}\n")
     words = ("--out", tmp_path / "out")
-    assert "r.yaml: scenario: tiny (as changed by scenario_settings): grid.rows" in refused("train", recipe, *words)
+    for other in ((), ("--set", "grid.columns=2")):
+        message = refused("train", recipe, *other, *words)
+        assert "r.yaml: scenario: tiny (as changed by scenario_settings): grid.rows" in message
     assert "tiny (as changed on the command line): grid" in refused("train", "smoke", "--set", "grid.rows=many", *words)
 
 
