@@ -140,8 +140,9 @@ def evaluate(
     with folder.locked():
         failed = run_evaluation(folder, variants, episodes, resources or Resources(), gui)
         from pc_rllib.report.page.writing import write_page
+        from pc_rllib.report.results import read_results
 
-        return replace(write_page(folder), failed=tuple(failed))
+        return replace(write_page(read_results(folder)), failed=tuple(failed))
 
 
 def calibrate(
@@ -223,7 +224,7 @@ def write_report(out: Location) -> "Results":
 
     read_results(folder := input_folder(out))  # before the lock leaves a file in somebody else's folder
     with folder.locked():
-        return write_page(folder)
+        return write_page(read_results(folder))
 
 
 def demo(out: Location, *, resources: Resources | None = None) -> "Results":

@@ -175,5 +175,9 @@ def study(
         from pc_rllib.report.results import read_results
         from pc_rllib.report.study.install import write_install
 
-        write_install(folder, planned, read_results(folder))
-        return replace(write_page(folder), failed=tuple(failed))
+        results = read_results(folder)
+        try:
+            write_install(folder, planned, results)
+        finally:  # the page comes second since it links to the sheets, and is of use without them
+            write_page(results)
+        return replace(results, failed=tuple(failed))

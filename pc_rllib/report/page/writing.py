@@ -20,7 +20,7 @@ from pc_rllib.report.figures.style import colour, rendered, styled
 from pc_rllib.report.figures.traces import MOST_SEEDS, read_traces
 from pc_rllib.report.page.moving_map import moving_map
 from pc_rllib.report.page.templates import template
-from pc_rllib.report.results import REPORT_FILE, Results, read_results
+from pc_rllib.report.results import REPORT_FILE, Results
 from pc_rllib.report.statistics.estimates import Comparison
 from pc_rllib.report.study.verdict import VERDICT_FILE
 from pc_rllib.storage import Folder
@@ -125,8 +125,8 @@ def _drawings(results: Results, comparison: Comparison) -> dict[str, Callable[[]
     return drawings | {"fairness": partial(network.fairness, comparison)}
 
 
-def write_page(folder: Folder) -> Results:
-    results = read_results(folder)
+def write_page(results: Results) -> Results:
+    folder = results.store.folder
     sections = [
         {
             "title": tables.case_title(results, comparison),

@@ -9,7 +9,7 @@ from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.study.outcomes import MOST_HARM_PERCENT, costs_percent, harms, paired
 from pc_rllib.progress import counted
 from pc_rllib.report.statistics.comparability import teleported_traffic, unequal_traffic
-from pc_rllib.report.statistics.estimates import Comparison, Entry, paired_difference
+from pc_rllib.report.statistics.estimates import Comparison, Entry, Estimate, paired_difference
 from pc_rllib.report.statistics.judging import LEVEL, Judgement, gain_percent, judge, measure_of
 from pc_rllib.report.study import effects
 from pc_rllib.report.study.options import in_words, options, rows_beside
@@ -48,9 +48,11 @@ def is_clear(rows: Sequence[Row], own_rows: Sequence[Row]) -> bool:
     return bool(_obstacle(entry, own)) or judge(entry, own).kind != "too_few_seeds"
 
 
-def _saving(entry: Entry, own: Entry, judgement: Judgement) -> tuple[dict[str, float | None], list[str]]:
+def _saving(
+    entry: Entry, own: Entry, judgement: Judgement, gain: Estimate | None
+) -> tuple[dict[str, float | None], list[str]]:
     """In seconds a trip and in vehicle-hours, and in words with its one interval."""
-    column, gain = measure_of(entry, own), gain_percent(entry, own)
+    column = measure_of(entry, own)
     trip, total = (paired_difference(entry, own, key) for key in ("delay_s", "delay_veh_h"))
     figures = {key: -own.absolute.mean if own else None for key, own in (("saving_s", trip), ("saving_veh_h", total))}
     sentences = []
@@ -186,8 +188,8 @@ def study_verdict(
     split = _split(
         entry, _entry("", rows_beside(beside, twin)) if twin else entry if runs else entry_of(card.local_twin), own
     )
-    figures, saving = _saving(entry, own, judgement)
     gain, (ours, theirs) = gain_percent(entry, own), _teleports(entry, own)
+    figures, saving = _saving(entry, own, judgement, gain)
     kind: str = judgement.kind if study.get("was_chosen", True) else "keep"
     minutes = _minutes_needed(study, judgement, len(own.rows)) if kind == "too_few_seeds" else None
     text = _answer(kind, saving, minutes)
