@@ -27,6 +27,16 @@ def _changes(means: np.ndarray) -> np.ndarray:
     return 100 * (means[:, 0, 0] / means[:, 1:, 0].min(axis=1) - 1)
 
 
+def _networks() -> dict[str, dict[str, np.ndarray]]:
+    """By demand: the means of each city, of all the towns, and of the town where the policy does worst."""
+    cities = {city.title(): _means(city) for city in _CITIES}
+    return {
+        scale: {name: own[scale] for name, own in cities.items()}
+        | {f"Mean of {len(towns)} generated towns": towns, "The worst town": towns[[_changes(towns).argmax()]]}
+        for scale, towns in sorted(_means("towns").items())
+    }
+
+
 def _line(scale: str, name: str, means: np.ndarray) -> list[str]:
     cells = [f"{delay_s:.1f} ({round(teleports, 1):g})" for delay_s, teleports in means.mean(axis=0)]
     return [name, scale, *cells, f"{_changes(means).mean():+z.1f}"]
@@ -34,21 +44,15 @@ def _line(scale: str, name: str, means: np.ndarray) -> list[str]:
 
 def general() -> Cells:
     cells = [["Network", "Demand", *(f"`{name}`" for name in _CONTROLLERS), "`marl` against the best rule (%)"]]
-    cities, towns = {city: _means(city) for city in _CITIES}, _means("towns")
-    for scale, means in sorted(towns.items()):
-        cells += [_line(scale, city.title(), own[scale]) for city, own in cities.items()]
-        cells.append(_line(scale, f"Mean of {len(means)} towns", means))
-        cells.append(_line(scale, "The worst town", means[[_changes(means).argmax()]]))
+    for scale, networks in _networks().items():
+        cells += [_line(scale, name, means) for name, means in networks.items()]
     return cells
 
 
 def headline() -> Cells:
     """At each network's own demand, in whole seconds."""
     cells = [["Network", "Agents", "Own programs", "Best of those and two simple rules", "Agents against that"]]
-    towns = _means("towns")["1"]
-    found = {city.title(): _means(city)["1"] for city in _CITIES}
-    found |= {f"Mean of {len(towns)} generated towns": towns, "The worst of them": towns[[_changes(towns).argmax()]]}
-    for name, means in found.items():
+    for name, means in _networks()["1"].items():
         delays_s = means[:, :, 0]
         shown = delays_s[:, 0], delays_s[:, _CONTROLLERS.index("fixed")], delays_s[:, 1:].min(axis=1)
         cells.append([name, *(f"{own.mean():.0f} s" for own in shown), f"{_changes(means).mean():+z.0f}%"])
