@@ -49,6 +49,7 @@ for step in "$@"; do
   paper-train)
     [ -e "$runs/paper" ] || { mkdir -p "$runs" && cp -r reproduce/paper-so-far "$runs/paper"; }
     pc-rllib train paper --set scenario=paper-2-full "${as_published[@]}" --set evaluation.every_episodes=0 \
+      --set "episodes=${EPISODES:-50}" \
       --workers "${WORKERS:-2}" --resume --out "$runs/paper"
     ;;
   paper)
