@@ -144,6 +144,11 @@ class Simulation:
             self._last_moved_s = self._time_s
         return self._time_s - self._last_moved_s >= self._settings.simulation.gridlock_s
 
+    def _has_drained(self) -> bool:
+        """Nobody is still to come. A shut gate's queue may reach past the network's edge, if the regions are empty."""
+        at_the_edge = 0 if any(self.snapshot.region_ttts) else self._trips.waiting
+        return bool(self.sumo.simulation.getMinExpectedNumber() <= self._trips.running + at_the_edge)
+
     def _check_for_end(self, since_s: float) -> None:
         vehicles = self._trips.travelling
         if self.is_empty:
@@ -152,7 +157,7 @@ class Simulation:
             self.status, self._detail = "completed", "only parked vehicles are left"
         elif place := self._gridlock.check(self._time_s):
             self.status, self._detail = "gridlock", place
-            if self._gridlock.all_wait_at_red and self.sumo.simulation.getMinExpectedNumber() <= self._trips.running:
+            if self._gridlock.all_wait_at_red and self._has_drained():
                 self.status, self._detail = "stranded", f"{counted(vehicles, 'vehicle')} left at a red that never ends"
         elif self._time_s >= self._end_s:
             self.status, self._detail = "completed", "reached the end that its SUMO configuration sets"

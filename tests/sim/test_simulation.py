@@ -127,8 +127,9 @@ def test_a_ring_of_queues_is_a_gridlock(tmp_path):
     assert "a ring of queues" in row["detail"]
 
 
-def test_a_long_wait_at_a_closed_gate_is_no_gridlock_even_once_all_else_has_drained(tmp_path):
-    held = '<flow id="held" begin="0" end="100" period="10" from="north2" to="south2-out"/>'
+@pytest.mark.parametrize("left", [10, 100])  # the gate holds about 50, so the rest wait to enter the network
+def test_a_long_wait_at_a_closed_gate_is_no_gridlock_even_once_all_else_has_drained(tmp_path, left):
+    held = f'<flow id="held" begin="0" end="100" number="{left}" from="north2" to="south2-out"/>'
     scenario = grid_city(tmp_path, held + FAR_AWAY.replace("3000", "1500"))
     with Simulation(scenario, 1) as simulation:
         panel(simulation).close_gates([gate.id == "north2" for gate in scenario.cordon.gates])
@@ -136,4 +137,4 @@ def test_a_long_wait_at_a_closed_gate_is_no_gridlock_even_once_all_else_has_drai
             simulation.advance()
         row = simulation.result().row
     assert (row["status"], row["arrived"]) == ("stranded", 150)
-    assert row["detail"] == "10 vehicles left at a red that never ends"
+    assert row["detail"] == f"{left} vehicles left at a red that never ends"
