@@ -9,20 +9,20 @@ from reproduce import published
 from reproduce.cells import DEMANDS, Cells
 from reproduce.kept import kept_rows
 
-_ENDS = {"completed": "empty", "stranded": "cars left at red", "gridlock": "gridlock", "time_limit": "out of time"}
-
 
 def _rows(demand: str) -> dict[str, Row]:
     return {row["controller"]: row for row in kept_rows(f"published/{demand}")}
 
 
-def _has_totals(row: Row) -> bool:
-    """A few cars left at red add next to nothing, but a lock cuts the totals short."""
-    return row["status"] in ("completed", "stranded")
+def _end(row: Row) -> str:
+    if row["status"] == "stranded":
+        return f"{row['left_over']:,} left at red"
+    return "all arrived" if row["status"] == "completed" else str(row["status"]).replace("_", " ")
 
 
 def _cell(row: Row, value: float) -> str:
-    return f"{value:.1f}" if _has_totals(row) else "-"
+    """Vehicles left at red could only add to a total. A lock stops the episode too early for one to mean anything."""
+    return {"completed": f"{value:.1f}", "stranded": f"≥ {value:.1f}"}.get(row["status"], "-")
 
 
 def totals(demand: str) -> Cells:
@@ -33,24 +33,20 @@ def totals(demand: str) -> Cells:
         ours = {own.column: _cell(row, row[own.column] / 10**own.exponent) for own in MEASURES}
         whole, *rest = (published.beside(cell, demand, name, column) for column, cell in ours.items())
         on_the_road = _cell(row, (row["en_ttt"] - row["backlog_ttt"]) / 1e5)
-        cells.append([f"`{name}`", _ENDS[row["status"]], whole, on_the_road, *rest])
+        cells.append([f"`{name}`", _end(row), whole, on_the_road, *rest])
     return cells
 
 
 def judged(rows: Mapping[str, Row], column: str, claimed: float) -> list[str]:
-    """The gain of `marl` over the best baseline that did not lock, that baseline, and what is left of the claim."""
-    rivals = [row for name, row in rows.items() if name in baselines() and _has_totals(row)]
-    if not _has_totals(rows["marl"]):
-        return ["-", "-", "not held: `marl` did not finish"]
-    if not rivals:
-        return ["-", "-", "held: no baseline finished"]
+    """The gain of `marl` over the best baseline that finished, that baseline, and what is left of the claim."""
+    marl = rows["marl"]
+    if marl["status"] not in ("completed", "stranded"):
+        return ["-", "-", "not held"]
+    rivals = [row for name, row in rows.items() if name in baselines() and row["status"] == "completed"]
     rival = min(rivals, key=lambda row: row[column])
-    gain = 100 * (1 - rows["marl"][column] / rival[column])
-    return [
-        f"{gain:.1f}",
-        f"`{rival['controller']}`",
-        "held" if gain >= claimed else "smaller" if gain > 0 else "not held",
-    ]
+    gain, is_whole = 100 * (1 - marl[column] / rival[column]), marl["status"] == "completed"
+    verdict = "not held" if gain < claimed else "held" if is_whole else "unclear"
+    return [f"{gain:.1f}" if is_whole else f"≤ {gain:.1f}", f"`{rival['controller']}`", verdict]
 
 
 def claims() -> Cells:

@@ -9,6 +9,7 @@ demands=${DEMANDS:-paper-1 paper-2}
 workers=${WORKERS:+--workers $WORKERS}
 # The best number for Ks on the tuning seeds.
 declare -A ks=([paper-1]=36000 [paper-2]=36000 [paper-1-full]=2500 [paper-2-full]=7500)
+declare -A published_seed=([paper-1]=15000 [paper-2]=20000)
 as_published=(
   --set grid.measured_links=interior
   --set 'control={critical_ttt: 17000, ks: 750, bang_bang: {threshold: 20000}, max_pressure: {switch_margin: 0}}'
@@ -47,16 +48,20 @@ for step in "$@"; do
     cp "$runs"/figures/figures/{mfd,metering}.png docs/figures
     ;;
   paper-train)
-    [ -e "$runs/paper" ] || { mkdir -p "$runs" && cp -r reproduce/paper-so-far "$runs/paper"; }
     pc-rllib train paper --set scenario=paper-2-full "${as_published[@]}" --set evaluation.every_episodes=0 \
-      --set "episodes=${EPISODES:-50}" \
-      --workers "${WORKERS:-2}" --resume --out "$runs/paper"
+      --set "episodes=${EPISODES:-50}" --workers "${WORKERS:-2}" --resume --out "$runs/paper"
     ;;
   paper)
-    evaluate published/paper-1 paper-1-full "${as_published[@]}" --policy "$runs/paper" --seeds 15000 \
-      --controllers "${CONTROLLERS:-all}"
-    evaluate published/paper-2 paper-2-full "${as_published[@]}" --policy "$runs/paper" --seeds 20000 \
-      --controllers "${CONTROLLERS:-all}"
+    for demand in $demands; do
+      evaluate "published/$demand" "$demand-full" "${as_published[@]}" --seeds "${published_seed[$demand]}" \
+        --policy "${POLICY:-reproduce/paper-policy}" --controllers "${CONTROLLERS:-all}"
+    done
+    ;;
+  paper-red-limit)
+    for demand in $demands; do
+      evaluate "red-limit/$demand" "$demand-full" "${as_published[@]}" --seeds "${published_seed[$demand]}" \
+        --policy "${POLICY:-reproduce/paper-policy}" --controllers marl --set signals.max_red_s=120
+    done
     ;;
   metering-twin)
     evaluate metering/twin twin --controllers marl,marl-local,mpc,pi,fixed --seeds "${SEEDS:-1-6}"

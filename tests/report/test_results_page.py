@@ -74,6 +74,12 @@ def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_re
     assert Recipe.model_validate(policy.description.recipe) == load_recipe("general").recipe
 
 
+@pytest.mark.parametrize("demand", DEMANDS)
+def test_the_rows_run_as_published_are_of_the_kept_policy(demand):
+    policy = load_policy(DOCS.parent / "reproduce/paper-policy")
+    assert kept_record(f"published/{demand}")["policy"] == policy.fingerprint
+
+
 def test_a_built_in_recipe_made_the_grid_policy():
     assert Recipe.model_validate(load_policy().description.recipe) == load_recipe("grid").recipe
 
@@ -90,16 +96,18 @@ def test_a_claim_of_thirty_percent(mean, half_width, expected):
     ("status", "en_ttt", "expected"),
     [
         ("completed", 60, ["40.0", "`pi`", "held"]),
-        ("stranded", 90, ["10.0", "`pi`", "smaller"]),
+        ("stranded", 60, ["≤ 40.0", "`pi`", "unclear"]),
+        ("stranded", 90, ["≤ 10.0", "`pi`", "not held"]),
         ("completed", 110, ["-10.0", "`pi`", "not held"]),
-        ("gridlock", 10, ["-", "-", "not held: `marl` did not finish"]),
+        ("gridlock", 10, ["-", "-", "not held"]),
     ],
 )
-def test_a_claim_on_one_seed_is_judged_against_the_best_baseline_that_did_not_lock(status, en_ttt, expected):
+def test_a_claim_on_one_seed_is_judged_against_the_best_baseline_that_finished(status, en_ttt, expected):
     episodes = (
         ("marl", status, en_ttt),
         ("pi", "completed", 100),
         ("fixed", "gridlock", 5),
+        ("bang-bang", "stranded", 6),
         ("marl-local", "completed", 7),
     )
     rows = {own[0]: dict(zip(("controller", "status", "en_ttt"), own, strict=True)) for own in episodes}
