@@ -10,19 +10,23 @@ from reproduce.cells import DEMANDS, Cells
 from reproduce.kept import kept_rows
 
 
-def _rows(demand: str) -> dict[str, Row]:
-    return {row["controller"]: row for row in kept_rows(f"published/{demand}")}
+def _rows(demand: str, kept_as: str = "published") -> dict[str, Row]:
+    return {row["controller"]: row for row in kept_rows(f"{kept_as}/{demand}")}
 
 
 def _end(row: Row) -> str:
     if row["status"] == "stranded":
-        return f"{row['left_over']:,} left at red"
+        return f"stranded: {row['left_over']:,}"
     return "all arrived" if row["status"] == "completed" else str(row["status"]).replace("_", " ")
 
 
 def _cell(row: Row, value: float) -> str:
     """Vehicles left at red could only add to a total. A lock stops the episode too early for one to mean anything."""
     return {"completed": f"{value:.1f}", "stranded": f"≥ {value:.1f}"}.get(row["status"], "-")
+
+
+def _on_the_road(row: Row) -> str:
+    return _cell(row, (row["en_ttt"] - row["backlog_ttt"]) / 1e5)
 
 
 def totals(demand: str) -> Cells:
@@ -32,8 +36,17 @@ def totals(demand: str) -> Cells:
         row = rows[name]
         ours = {own.column: _cell(row, row[own.column] / 10**own.exponent) for own in MEASURES}
         whole, *rest = (published.beside(cell, demand, name, column) for column, cell in ours.items())
-        on_the_road = _cell(row, (row["en_ttt"] - row["backlog_ttt"]) / 1e5)
-        cells.append([f"`{name}`", _end(row), whole, on_the_road, *rest])
+        cells.append([f"`{name}`", _end(row), whole, _on_the_road(row), *rest])
+    return cells
+
+
+def with_a_limit_on_red() -> Cells:
+    en_ttt, *others = published.HEADER
+    cells = [["Demand", "End", en_ttt, "Less the wait to enter", *others]]
+    for number, demand in enumerate(DEMANDS, 1):
+        (row,) = kept_rows(f"red-limit/{demand}")
+        whole, *rest = (_cell(row, row[own.column] / 10**own.exponent) for own in MEASURES)
+        cells.append([str(number), _end(row), whole, _on_the_road(row), *rest])
     return cells
 
 
@@ -49,10 +62,11 @@ def judged(rows: Mapping[str, Row], column: str, claimed: float) -> list[str]:
     return [f"{gain:.1f}" if is_whole else f"≤ {gain:.1f}", f"`{rival['controller']}`", verdict]
 
 
-def claims() -> Cells:
+def claims(kept_as: str = "published") -> Cells:
+    """`kept_as` is where the row of `marl` is. The baselines are always those run as published."""
     cells = [["Demand", "Measure", "Published gain (%)", "Our gain (%)", "Against", "Claim"]]
     for number, demand in enumerate(DEMANDS, 1):
-        rows, gains = _rows(demand), published.GAINS[demand]
+        rows, gains = _rows(demand) | _rows(demand, kept_as), published.GAINS[demand]
         for measure in (measure for measure in MEASURES if measure.column in gains):
             claimed = gains[measure.column]
             cells.append([str(number), measure.name, f"{claimed:.1f}", *judged(rows, measure.column, claimed)])

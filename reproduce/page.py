@@ -20,6 +20,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "totals": claims.totals,
     "published-claims": as_published.claims,
     "published-totals": as_published.totals,
+    "red-limit": as_published.with_a_limit_on_red,
     "differences": grid.differences,
     "baselines": grid.every_baseline,
     "auto": grid.auto_against_a_number,
@@ -35,7 +36,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
 
 def _markdown(cells: Cells) -> str:
     header, *rows = cells
-    is_number = [any(re.match(r"[\\\[+-]*\d", row[column]) for row in rows) for column in range(len(header))]
+    is_number = [any(re.match(r"[\\\[+≤≥ -]*\d", row[column]) for row in rows) for column in range(len(header))]
     lines = [header, ["---:" if number else "---" for number in is_number], *rows]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 

@@ -75,9 +75,10 @@ def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_re
 
 
 @pytest.mark.parametrize("demand", DEMANDS)
-def test_the_rows_run_as_published_are_of_the_kept_policy(demand):
+@pytest.mark.parametrize("kept_as", ["published", "red-limit"])
+def test_the_rows_run_as_published_are_of_the_kept_policy(kept_as, demand):
     policy = load_policy(DOCS.parent / "reproduce/paper-policy")
-    assert kept_record(f"published/{demand}")["policy"] == policy.fingerprint
+    assert kept_record(f"{kept_as}/{demand}")["policy"] == policy.fingerprint
 
 
 def test_a_built_in_recipe_made_the_grid_policy():
