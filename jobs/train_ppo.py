@@ -64,7 +64,11 @@ class Ppo(pc_rllib.PolicyController):
 
 
 results = pc_rllib.evaluate(
-    arguments.scenario, arguments.out / "sweep", controllers="__main__:Ppo,marl,fixed", seeds=arguments.seeds
+    arguments.scenario,
+    arguments.out / "sweep",
+    controllers="__main__:Ppo,marl,fixed",
+    seeds=arguments.seeds,
+    overrides={"signals.max_red_s": 120},  # so short a training can leave the last vehicles at red for good
 )
 for row in results.rows:
     print(f"{row['controller']}, seed {row['seed']}: {row['status']}, EN-TTT {row['en_ttt']:,.0f} veh·s")
