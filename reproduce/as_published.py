@@ -9,6 +9,8 @@ from reproduce import published
 from reproduce.cells import DEMANDS, Cells
 from reproduce.kept import kept_rows
 
+_HEADER = ("End", published.HEADER[0], "Less the wait to enter", *published.HEADER[1:])
+
 
 def _rows(demand: str, kept_as: str = "published") -> dict[str, Row]:
     return {row["controller"]: row for row in kept_rows(f"{kept_as}/{demand}")}
@@ -29,23 +31,24 @@ def _on_the_road(row: Row) -> str:
     return _cell(row, (row["en_ttt"] - row["backlog_ttt"]) / 1e5)
 
 
+def _measured(row: Row) -> dict[str, str]:
+    return {own.column: _cell(row, row[own.column] / 10**own.exponent) for own in MEASURES}
+
+
 def totals(demand: str) -> Cells:
-    en_ttt, *others = published.HEADER
-    cells, rows = [["Controller", "End", en_ttt, "Less the wait to enter", *others]], _rows(demand)
+    cells, rows = [["Controller", *_HEADER]], _rows(demand)
     for name in ALL:
         row = rows[name]
-        ours = {own.column: _cell(row, row[own.column] / 10**own.exponent) for own in MEASURES}
-        whole, *rest = (published.beside(cell, demand, name, column) for column, cell in ours.items())
+        whole, *rest = (published.beside(cell, demand, name, column) for column, cell in _measured(row).items())
         cells.append([f"`{name}`", _end(row), whole, _on_the_road(row), *rest])
     return cells
 
 
 def with_a_limit_on_red() -> Cells:
-    en_ttt, *others = published.HEADER
-    cells = [["Demand", "End", en_ttt, "Less the wait to enter", *others]]
+    cells = [["Demand", *_HEADER]]
     for number, demand in enumerate(DEMANDS, 1):
         (row,) = kept_rows(f"red-limit/{demand}")
-        whole, *rest = (_cell(row, row[own.column] / 10**own.exponent) for own in MEASURES)
+        whole, *rest = _measured(row).values()
         cells.append([str(number), _end(row), whole, _on_the_road(row), *rest])
     return cells
 
