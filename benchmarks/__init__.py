@@ -1,1 +1,1 @@
-"""`make bench`: each cost beside its yardstick, in one run. docs/performance.md explains the rows."""
+"""`make bench`: each cost beside its yardstick, in one run. docs/results.md explains the rows."""

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.common import SEED, Row, isolated
+from pc_rllib.config.scenario_file import load_scenario
 from pc_rllib.scenario.prepared import prepare
-from pc_rllib.scenario.settings import load_scenario
 
 _HAMBURG = Path("hamburg", "run_simulation.sumocfg")
 _GRID_S = 150

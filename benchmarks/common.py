@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from pc_rllib.config.scenario_file import load_scenario
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
-from pc_rllib.scenario.settings import load_scenario
 
 Result = TypeVar("Result")
 SEED = 1

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import SEED, Row, full_size, isolated
+from pc_rllib.config.recipe import load_recipe
 from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.rl.learning.training_plan import plan_training
-from pc_rllib.rl.recipe import load_recipe
 from pc_rllib.scenario.sumo_tools import run_tool, sumo_environment
 
 _STEPS_A_PHASE = 7
@@ -46,8 +46,8 @@ def fixed_episode(seconds: float) -> Iterator[Row]:
 
 
 def _training(recipe: str, seconds: float) -> tuple[float, float]:
-    from pc_rllib.experiments.training.algorithm import PerimeterDQNConfig
     from pc_rllib.policy.networks.torch_networks import to_arrays
+    from pc_rllib.rl.dqn import PerimeterDQNConfig
     from pc_rllib.rl.runner import PerimeterEnvRunner
 
     plan = plan_training(load_recipe(recipe, {"scenario": "paper-2", "episode_limit_s": seconds}))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from benchmarks.common import Row, isolated
-from pc_rllib.experiments.cluster.connection import Resources, cluster
+from pc_rllib.workers.connection import Resources, cluster
 
 _UPDATES = 400
 _INPUTS, _ACTIONS, _BATCH = 13, 3, 100
@@ -24,7 +24,7 @@ def _rate(run: Callable[[], object]) -> float:
 
 
 def _ours() -> float:
-    from pc_rllib.experiments.training.algorithm import PerimeterDQNConfig
+    from pc_rllib.rl.dqn import PerimeterDQNConfig
     from pc_rllib.rl.envs.rllib_env import PerimeterEnv
     from pc_rllib.rl.learning.replay import Replay, decision_transitions
 

@@ -11,14 +11,14 @@ import psutil
 
 from benchmarks.common import SEED, Row, full_size, isolated, peak_mb
 from benchmarks.episodes import fixed_row
-from pc_rllib.experiments.cluster.connection import Resources
+from pc_rllib.config.scenario_file import load_scenario
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import Store
 from pc_rllib.experiments.sweep import Sweep, Variants
+from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.file import load_policy
 from pc_rllib.scenario.prepared import prepare
-from pc_rllib.scenario.settings import load_scenario
-from pc_rllib.storage import LocalFolder
+from pc_rllib.workers.connection import Resources
 
 # 256 signals for 25. The gates grow only with the side, so each must bring more vehicles.
 _TEN_TIMES = {"grid.rows": 16, "grid.columns": 16, "demand.scale": 2.1}
@@ -30,7 +30,7 @@ def _sweep_s(workers: int) -> tuple[float, float]:
     variants = Variants(prepare(load_scenario("small", {"simulation.time_limit_s": 500})), None, False)
     with (
         tempfile.TemporaryDirectory() as out,
-        Sweep(Store(LocalFolder(Path(out))), variants, Resources(workers, "local")) as sweep,
+        Sweep(Store(open_folder(Path(out))), variants, Resources(workers, "local")) as sweep,
     ):
         sweep.run([Episode("fixed", seed) for seed in range(100, 100 + workers)])
         start = time.monotonic()

@@ -15,7 +15,7 @@ from ray.rllib.core.rl_module.rl_module import RLModule
 import pc_rllib
 
 OBSERVATION = {"leg_queues": True, "downstream": True, "red_time": True}
-REWARD = {"delay": 0, "spillback": 0, "switching": 0, "throughput": 1, "pressure": 2.5, "queue": 0.2, "long_wait": 0.1}
+REWARD = {"throughput": 1, "pressure": 2.5, "queue": 0.2, "long_wait": 0.1}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("scenario")
@@ -68,7 +68,6 @@ results = pc_rllib.evaluate(
     arguments.out / "sweep",
     controllers="__main__:Ppo,marl,fixed",
     seeds=arguments.seeds,
-    overrides={"signals.max_red_s": 120},  # so short a training can leave the last vehicles at red for good
 )
 for row in results.rows:
     print(f"{row['controller']}, seed {row['seed']}: {row['status']}, EN-TTT {row['en_ttt']:,.0f} veh·s")

@@ -4,14 +4,15 @@ Run it as a job: python jobs/tune_seeds.py RECIPE --out /absolute/folder --seeds
 """
 
 import argparse
+import sys
 from pathlib import Path
 
 from ray import tune
 
 from pc_rllib import PerimeterDQN, PerimeterDQNConfig
-from pc_rllib.inputs.settings import parse_assignments
-from pc_rllib.rl.recipe import load_recipe
-from pc_rllib.sim.service import Service, rank
+from pc_rllib.config.recipe import load_recipe
+from pc_rllib.files.settings import parse_assignments
+from pc_rllib.rl.results import best_of
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("recipe")
@@ -21,7 +22,7 @@ parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
 arguments = parser.parse_args()
 
 overrides = parse_assignments(arguments.set)
-episodes = load_recipe(arguments.recipe, overrides).recipe.episodes
+episodes = load_recipe(arguments.recipe, overrides, evaluates_on_demand=True).recipe.episodes
 config = (
     # Trials are compared by their last policy, so each ends with an evaluation, whatever the recipe says.
     PerimeterDQNConfig.from_recipe(arguments.recipe, overrides | {"evaluation.every_episodes": episodes})
@@ -41,10 +42,14 @@ results = tune.Tuner(
 if results.errors:
     raise results.errors[0]
 
-for result in results:
-    print(f"seed {result.config['seed']}: EN-TTT {result.metrics['evaluation']['en_ttt']:,.0f} veh·s")
-services = [Service.of_means(result.metrics["evaluation"]) for result in results]
-best = results[min(range(len(results)), key=lambda number: rank(services[number], services))]
+evaluations = {number: result.metrics["evaluation"] for number, result in enumerate(results)}
+for number, means in evaluations.items():
+    outcome = "did not finish" if means["unfinished"] else f"EN-TTT {means['en_ttt']:,.0f} veh·s"
+    print(f"seed {results[number].config['seed']}: {outcome}")
+winner = best_of(evaluations)
+if winner is None:
+    sys.exit("No trial finished its evaluation, so none is the best and no policy is exported")
+best = results[winner]
 algorithm = PerimeterDQN.from_checkpoint(best.checkpoint.path)
 algorithm.save_policy(arguments.out / "policy")
 algorithm.stop()

@@ -6,7 +6,7 @@ The names below are the public surface. Each is imported on first use, which kee
 import importlib
 from typing import Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "attach": "attaching",
@@ -27,9 +27,9 @@ _HOMES = {
     "Snapshot": "sim.snapshot",
     "InputError": "errors",
     "RunError": "errors",
-    "Resources": "experiments.cluster.connection",
-    "PerimeterDQN": "experiments.training.algorithm",
-    "PerimeterDQNConfig": "experiments.training.algorithm",
+    "Resources": "workers.connection",
+    "PerimeterDQN": "rl.dqn",
+    "PerimeterDQNConfig": "rl.dqn",
 }
 __all__ = list(_HOMES)
 

@@ -8,19 +8,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pc_rllib.control.registry import parse_controllers, parse_tuned
+from pc_rllib.config.recipe import load_recipe
+from pc_rllib.config.scenario_file import load_scenario
+from pc_rllib.control.registry import parse_controllers, parse_tuned, reads
 from pc_rllib.errors import InputError
-from pc_rllib.experiments.cluster.connection import Resources, cluster
-from pc_rllib.experiments.episodes import Episode, plan_episodes
-from pc_rllib.inputs.locations import input_folder, output_folder
-from pc_rllib.inputs.seeds import MAX_SEED, parse_seeds
-from pc_rllib.rl.recipe import load_recipe
-from pc_rllib.scenario.settings import Scenario, load_scenario
-from pc_rllib.storage import Folder
+from pc_rllib.experiments.episodes import one_of_each_kind, plan_episodes
+from pc_rllib.files.locations import input_folder, output_folder
+from pc_rllib.files.seeds import MAX_SEED, parse_seeds
+from pc_rllib.progress import warn
+from pc_rllib.workers.connection import Resources, cluster
 
 if TYPE_CHECKING:
     from pc_rllib.experiments.calibration.run import Calibration
-    from pc_rllib.experiments.sweep import Variants
     from pc_rllib.policy.reward import RewardFunction
     from pc_rllib.report.results import Results
 
@@ -30,35 +29,6 @@ Location = str | Path
 def _check_range(flag: str, value: int, lowest: int, highest: int) -> None:
     if not lowest <= value <= highest:
         raise InputError(f"{flag}: must be from {lowest} to {highest}, not {value}")
-
-
-def _recorded(folder: Folder, kind: str) -> dict[str, Any]:
-    from pc_rllib.experiments.records.run_file import read_run
-
-    return dict(read_run(folder).get(kind, {}))
-
-
-def _scenario_for(scenario: Location, overrides: Mapping[str, Any] | None, folder: Folder, kind: str) -> Scenario:
-    settings = load_scenario(scenario, overrides)  # first, since it is the quicker to refuse
-    recorded = _recorded(folder, kind).get("scenario")
-    return load_scenario(scenario, overrides, recorded=recorded) if recorded else settings
-
-
-def _variants(
-    settings: Scenario, episodes: list[Episode], policy: Location | None, allow_unmatched: bool, recorded: str | None
-) -> "Variants":
-    """With a policy if any of the episodes needs one. `recorded` is the fingerprint of the folder's."""
-    from pc_rllib.experiments.sweep import Variants
-    from pc_rllib.past.policies import as_begun
-    from pc_rllib.policy.choice import default_policy, named_policy
-    from pc_rllib.scenario.prepared import prepare
-
-    named = None if policy is None else named_policy(policy)
-    variants = Variants(prepare(settings), None, allow_unmatched)
-    if needs := [(variants.as_asked(e), signals) for e in episodes if (signals := variants.learned_signals(e))]:
-        defaults = (default_policy(*need, allow_unmatched, recorded) for need in needs)
-        variants.policy = as_begun(named or max(defaults, key=lambda own: own.sharing == "all"), recorded)
-    return variants
 
 
 def train(
@@ -84,10 +54,10 @@ def train(
         resources: Where the episodes run.
     """
     _check_range("--seed", seed, 0, MAX_SEED)
-    loaded, folder = load_recipe(recipe, overrides), output_folder(out)
-    if recorded := _recorded(folder, "training"):
-        loaded = load_recipe(recipe, overrides, recorded)
-    from pc_rllib.experiments.training.run import run_training
+    from pc_rllib.experiments.training import resumed_training, run_training
+
+    folder = output_folder(out)
+    loaded = load_recipe(recipe, overrides, resumed_training(folder))
     from pc_rllib.rl.learning.training_plan import plan_training
 
     run_training(plan_training(loaded, reward), folder, seed, resume, resources or Resources())
@@ -98,7 +68,7 @@ def evaluate(
     scenario: Location,
     out: Location,
     *,
-    controllers: str | Iterable[str] = "all",
+    controllers: str | Iterable[str] = "default",
     seeds: str | Iterable[int] = "1-3",
     policy: Location | None = None,
     allow_unmatched: bool = False,
@@ -112,7 +82,7 @@ def evaluate(
     Args:
         scenario: A built-in name, a YAML file, a SUMO configuration, a `.net.xml` or an `.osm`.
         out: The output folder or URI. Episodes that it already holds do not run again.
-        controllers: Names, "all" for the paper's eight, "baselines", or "MODULE:CLASS" for your own.
+        controllers: Names, "MODULE:CLASS" for your own, or the lists "default", "paper", "baselines" and "all".
         seeds: Numbers, or text such as "1-10,42". Every controller meets the same traffic on a seed.
         policy: For the agents: a policy or training folder, "general" or "shipped". By default the scenario's, else
             the grid policy where it fits, and else the general one.
@@ -126,17 +96,23 @@ def evaluate(
         `rows` as in episodes.parquet, where the `report` is, and the episodes that `failed`.
     """
     folder = output_folder(out)
-    settings = _scenario_for(scenario, overrides, folder, "evaluation")
-    episodes = plan_episodes(parse_controllers(controllers, settings.has_region), parse_seeds(seeds), sweep or {})
-    from pc_rllib.experiments.evaluation import check_display, run_evaluation, updated_run
+    settings = load_scenario(scenario, overrides)
+    if policy is not None and "policy" in (sweep or {}):
+        raise InputError("--sweep policy: takes the place of --policy, so give only one of them")
+    names = parse_controllers(controllers, settings.has_region)
+    if "signals.step_s" in (overrides or {}) and not all(reads(name, "signals.step_s") for name in names):
+        warn("signals.step_s: changes nothing for the agents, who keep the step of their policy")
+    episodes = plan_episodes(settings, names, parse_seeds(seeds), sweep or {})
+    from pc_rllib.experiments.evaluation import check_display, run_evaluation, updated_record
+    from pc_rllib.experiments.variants import Variants
 
     if gui:
         check_display()
-    kinds = list({(episode.controller, episode.variant): episode for episode in episodes}.values())
-    variants = _variants(settings, kinds, policy, allow_unmatched, _recorded(folder, "evaluation").get("policy"))
+    kinds = one_of_each_kind(episodes)
+    variants = Variants.for_episodes(settings, kinds, policy, allow_unmatched)
     for episode in kinds:
-        variants.unmatched(episode)
-    updated_run(folder, variants, episodes)  # before the lock leaves a file in somebody else's folder
+        variants.unmatched(episode)  # refuses a policy that does not fit
+    updated_record(folder, variants, episodes)  # before the lock leaves a file in somebody else's folder
     with folder.locked():
         failed = run_evaluation(folder, variants, episodes, resources or Resources(), gui)
         from pc_rllib.report.page.writing import write_page
@@ -153,7 +129,7 @@ def calibrate(
     allow_unmatched: bool = False,
     budget: int = 7,
     tuning_seeds: int | None = None,
-    controllers: str | Iterable[str] = "all",
+    controllers: str | Iterable[str] = "default",
     keep_critical_ttt: bool = False,
     exhaustive: bool = False,
     overrides: Mapping[str, Any] | None = None,
@@ -181,7 +157,7 @@ def calibrate(
     if tuning_seeds is not None:
         _check_range("--tuning-seeds", tuning_seeds, 1, 100)
     folder = output_folder(out)
-    settings = _scenario_for(scenario, overrides, folder, "calibration")
+    settings = load_scenario(scenario, overrides)
     tuned = parse_tuned(controllers, settings.has_region)
     if keep_critical_ttt and None in settings.of_regions("critical_ttt", 1):
         raise InputError(
@@ -189,27 +165,25 @@ def calibrate(
         )
     if keep_critical_ttt and not (budget and tuned):
         raise InputError("--keep-critical-ttt: leaves nothing to do without a --budget and --controllers to tune")
-    from pc_rllib.experiments.calibration.run import Request, as_begun, checked_record, run_calibration
+    from pc_rllib.experiments.calibration import run
 
-    kinds, recorded = [Episode(name, 0) for name in tuned], _recorded(folder, "calibration").get("policy")
-    variants = _variants(settings, kinds, policy, allow_unmatched, recorded)
-    try:
-        variants.unmatched(Episode("marl", 0))
-    except InputError:
-        if policy is not None:
-            raise
-        variants.policy = None  # the baselines can be calibrated before any training
-    checked_record(folder, variants)  # before the lock leaves a file in somebody else's folder
-    with folder.locked():
-        tuning_seeds, exhaustive = as_begun(folder, tuning_seeds, exhaustive)
-        request = Request(tuned, budget, tuning_seeds, keep_critical_ttt, exhaustive)
-        calibration = run_calibration(folder, variants, request, resources or Resources())
-        if calibration.mfds:
-            from pc_rllib.report.figures import network, style
+    request = run.Request(
+        controllers=tuned,
+        policy=policy,
+        allow_unmatched=allow_unmatched,
+        budget=budget,
+        tuning_seeds=tuning_seeds,
+        keep_critical_ttt=keep_critical_ttt,
+        exhaustive=exhaustive,
+        overrides=overrides or {},
+    )
+    calibration = run.calibrate(folder, settings, request, resources or Resources())
+    if calibration.mfds:
+        from pc_rllib.report.figures import network, style
 
-            with style.styled():
-                figure = network.fitted_mfds(calibration.mfds, settings.control.ttt_window_s)
-                folder.write("figures/mfd.png", style.rendered(figure, "png"))
+        with style.styled():
+            figure = network.fitted_mfds(calibration.mfds, settings.control.ttt_window_s)
+            folder.write("figures/mfd.png", style.rendered(figure, "png"))
     return calibration
 
 
@@ -222,29 +196,40 @@ def write_report(out: Location) -> "Results":
     from pc_rllib.report.page.writing import write_page
     from pc_rllib.report.results import read_results
 
-    read_results(folder := input_folder(out))  # before the lock leaves a file in somebody else's folder
+    folder = input_folder(out)
+    read_results(folder)  # before the lock leaves a file in somebody else's folder
     with folder.locked():
         return write_page(read_results(folder))
 
 
-def demo(out: Location, *, resources: Resources | None = None) -> "Results":
-    """Train from scratch on a small grid, then compare the paper's controllers on seeds that training never saw.
+def demo(out: Location, *, overrides: Mapping[str, Any] | None = None, resources: Resources | None = None) -> "Results":
+    """Train from scratch on a small grid, then compare the agents with their rivals on seeds that training never saw.
 
     Args:
         out: The output folder or URI. A demo that it already holds goes on.
+        overrides: Changes to the recipe `demo` or its scenario, by dotted key.
         resources: Where the episodes run.
     """
-    from pc_rllib.experiments.training.run import check_training_folder, run_training
+    from pc_rllib.experiments.training import check_training_folder, resumed_training, run_training
     from pc_rllib.rl.learning.training_plan import plan_training
 
-    resources, folder = resources or Resources(), output_folder(out)
-    loaded = load_recipe("demo", None, _recorded(folder, "training"))
+    resources = resources or Resources()
+    folder = output_folder(out)
+    loaded = load_recipe("demo", overrides, resumed_training(folder))
     plan = plan_training(loaded)
     check_training_folder(plan, folder, seed=0, resume=True)
     with cluster(resources) as workers:
-        # The recipe is made for rounds of two episodes.
-        run_training(plan, folder, seed=0, resume=True, resources=resources.with_workers(min(workers.processes, 2)))
-        return evaluate(loaded.recipe.scenario, out, policy=out, resources=resources.with_workers(workers.processes))
+        resources = resources.with_workers(workers.processes)
+        run_training(plan, folder, seed=0, resume=True, resources=resources)
+        return evaluate(
+            loaded.recipe.scenario,
+            out,
+            controllers="marl,fixed,actuated,greedy,pi-queue",
+            seeds="1-2",
+            policy=out,
+            overrides=loaded.recipe.scenario_settings,
+            resources=resources,
+        )
 
 
 def export(scenario: Location, out: Location, *, seed: int = 1, overrides: Mapping[str, Any] | None = None) -> Path:
@@ -257,10 +242,13 @@ def export(scenario: Location, out: Location, *, seed: int = 1, overrides: Mappi
         overrides: Changes to the scenario, by dotted key.
     """
     _check_range("--seed", seed, 0, MAX_SEED)
-    settings, folder = load_scenario(scenario, overrides), Path(out)
+    settings = load_scenario(scenario, overrides)
+    folder = Path(out)
     from pc_rllib.scenario.prepared import prepare
 
     prepared = prepare(settings)
+    for notice in prepared.notices:
+        warn(notice)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         if any(folder.iterdir()):

@@ -1,6 +1,5 @@
 """The commands that start from a city's own SUMO files, as functions. Heavy modules are imported late."""
 
-import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,19 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pc_rllib.api import Location
+from pc_rllib.config.scenario_file import ScenarioFile, load_scenario, network_key
 from pc_rllib.errors import InputError, RunError
-from pc_rllib.experiments.cluster.connection import Resources
-from pc_rllib.inputs.locations import output_folder
-from pc_rllib.inputs.settings import validate
-from pc_rllib.scenario.settings import (
-    NEW_CITY,
-    Scenario,
-    file_paths,
-    is_network,
-    is_sumo_configuration,
-    load_scenario,
-)
-from pc_rllib.storage import LocalFolder, is_uri
+from pc_rllib.files.locations import output_folder
+from pc_rllib.files.settings import flatten, validate
+from pc_rllib.files.storage import is_uri, open_folder
+from pc_rllib.progress import warn
+from pc_rllib.scenario.settings import GENERAL
+from pc_rllib.workers.connection import Resources
 
 if TYPE_CHECKING:
     from pc_rllib.report.results import Results
@@ -35,11 +29,10 @@ def _region(box: Box | None, polygon: Location | None, edges: Location | None) -
     return files | ({} if box is None else {"box": box.split(",") if isinstance(box, str) else box})
 
 
-def _city(sumocfg: Location, name: str, region: dict[str, Any]) -> Scenario:
-    if is_network(sumocfg):
-        return load_scenario(sumocfg, {"name": name, "region": region})
-    content = {"name": name, "sumocfg": str(Path(sumocfg).resolve()), "region": region} | NEW_CITY
-    return validate(Scenario, content, str(sumocfg)).read_from(str(sumocfg))
+def _refuse_if_there(*paths: Path) -> None:
+    for path in paths:
+        if path.exists():
+            raise InputError(f"{path}: already exists; remove it, or choose another --out")
 
 
 def write_cordon(
@@ -63,51 +56,57 @@ def write_cordon(
     """
     if is_uri(out) or not Path(out).name:
         raise InputError(f"--out: {out} must be the path of a file on this machine")
-    path, region = Path(out), _region(box, polygon, edges)
+    path = Path(out)
+    picture = path.with_name(f"{path.stem}.map.png")
+    region = _region(box, polygon, edges)
     if auto and region:
         raise InputError("--auto: finds the region itself, so give none")
-    picture, selection = (path.with_name(f"{path.stem}.{ending}") for ending in ("map.png", "region.txt"))
-    for target in (path, picture, *[selection] * auto):
-        if target.exists():
-            raise InputError(f"{target}: already exists; remove it, or choose another --out")
-    settings = _city(sumocfg, path.stem, {"edges": str(selection.resolve())} if auto else region)
-    from pc_rllib.scenario.city.importing import commented_file, cordon_summary
+    _refuse_if_there(path, picture)
+    if auto:
+        selection = path.with_name(f"{path.stem}.region.txt").resolve()
+        _refuse_if_there(selection)
+        region = {"edges": str(selection)}
+    if network_key(sumocfg) == "net":
+        settings = load_scenario(sumocfg, {"name": path.stem, "region": region})
+    else:
+        content = {"name": path.stem, "sumocfg": str(Path(sumocfg).resolve()), "region": region}
+        settings = validate(ScenarioFile, content, str(sumocfg)).read_from(str(sumocfg))
+    from pc_rllib.config.cordon_file import commented_file, cordon_summary
     from pc_rllib.scenario.city.survey import survey
     from pc_rllib.scenario.prepared import load_network, prepare
 
-    files, findings = {}, []
+    files = {}
+    findings = []
     if auto:
-        from pc_rllib.experiments.records.scenario_file import region_text
-        from pc_rllib.experiments.study.first_look import first_look, with_proposed
+        from pc_rllib.experiments.study.first_look import first_look, selections, with_proposed
         from pc_rllib.experiments.study.region import NO_REGION, check_has_signals
 
         loaded = load_network(settings)
         loaded.start.check_has_traffic(settings.sumocfg)
         check_has_signals(loaded, settings.source)
-        look = first_look(settings, loaded, None, raises_demand=True)
-        if not (regions := look.scenario.network.regions):
+        first = first_look(settings, loaded, None, raises_demand=True)
+        if not first.look.regions:
             raise InputError(f"{settings.source}: {NO_REGION}")
-        measured = with_proposed(settings, len(regions), str(selection.resolve()).removesuffix(".txt"))
-        prepared, findings, drawing = (
-            look.scenario.with_settings(measured.changed(look.critical_ttts)),
-            look.findings,
-            look.map,
-        )
-        selections = (own for key, own in file_paths(measured).items() if key.endswith(".edges"))
-        for target, found in zip(selections, regions, strict=True):
-            if target.exists():
-                raise InputError(f"{target}: already exists; remove it, or choose another --out")
-            files[target.name] = region_text(found.lanes).encode()
+        settings = with_proposed(settings, len(first.look.regions), str(selection.with_suffix("")))
+        prepared = first.scenario.with_settings(settings.changed(first.look.critical_ttts))
+        findings = first.look.findings
+        drawing = first.map
+        files = selections(settings, first.look)
+        _refuse_if_there(*(path.with_name(name) for name in files))
     else:
-        drawing = (prepared := prepare(settings)).map
+        prepared = prepare(settings)
+        drawing = prepared.map
+    for notice in prepared.notices:
+        warn(notice)
     summary = cordon_summary(prepared, survey(prepared))
     from pc_rllib.report.figures import cordon_map, style
 
     with style.styled():
         files[picture.name] = style.rendered(cordon_map.draw_map(drawing), "png")
+    files[path.name] = commented_file(prepared, path.parent).encode()
     try:
-        for name, content in (files | {path.name: commented_file(prepared, path.parent).encode()}).items():
-            LocalFolder(path.parent).write(name, content)
+        for name, data in files.items():
+            open_folder(path.parent).write(name, data)
     except RunError as error:
         raise InputError(str(error)) from None
     return "\n".join([*findings, summary, f"Scenario: {path}", f"Map: {picture}"])
@@ -141,36 +140,32 @@ def study(
     Returns:
         The results on the fresh seeds. Their `verdict` is what `verdict.json` holds.
     """
-    started_at, folder, region = time.monotonic(), output_folder(out), _region(box, polygon, edges)
-    if not (math.isfinite(minutes) and 0 < minutes <= _MOST_MINUTES):
+    started_at = time.monotonic()
+    folder = output_folder(out)
+    if not 0 < minutes <= _MOST_MINUTES:
         raise InputError(f"--minutes: must be above 0 and at most {_MOST_MINUTES:,}, not {minutes}")
-    overrides, is_bare = (
-        {"simulation.drain": True, **(overrides or {})},
-        is_sumo_configuration(city) or is_network(city),
-    )
-    if region and not is_bare:
-        raise InputError(f"{city}: a scenario has its own region, so give none")
-    name = {} if is_network(city) or not is_bare else {"name": Path(city).resolve().parent.name or "city"}
-    settings = load_scenario(city, name | ({"region": region} if region else {}) | overrides)
-    from pc_rllib.experiments.records.run_file import read_run
-    from pc_rllib.experiments.study.run import Study
-    from pc_rllib.past.studies import as_first_asked
+    overrides = overrides or {}
+    resources = resources or Resources()
+    changes: dict[str, Any] = {}
+    if network_key(city) == "sumocfg":
+        changes["name"] = Path(city).resolve().parent.name or "city"
+    if region := _region(box, polygon, edges):
+        if network_key(city) is None:
+            raise InputError(f"{city}: a scenario has its own region, so give none")
+        changes["region"] = region
+    if policy and overrides.get("policy"):
+        raise InputError("--set policy: is the same as --policy, so give only one of them")
+    settings = load_scenario(city, {**changes, **overrides})
+    from pc_rllib.experiments.study.run import POLICY_COPY, Study
     from pc_rllib.policy.choice import named_policy
     from pc_rllib.report.study.verdict import is_clear
-    from pc_rllib.scenario.prepared import load_network, region_links
 
-    if is_bare:
-        settings = as_first_asked(settings, read_run(folder).get("study", {}).get("scenario", {}), overrides)
-    agents = named_policy(policy or settings.policy or "general")
-    settings = settings.changed({"policy": settings.policy or "general"} if policy is None else {"policy": None})
-    loaded = load_network(settings)
-    regions = region_links(settings, loaded) if settings.has_region else None
-    if regions is None:
-        settings = settings.changed({"region.edges": "proposed"})
-    work = Study(folder, settings, loaded, regions, agents, minutes)
-    work.check_time(resources or Resources())
+    agents = named_policy(policy or settings.policy or GENERAL)
+    settings = settings.changed({"policy": POLICY_COPY if policy else settings.policy or GENERAL})
+    work = Study(folder, settings, agents, minutes, flatten(overrides))
+    work.check_time(resources)
     with folder.locked():
-        planned, failed = work.run(resources or Resources(), started_at, is_clear)
+        planned, failed = work.run(resources, started_at, is_clear)
         from pc_rllib.report.page.writing import write_page
         from pc_rllib.report.results import read_results
         from pc_rllib.report.study.install import write_install

@@ -15,122 +15,53 @@ from pc_rllib.errors import InputError, RunError
 if TYPE_CHECKING:
     from pc_rllib.report.results import Results
 
+_RESOURCES = ("workers", "address", "hang_timeout_s", "cluster_timeout_s")
+_LISTS_HELP = "a list: default (the agents and their closest rivals), paper (its eight), baselines or all"
 _SCENARIO_HELP = "a name such as tiny, small, town, twin or paper-1, a YAML file, a .sumocfg, a .net.xml or an .osm"
 
 
-def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    from pc_rllib.inputs.settings import parse_assignments
+def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    """For the command's function. Each flag has its parameter's name, and one that is not given keeps its default."""
+    from pc_rllib.experiments.episodes import parse_sweeps
+    from pc_rllib.files.settings import parse_assignments
 
-    return parse_assignments(arguments.set)
+    keywords = dict(vars(arguments))
+    del keywords["function"]
+    for name, parse in (("overrides", parse_assignments), ("sweep", parse_sweeps)):
+        if name in keywords:
+            keywords[name] = parse(keywords[name])
+    resources = {name: keywords.pop(name) for name in _RESOURCES if name in keywords}
+    if resources:
+        keywords["resources"] = pc_rllib.Resources(**resources)
+    return keywords
 
 
-def _resources(arguments: argparse.Namespace) -> Any:
-    return pc_rllib.Resources(arguments.workers, arguments.address, arguments.hang_timeout, arguments.cluster_timeout)
-
-
-def _show(results: "Results") -> None:
+def _show_results(results: "Results") -> None:
     from pc_rllib.report.tables import printable, text_table
 
     if verdict := results.verdict:
-        print(*map(printable, verdict["text"]), "", sep="\n")
+        shown_at_start = results.record.study.notices if results.record.study else []
+        notices = [notice for notice in results.notices if notice not in shown_at_start]
+        print(*map(printable, [*verdict["text"], *notices]), "", sep="\n")
         if when := verdict["when_metering_pays"]:
             print(when["text"], "", sep="\n")
     else:
         print(text_table(results))
     print(f"Report: {results.report}")
-
-
-def _show_sweep(results: "Results") -> None:
-    _show(results)
     if failed := results.failed:
         raise RunError(f"{len(failed)} episode(s) failed, and the same command runs them again: {failed[0]['detail']}")
 
 
-def _demo(arguments: argparse.Namespace) -> None:
-    _show_sweep(pc_rllib.demo(arguments.out, resources=_resources(arguments)))
-
-
-def _train(arguments: argparse.Namespace) -> None:
-    policy = pc_rllib.train(
-        arguments.recipe,
-        arguments.out,
-        seed=arguments.seed,
-        resume=arguments.resume,
-        overrides=_overrides(arguments),
-        resources=_resources(arguments),
-    )
-    print(f"Policy: {policy}")
-
-
-def _evaluate(arguments: argparse.Namespace) -> None:
-    from pc_rllib.experiments.episodes import parse_sweeps
-
-    results = pc_rllib.evaluate(
-        arguments.scenario,
-        arguments.out,
-        controllers=arguments.controllers,
-        seeds=arguments.seeds,
-        policy=arguments.policy,
-        allow_unmatched=arguments.allow_unmatched,
-        overrides=_overrides(arguments),
-        sweep=parse_sweeps(arguments.sweep),
-        gui=arguments.gui,
-        resources=_resources(arguments),
-    )
-    _show_sweep(results)
-
-
-def _calibrate(arguments: argparse.Namespace) -> None:
-    calibration = pc_rllib.calibrate(
-        arguments.scenario,
-        arguments.out,
-        policy=arguments.policy,
-        allow_unmatched=arguments.allow_unmatched,
-        budget=arguments.budget,
-        tuning_seeds=arguments.tuning_seeds,
-        controllers=arguments.controllers,
-        keep_critical_ttt=arguments.keep_critical_ttt,
-        exhaustive=arguments.exhaustive,
-        overrides=_overrides(arguments),
-        resources=_resources(arguments),
-    )
-    print(calibration.summary)
-
-
-def _cordon(arguments: argparse.Namespace) -> None:
-    print(
-        pc_rllib.write_cordon(
-            arguments.sumocfg,
-            arguments.out,
-            box=arguments.box,
-            polygon=arguments.polygon,
-            edges=arguments.edges,
-            auto=arguments.auto,
-        )
-    )
-
-
-def _study(arguments: argparse.Namespace) -> None:
-    results = pc_rllib.study(
-        arguments.city,
-        arguments.out,
-        minutes=arguments.minutes,
-        box=arguments.box,
-        polygon=arguments.polygon,
-        edges=arguments.edges,
-        policy=arguments.policy,
-        overrides=_overrides(arguments),
-        resources=_resources(arguments),
-    )
-    _show_sweep(results)
-
-
-def _report(arguments: argparse.Namespace) -> None:
-    _show(pc_rllib.write_report(arguments.folder))
-
-
-def _export(arguments: argparse.Namespace) -> None:
-    print(pc_rllib.export(arguments.scenario, arguments.out, seed=arguments.seed, overrides=_overrides(arguments)))
+def _run(arguments: argparse.Namespace) -> None:
+    outcome = getattr(pc_rllib, arguments.function)(**_keywords(arguments))
+    if arguments.function == "train":
+        print(f"Policy: {outcome}")
+    elif arguments.function == "calibrate":
+        print(outcome.summary)
+    elif arguments.function in ("write_cordon", "export"):
+        print(outcome)
+    else:
+        _show_results(outcome)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -146,18 +77,31 @@ def _add_region(command: argparse.ArgumentParser, required: bool) -> Callable[..
     return add
 
 
+def _flags() -> _Parser:
+    return _Parser(add_help=False, argument_default=argparse.SUPPRESS)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pc-rllib", description="Perimeter control by multi-agent reinforcement learning.")
     parser.add_argument("--version", action="version", version=f"pc-rllib {pc_rllib.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    out = _Parser(add_help=False)
-    out.add_argument("--out", required=True, metavar="DIR", help="the output folder, or a URI such as s3://bucket/run")
-    changes = _Parser(add_help=False)
+    def command(name: str, function: str, text: str, *parents: _Parser) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(
+            name, help=text, description=text, parents=parents, allow_abbrev=False, argument_default=argparse.SUPPRESS
+        )
+        subparser.set_defaults(function=function)
+        return subparser
+
+    scenario = _flags()
+    scenario.add_argument("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
+
+    changes = _flags()
     changes.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a setting; may be repeated"
+        "--set", dest="overrides", action="append", metavar="KEY=VALUE", help="change a setting; may be repeated"
     )
-    policy = _Parser(add_help=False)
+
+    policy = _flags()
     policy.add_argument(
         "--policy",
         metavar="DIR",
@@ -165,74 +109,45 @@ def _parser() -> argparse.ArgumentParser:
         "else general)",
     )
     policy.add_argument(
-        "--allow-unmatched",
-        action="store_true",
-        help="leave signals that the policy does not fit on their own programs",
+        "--allow-unmatched", action="store_true", help="leave signals that the policy does not fit on their programs"
     )
-    ray = _Parser(add_help=False)
-    add = ray.add_argument_group("Ray").add_argument
+
+    run = _flags()
+    run.add_argument("--out", required=True, metavar="DIR", help="the output folder, or a URI such as s3://bucket/run")
+    add = run.add_argument_group("Ray").add_argument
     add("--workers", type=int, metavar="N", help="episodes at a time (default: the CPUs there are)")
-    add(
-        "--address",
-        help="HOST:PORT, auto or local (default: the job's cluster or RAY_ADDRESS, else an embedded one)",
-    )
+    add("--address", help="HOST:PORT, auto or local (default: the job's cluster or RAY_ADDRESS, else an embedded one)")
     add(
         "--hang-timeout",
+        dest="hang_timeout_s",
         type=float,
-        default=300,
         metavar="S",
         help="run an episode again if a step takes this long (default: 300)",
     )
     add(
         "--cluster-timeout",
+        dest="cluster_timeout_s",
         type=float,
-        default=900,
         metavar="S",
         help="give up after this long with no worker (default: 900)",
     )
 
-    def command(run: Callable[[argparse.Namespace], None], text: str, *parents: _Parser) -> argparse.ArgumentParser:
-        name = run.__name__.removeprefix("_")
-        subparser = commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
-        subparser.set_defaults(run=run)
-        return subparser
+    command("demo", "demo", "train on a small grid, then compare controllers", run, changes)
 
-    command(_demo, "train on a small grid, then compare all controllers", out, ray)
-
-    add = command(_train, "train shared Double-DQN policies", out, changes, ray).add_argument
+    add = command("train", "train", "train shared Double-DQN policies", run, changes).add_argument
     add("recipe", metavar="RECIPE", help="smoke, demo, fast, grid, paper, city, general, or a YAML file")
-    add("--seed", type=int, default=0, metavar="N", help="the training seed (default: 0)")
+    add("--seed", type=int, metavar="N", help="the training seed (default: 0)")
     add("--resume", action="store_true", help="go on from the last checkpoint in DIR, if there is one")
 
-    add = command(_evaluate, "compare controllers over seeds", out, policy, changes, ray).add_argument
-    add("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
-    add(
-        "--controllers",
-        default="all",
-        metavar="A,B",
-        help="names, baselines, MODULE:CLASS for your own, or all (the default: the paper's eight)",
-    )
-    add("--seeds", default="1-3", metavar="1-10,42", help="seeds and ranges (default: 1-3)")
-    add(
-        "--sweep",
-        action="append",
-        default=[],
-        metavar="KEY=A,B",
-        help="run each value of a setting; may be repeated",
-    )
+    add = command("evaluate", "evaluate", "compare controllers over seeds", scenario, run, policy, changes).add_argument
+    add("--controllers", metavar="A,B", help=f"names, MODULE:CLASS for your own, or {_LISTS_HELP}")
+    add("--seeds", metavar="1-10,42", help="seeds and ranges (default: 1-3)")
+    add("--sweep", action="append", metavar="KEY=A,B", help="run each value of a setting; may be repeated")
     add("--gui", action="store_true", help="watch in sumo-gui, one episode at a time")
 
-    add = command(
-        _calibrate, "measure the critical TTT and tune the controllers", out, policy, changes, ray
-    ).add_argument
-    add("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
-    add(
-        "--budget",
-        type=int,
-        default=7,
-        metavar="N",
-        help="settings tried for each controller; 0 measures the MFD only (default: 7)",
-    )
+    text = "measure the critical TTT and tune the controllers"
+    add = command("calibrate", "calibrate", text, scenario, run, policy, changes).add_argument
+    add("--budget", type=int, metavar="N", help="settings tried for each controller; 0 for the MFD only (default: 7)")
     add(
         "--tuning-seeds",
         type=int,
@@ -240,27 +155,26 @@ def _parser() -> argparse.ArgumentParser:
         help="seeds for the MFD and for each promising setting (default: 1, or 2 with --exhaustive)",
     )
     add("--exhaustive", action="store_true", help="drop no trial early")
-    add("--controllers", default="all", metavar="A,B", help="those to tune: names, baselines, or all (the default)")
+    add("--controllers", metavar="A,B", help=f"those to tune: names, or {_LISTS_HELP}")
     add("--keep-critical-ttt", action="store_true", help="tune around the scenario's own, and measure no MFD")
 
-    cordon = command(_cordon, "make a scenario file from a SUMO configuration and a region")
+    cordon = command("cordon", "write_cordon", "make a scenario file from a SUMO configuration and a region")
     cordon.add_argument("sumocfg", metavar="CITY.sumocfg", help="or a .net.xml or .osm, which gets invented traffic")
     cordon.add_argument("--out", required=True, metavar="SCENARIO.yaml", help="its map is written beside it")
     _add_region(cordon, required=True)("--auto", action="store_true", help="run the city, and propose the region")
 
-    study = command(_study, "find what each signal of a city should run, and what that saves", out, changes, ray)
+    study = command("study", "study", "find what each signal of a city should run, and what that saves", run, changes)
     add = study.add_argument
     add("city", metavar="CITY.sumocfg", help="or a scenario file, or a .net.xml or .osm, which gets invented traffic")
-    add("--minutes", type=float, default=30, metavar="N", help="the most time to spend (default: 30)")
+    add("--minutes", type=float, metavar="N", help="the most time to spend (default: 30)")
     add("--policy", metavar="DIR", help="a policy or training folder (default: general)")
     _add_region(study, required=False)
 
-    command(_report, "write the report again from stored results").add_argument("folder", metavar="DIR")
+    command("report", "write_report", "write the report again from stored results").add_argument("out", metavar="DIR")
 
-    add = command(_export, "write one seed of a scenario as files for sumo-gui", changes).add_argument
-    add("scenario", metavar="SCENARIO", help=_SCENARIO_HELP)
+    add = command("export", "export", "write one seed as files for sumo-gui", scenario, changes).add_argument
     add("--out", required=True, metavar="DIR", help="an empty or new folder")
-    add("--seed", type=int, default=1, metavar="N", help="(default: 1)")
+    add("--seed", type=int, metavar="N", help="(default: 1)")
     return parser
 
 
@@ -292,7 +206,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     before = signal.signal(signal.SIGTERM, _terminate)
     try:
         arguments = _parser().parse_args(_with_box_joined(sys.argv[1:] if argv is None else argv))
-        arguments.run(arguments)
+        _run(arguments)
     except (InputError, RunError, OSError) as error:
         print(f"pc-rllib: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from pc_rllib.control.registry import ALL, baselines
+from pc_rllib.control.registry import PAPER, baselines
 from pc_rllib.experiments.records.store import Row
 from pc_rllib.report.statistics.estimates import MEASURES
 from reproduce import published
@@ -37,7 +37,7 @@ def _measured(row: Row) -> dict[str, str]:
 
 def totals(demand: str) -> Cells:
     cells, rows = [["Controller", *_HEADER]], _rows(demand)
-    for name in ALL:
+    for name in PAPER:
         row = rows[name]
         whole, *rest = (published.beside(cell, demand, name, column) for column, cell in _measured(row).items())
         cells.append([f"`{name}`", _end(row), whole, _on_the_road(row), *rest])

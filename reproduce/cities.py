@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pc_rllib.experiments.training.results import RULES
 from pc_rllib.report.statistics.estimates import compare
+from pc_rllib.rl.results import RULES
 from reproduce.cells import Cells, change_cell, en_ttt, kept_comparison, on_every_seed
 from reproduce.kept import kept_rows
 

@@ -1,6 +1,6 @@
 """The tables that set our figures beside the published ones."""
 
-from pc_rllib.control.registry import ALL
+from pc_rllib.control.registry import PAPER
 from pc_rllib.report.statistics.estimates import MEASURES, Comparison, Difference, Estimate
 from reproduce import published
 from reproduce.cells import DEMANDS, Cells, finished, interval, mean_cell, on_every_seed
@@ -24,7 +24,7 @@ def claims() -> Cells:
     cells = [["Scenario", "Measure", "Published gain (%)", "Our gain (%)", "Against", "Claim"]]
     for demand in DEMANDS:
         entries = on_every_seed(demand)
-        marl, comparison = entries["marl"], Comparison("", tuple(entries[name] for name in ALL))
+        marl, comparison = entries["marl"], Comparison("", tuple(entries[name] for name in PAPER))
         for measure in (measure for measure in MEASURES if measure.column in published.GAINS[demand]):
             claimed, difference = published.GAINS[demand][measure.column], comparison.difference(marl, measure.column)
             gain = _gain(difference)
@@ -37,7 +37,7 @@ def claims() -> Cells:
 
 def totals(demand: str) -> Cells:
     cells, entries = [["Controller", "Finished", *published.HEADER]], on_every_seed(demand)
-    for name in ALL:
+    for name in PAPER:
         means = {own.column: mean_cell(entries[name], own.column, 10.0**own.exponent) for own in MEASURES}
         pairs = [published.beside(mean, demand, name, column) for column, mean in means.items()]
         cells.append([f"`{name}`", finished(entries[name]), *pairs])

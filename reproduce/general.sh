@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the steps behind docs/general-policy.md, and keeps their rows in docs/data.
+# Runs the steps behind the cities and towns of docs/results.md, and keeps their rows in docs/data.
 # CITIES is the folder of DLR-TS/sumo-scenarios. Any step can be stopped and run again. Usage: reproduce/general.sh STEP...
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -11,7 +11,6 @@ names=${NAMES:-bologna hamburg berlin}
 towns=$(seq -s, 1 20)
 workers=${WORKERS:+--workers $WORKERS}
 declare -A configurations=([bologna]=run.sumocfg [hamburg]=run_simulation.sumocfg [berlin]=all_modes.sumocfg)
-declare -A boxes=([bologna]=925,825,1945,1785 [hamburg]=1095,1075,2905,2715 [berlin]=1980,600,2480,1030)
 
 # The rows add to those kept, so with CONTROLLERS=marl a new policy need not repeat the baselines.
 compare() { # NAME, then the scenario and flags
@@ -22,12 +21,6 @@ compare() { # NAME, then the scenario and flags
   python -m reproduce keep "$runs/$name" "general/$name"
 }
 
-# Every controller, on all the signals, with a load so low that those that meter do so from the start.
-monitor() { # NAME, then the scenario and flags
-  pc-rllib evaluate "${@:2}" --controllers "${CONTROLLERS:-all,baselines,max-pressure-penalty}" --seeds 1 $workers \
-    --set drive.signals=all --set control.critical_ttt=100 --out "$runs/monitor-$1"
-}
-
 mkdir -p "$runs"
 for step in "$@"; do
   case $step in
@@ -36,7 +29,7 @@ for step in "$@"; do
     ;;
   cities)
     for city in $names; do
-      compare "$city" "${CITIES:?}/$city/${configurations[$city]}" --set simulation.drain=true
+      compare "$city" "${CITIES:?}/$city/${configurations[$city]}"
     done
     ;;
   towns)
@@ -50,15 +43,8 @@ for step in "$@"; do
       --out "$runs/grid"
     python -m reproduce keep "$runs/grid" general/grid
     ;;
-  monitor)
-    for city in $names; do
-      monitor "$city" "${CITIES:?}/$city/${configurations[$city]}" --set "region.box=[${boxes[$city]}]" \
-        --set simulation.time_limit_s=600
-    done
-    monitor towns town --sweep "town.seed=$towns" --set simulation.time_limit_s=300
-    ;;
   *)
-    echo "$step: is none of train, cities, towns, camera, grid, monitor" >&2
+    echo "$step: is none of train, cities, towns, camera, grid" >&2
     exit 2
     ;;
   esac

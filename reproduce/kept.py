@@ -3,31 +3,36 @@
 from pathlib import Path
 from typing import Any
 
+from pc_rllib.config.scenario_file import ScenarioFile
 from pc_rllib.control.registry import baselines, reads
 from pc_rllib.errors import InputError
-from pc_rllib.experiments.records.run_file import FORMAT_VERSION, RUN_FILE, read_run, refuse_changes
+from pc_rllib.experiments.records.fingerprints import POLICY
+from pc_rllib.experiments.records.parts import Evaluation
+from pc_rllib.experiments.records.record import Record, differences, read_record
 from pc_rllib.experiments.records.store import Row, Store
-from pc_rllib.inputs.settings import flatten
-from pc_rllib.storage import LocalFolder
+from pc_rllib.files.storage import open_folder
+from pc_rllib.scenario.settings import Scenario, why_idle
 
 DOCS = Path(__file__).parents[1] / "docs"
 _DATA = DOCS / "data"
-_FACTS = ("scenario", "sumo_files", "sumo_version", "policy")
 
 
-def kept_record(name: str) -> dict[str, Any]:
-    return dict(read_run(LocalFolder(_DATA / name))["evaluation"])
+def kept_record(name: str) -> Evaluation:
+    evaluation = read_record(open_folder(_DATA / name)).evaluation
+    assert evaluation is not None
+    return evaluation
 
 
 def kept_rows(name: str) -> list[Row]:
-    return list(Store(LocalFolder(_DATA / name)).rows().values())
+    return list(Store(open_folder(_DATA / name)).rows().values())
 
 
-def _depends_on(row: Row, fact: str) -> bool:
-    if fact == "policy":
+def _depends_on(row: Row, difference: str, scenario: Scenario) -> bool:
+    if difference.startswith(POLICY):
         return row["controller"] not in baselines()
-    key = fact.removeprefix("scenario.")
-    return reads(row["controller"], key) and f"; {key}=" not in f"; {row['variant']}"
+    key = difference.partition(" ")[0].removeprefix("scenario.")
+    is_read = reads(row["controller"], key) and not why_idle(scenario, key)
+    return is_read and f"; {key}=" not in f"; {row['variant']}"
 
 
 def _without_places(value: Any) -> Any:
@@ -44,18 +49,17 @@ def keep(folder: Path, name: str, data: Path = _DATA) -> None:
 
     A setting may have changed if no row that stays depends on it.
     """
-    source, target = LocalFolder(folder), LocalFolder(data / name)
-    run, rows = read_run(source), Store(source).rows()
-    if not rows:
+    source, target = open_folder(folder), open_folder(data / name)
+    record, rows = read_record(source), Store(source).rows()
+    if record.evaluation is None or not rows:
         raise InputError(f"{source}: holds no episodes")
-    facts = {key: run["evaluation"][key] for key in _FACTS if run["evaluation"].get(key)}
-    facts["scenario"] = _without_places(facts["scenario"])
-    if earlier := read_run(target).get("evaluation"):
-        shared = {key: value for key, value in facts.items() if key in earlier}
-        later = flatten(shared).keys() - flatten(earlier).keys()  # settings that did not exist then
-        older = {key: row for key, row in Store(target).rows().items() if key not in rows}
-        unread = [key for key in flatten(shared) if not any(_depends_on(row, key) for row in older.values())]
-        refuse_changes(target, earlier, shared, "Delete it to keep this run in its place", [*later, *unread])
-        facts, rows = earlier | facts, older | rows
-    target.write_json(RUN_FILE, {"format_version": FORMAT_VERSION, "evaluation": facts, "versions": run["versions"]})
-    Store(target).write_table(rows.values())
+    kept = Evaluation(scenario=_without_places(record.evaluation.scenario), fingerprints=record.evaluation.fingerprints)
+    staying = {key: row for key, row in Store(target).rows().items() if key not in rows}
+    if earlier := read_record(target).evaluation:
+        scenario = ScenarioFile.model_validate(kept.scenario)
+        for difference in differences(earlier, kept):
+            if any(_depends_on(row, difference, scenario) for row in staying.values()):
+                raise InputError(f"{target}: holds another run: {difference}. Delete it to keep this run in its place")
+        kept.fingerprints = earlier.fingerprints | kept.fingerprints
+    Record(evaluation=kept).write(target)
+    Store(target).write_table((staying | rows).values())

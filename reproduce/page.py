@@ -3,18 +3,16 @@
 import re
 from collections.abc import Callable
 
-from reproduce import as_published, cities, claims, grid, metering
+from reproduce import as_published, cities, claims, grid, metering, settings
 from reproduce.cells import Cells
 from reproduce.kept import DOCS
 
-PAGES = (
-    *(DOCS / f"{name}.md" for name in ("results", "paper", "general-policy", "metering")),
-    DOCS.parent / "README.md",
-)
+PAGES = [page for page in (*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md") if "<!-- table: " in page.read_text()]
 _PLACE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 _TABLES: dict[str, Callable[..., Cells]] = {
+    "settings": settings.settings,
     "headline": grid.headline,
     "claims": claims.claims,
     "totals": claims.totals,

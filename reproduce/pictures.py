@@ -16,7 +16,7 @@ def demand_rows() -> list[Row]:
     for name in _SCENARIOS:
         swept = kept_rows(f"demand/{name}")
         drawn = {(row["controller"], "", row["seed"]) for row in swept}
-        case = f"demand.scale={kept_record(name)['scenario']['demand']['scale']}"
+        case = f"demand.scale={kept_record(name).scenario['demand']['scale']}"
         own = (row for row in kept_rows(name) if (row["controller"], row["variant"], row["seed"]) in drawn)
         rows += [*swept, *(row | {"case": case, "variant": case} for row in own)]
     return rows

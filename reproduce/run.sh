@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the steps behind docs/results.md, docs/paper.md and docs/metering.md, and keeps their rows in docs/data.
+# Runs the steps behind docs/results.md, and keeps their rows in docs/data.
 # CITIES is the folder of DLR-TS/sumo-scenarios. Any step can be stopped and run again. Usage: reproduce/run.sh STEP...
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -11,7 +11,7 @@ workers=${WORKERS:+--workers $WORKERS}
 declare -A ks=([paper-1]=36000 [paper-2]=36000 [paper-1-full]=2500 [paper-2-full]=7500)
 declare -A published_seed=([paper-1]=15000 [paper-2]=20000)
 as_published=(
-  --set grid.measured_links=interior
+  --set grid.measured_links=interior --set signals.max_red_s=null
   --set 'control={critical_ttt: 17000, ks: 750, bang_bang: {threshold: 20000}, max_pressure: {switch_margin: 0}}'
   --set 'control.pi={kp: 2, ki: 0.5, set_point: null}' --set 'control.pi_queue={kp: 2, ki: 0.5, set_point: null}'
 )
@@ -24,7 +24,7 @@ evaluate() { # NAME, then the scenario and flags
 for step in "$@"; do
   case $step in
   evaluate)
-    for demand in $demands; do evaluate "$demand" "$demand" --controllers "${CONTROLLERS:-all}" --seeds "$seeds"; done
+    for demand in $demands; do evaluate "$demand" "$demand" --controllers "${CONTROLLERS:-paper}" --seeds "$seeds"; done
     ;;
   numbered)
     for demand in $demands; do
@@ -41,7 +41,7 @@ for step in "$@"; do
     evaluate locking reproduce/locking.yaml --controllers marl,marl-local --seeds 1-4
     ;;
   small)
-    evaluate small small --controllers "${CONTROLLERS:-all,actuated,actuated-gating,greedy,max-pressure-cyclic}" --seeds 1-5
+    evaluate small small --controllers "${CONTROLLERS:-paper,actuated,actuated-gating,greedy,max-pressure-cyclic}" --seeds 1-5
     ;;
   figures)
     pc-rllib evaluate paper-1 --controllers marl,fixed,bang-bang,pi --seeds 15000 $workers --out "$runs/figures"
@@ -54,13 +54,13 @@ for step in "$@"; do
   paper)
     for demand in $demands; do
       evaluate "published/$demand" "$demand-full" "${as_published[@]}" --seeds "${published_seed[$demand]}" \
-        --policy "${POLICY:-reproduce/paper-policy}" --controllers "${CONTROLLERS:-all}"
+        --policy "${POLICY:-reproduce/paper-policy}" --controllers "${CONTROLLERS:-paper}"
     done
     ;;
   paper-red-limit)
     for demand in $demands; do
-      evaluate "red-limit/$demand" "$demand-full" "${as_published[@]}" --seeds "${published_seed[$demand]}" \
-        --policy "${POLICY:-reproduce/paper-policy}" --controllers marl --set signals.max_red_s=120
+      evaluate "red-limit/$demand" "$demand-full" "${as_published[@]/max_red_s=null/max_red_s=120}" --seeds "${published_seed[$demand]}" \
+        --policy "${POLICY:-reproduce/paper-policy}" --controllers marl
     done
     ;;
   metering-twin)
@@ -73,7 +73,7 @@ for step in "$@"; do
     ;;
   metering-calm)
     evaluate metering/calm "${CITIES:?}/hamburg/run_simulation.sumocfg" --set 'region.box=[1095,1075,2905,2715]' \
-      --set drive.signals=all --set simulation.drain=true --controllers marl,marl-local,fixed --seeds "${SEEDS:-1-3}"
+      --set drive.signals=all --controllers marl,marl-local,fixed --seeds "${SEEDS:-1-3}"
     ;;
   page)
     python -m reproduce page

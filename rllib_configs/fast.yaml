@@ -20,5 +20,5 @@ learning:
   target_sync_updates: 150
   overlap: true
 observation: {downstream: true, stop_lines: true}
-reward: {delay: 0, spillback: 0, switching: 0, throughput: 1.5, inside_relief: 3.5, crowding: 3.5, long_wait: 0.3}
+reward: {throughput: 1.5, inside_relief: 3.5, crowding: 3.5, long_wait: 0.3}
 evaluation: {every_episodes: 0}  # the learning rate ends near 0, so the last policy is the one to keep

@@ -1,4 +1,4 @@
-# Made the general policy. docs/general-policy.md explains it.
+# Made the general policy. docs/method.md explains it.
 version: 1
 scenario: towns
 scenario_settings: {drive: {signals: all}}
@@ -38,7 +38,7 @@ learning:
   updates_per_episode: 220
   target_sync_updates: 100
   overlap: true
-reward: {delay: 0, spillback: 0, switching: 0, lost_time: 0.25, cut_flow: 1.0}
+reward: {lost_time: 0.25, cut_flow: 1.0}
 evaluation:
   every_episodes: 160
   seeds: 2

@@ -1,7 +1,7 @@
 # The published schedule (Yu et al., arXiv 2308.12985). docs/method.md lists our choices where the paper is silent.
 version: 1
 scenario: paper-2
-scenario_settings: {control: {ks: 750}}  # as published, for the periodic evaluations
+scenario_settings: {control: {ks: 750}, signals: {max_red_s: null}}  # as published
 episodes: 70
 learning_signals: north
 epsilon: {start: 1.0, end: 0.02, episodes: 50}

@@ -2,6 +2,7 @@
 version: 1
 scenario: tiny
 episodes: 4
+max_episodes_per_round: 2
 episode_limit_s: 300
 learning_signals: all
 epsilon: {episodes: 4}

@@ -1,13 +1,14 @@
 # The paper's grid with its demand 1. docs/scenarios.md gives the reasons for the straight share and the scale.
-version: 1
+version: 2
 grid: {rows: 5, columns: 5, link_length_m: 300, gate_length_m: 1000}
 demand: {pattern: 1, period_s: 1200, straight_share: 0.6, scale: 0.8}
+signals: {all_red_s: 2}
 simulation: {time_limit_s: 21600}
 control:
   critical_ttt: 22900  # measured under `fixed`
   cycle_s: 70
   ks: auto
-  # The rest is tuned: docs/data/tuning holds the trials.
+  # The rest is tuned: docs/results.md says how.
   pi: {kp: 6, ki: 0.5, set_point: 50700}
   pi_queue: {kp: 6, ki: 0.5, set_point: 50700}
   bang_bang: {threshold: 39000}

@@ -1,7 +1,8 @@
 # paper-2 at the whole of the published demand. `fixed` may lock here.
-version: 1
+version: 2
 grid: {rows: 5, columns: 5, link_length_m: 300, gate_length_m: 1000}
 demand: {pattern: 2, period_s: 1200, straight_share: 0.6, scale: 1.0}
+signals: {all_red_s: 2}
 simulation: {time_limit_s: 21600}
 control:
   critical_ttt: 21700  # measured on paper-2

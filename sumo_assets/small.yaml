@@ -1,7 +1,8 @@
 # A 3 x 3 grid with more demand than it can carry.
-version: 1
+version: 2
 grid: {rows: 3, columns: 3, link_length_m: 200, gate_length_m: 400}
 demand: {pattern: 1, period_s: 250, scale: 0.85}
+signals: {all_red_s: 2}
 simulation: {time_limit_s: 7200}
 # The critical TTT and the baselines are calibrated on this grid.
 control:

@@ -1,4 +1,4 @@
 # Two real junctions in Ingolstadt that come with SUMO, with generated traffic.
-version: 1
+version: 2
 net: ${SUMO_HOME}/tools/game/fkk_in/ingolstadt.net.xml.gz
 traffic: {demand_s: 1800}

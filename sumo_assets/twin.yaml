@@ -1,6 +1,6 @@
 # Two adjoining centres on a 3 x 5 grid. The western one has its peak first.
 # The critical TTTs and `control` are from `calibrate twin --controllers marl,mpc,pi --budget 8 --tuning-seeds 3`.
-version: 1
+version: 2
 grid: {rows: 3, columns: 5, link_length_m: 200, gate_length_m: 400}
 demand: {pattern: 2, period_s: 375, scale: 0.4}
 regions:
@@ -12,6 +12,7 @@ regions:
 events:
   - {surge: 850, to: west, begin_s: 200, end_s: 700}
   - {surge: 850, to: east, begin_s: 800, end_s: 1300}
+signals: {all_red_s: 2}
 simulation: {time_limit_s: 7200}
 control:
   ks: auto

@@ -7,8 +7,7 @@ from pyarrow.fs import S3FileSystem
 
 import pc_rllib
 from pc_rllib.cli import main
-from pc_rllib.experiments.cluster.connection import Resources, cluster
-from pc_rllib.storage import RemoteFolder
+from pc_rllib.workers.connection import Resources, cluster
 from support import prepared
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -61,8 +60,8 @@ def refused(capsys):
 def bucket(monkeypatch):
     """Makes URIs on a local S3-compatible server."""
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    monkeypatch.setattr(RemoteFolder, "_RENEW_S", 0.3)
-    monkeypatch.setattr(RemoteFolder, "_LEASE_S", 3)
+    monkeypatch.setattr("pc_rllib.files.storage._RENEW_S", 0.3)
+    monkeypatch.setattr("pc_rllib.files.storage._LEASE_S", 3)
     server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
     server.start()
     endpoint = f"127.0.0.1:{server.get_host_and_port()[1]}"

@@ -30,6 +30,10 @@ class Controller(ABC):
         """Programs for SUMO to run in place of the signals' own."""
         return {}
 
+    def notices(self) -> list[str]:
+        """What a user should know of how it was set up, a sentence each."""
+        return []
+
     @abstractmethod
     def act(self, panel: Panel) -> None: ...
 
@@ -49,6 +53,28 @@ class GateController(Controller):
         panel.close_gates(np.broadcast_to(closed, gates))
 
 
+class Gated(Controller):
+    """A rule that leaves the signals on programs, under a meter that holds their gates at red."""
+
+    def __init__(self, rule: Controller, meter: Controller) -> None:
+        super().__init__(rule.scenario)
+        self._rule = rule
+        self._meter = meter
+
+    def sumo_detection(self) -> Detection:
+        return self._rule.sumo_detection() | self._meter.sumo_detection()
+
+    def sumo_programs(self) -> dict[str, list[str]]:
+        return self._rule.sumo_programs()
+
+    def notices(self) -> list[str]:
+        return self._rule.notices()
+
+    def act(self, panel: Panel) -> None:
+        self._rule.act(panel)
+        self._meter.act(panel)
+
+
 class PhaseController(Controller):
     """Chooses the phase of each signal."""
 
@@ -57,7 +83,8 @@ class PhaseController(Controller):
         """For each of `cordon.signals`, the place of the wanted phase in its `phases`."""
 
     def act(self, panel: Panel) -> None:
-        actions, signals = list(self.phases(panel.snapshot)), self.cordon.signals
+        actions = list(self.phases(panel.snapshot))
+        signals = self.cordon.signals
         if len(actions) != len(signals) or not all(
             action in range(len(signal.phases)) for action, signal in zip(actions, signals, strict=True)
         ):

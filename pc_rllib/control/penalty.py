@@ -1,7 +1,7 @@
 """The penalty for network overload, which is taken off the Q-values at evaluation."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,6 +29,15 @@ def relative_overload(ttts: ArrayLike, critical_ttts: ArrayLike) -> Floats:
     return np.maximum(np.subtract(ttts, critical_ttts), 0.0) / np.maximum(critical_ttts, 1)
 
 
+class PenaltySettings(NamedTuple):
+    """The arguments of `Penalty`."""
+
+    starts: Sequence[float]
+    ks: float | str
+    refresh_s: float
+    auto_strength: float = 1
+
+
 class Penalty:
     """One episode's penalty, with the TTT behind it refreshed every `refresh_s`.
 
@@ -38,7 +47,8 @@ class Penalty:
 
     def __init__(self, starts: Sequence[float], ks: float | str, refresh_s: float, auto_strength: float = 1) -> None:
         """`starts` has the load above which each region is penalised."""
-        self._starts, self._refresh_s = starts, refresh_s
+        self._starts = starts
+        self._refresh_s = refresh_s
         self._ks = None if isinstance(ks, str) else ks
         self._gain = AUTO_GAIN * auto_strength
         self._period: int | None = None
@@ -48,18 +58,24 @@ class Penalty:
     def _mean_lead(self, agent: str, scores: Floats) -> float:
         allowed = [score for score in scores.tolist() if score > MASKED]
         count, total = self._leads.get(agent, (0, 0.0))
-        self._leads[agent] = count, total = count + 1, total + max(allowed) - sum(allowed) / len(allowed)
+        count += 1
+        total = total + max(allowed) - sum(allowed) / len(allowed)
+        self._leads[agent] = count, total
         return total / count
 
     def __call__(self, agent: str, scores: Floats, weights: Floats, time_s: float, ttts: Sequence[float]) -> Floats:
         """The very same `scores` while no region is overloaded."""
         if not self._starts:
             return scores
-        if (period := int(time_s // self._refresh_s)) != self._period:
+        period = int(time_s // self._refresh_s)
+        if period != self._period:
             p = relative_overload(ttts, self._starts) if self._ks is None else overload(ttts, self._starts, self._ks)
-            self._period, self._overloads = period, p if p.any() else None
+            self._period = period
+            self._overloads = p if p.any() else None
         unit = self._gain * self._mean_lead(agent, scores) if self._ks is None else 1
-        return scores if self._overloads is None or not unit else penalised(scores, weights, unit * self._overloads)
+        if self._overloads is None or not unit:
+            return scores
+        return penalised(scores, weights, unit * self._overloads)
 
 
 def _leg_terms(signal: Signal, state: str, region: int) -> list[bool]:
@@ -68,7 +84,8 @@ def _leg_terms(signal: Signal, state: str, region: int) -> list[bool]:
     A leg is held too while any turn into another region is, as that turn's queue blocks the rest.
     """
     served = [move for move in signal.movements if move.served_by(state)]
-    entering, leaving = {m.leg for m in served if m.enters == region}, {m.leg for m in served if m.leaves == region}
+    entering = {move.leg for move in served if move.enters == region}
+    leaving = {move.leg for move in served if move.leaves == region}
     blocked = {m.leg for m in signal.movements if m.leaves == region and m.enters is not None and m not in served}
     return [
         place in entering | blocked or (leg.roles[region] == "outflow" and place not in leaving)
@@ -91,15 +108,14 @@ class PenaltyWeights:
         self._by_leg = by != "movement"
         slices, terms = (network.leg_slices, _leg_terms) if self._by_leg else (network.movement_slices, _movement_terms)
         # One cell for each region and phase, and one pair for each term, so that one sum serves all the signals.
-        phases = [(s, phase, own) for s, own in zip(network.signals, slices, strict=True) for phase in s.phases]
-        self._shape = len(network.regions), len(phases)
-        pairs = [
-            (region * len(phases) + column, own.start + place)
-            for region in range(len(network.regions))
-            for column, (signal, phase, own) in enumerate(phases)
-            for place, counts in enumerate(terms(signal, phase.state, region))
-            if counts and (pc_phases_pay or not phase.is_pc) and by != "none"
-        ]
+        self._shape = len(network.regions), sum(len(signal.phases) for signal in network.signals)
+        pairs = []
+        for region in range(len(network.regions)):
+            for signal, places, columns in zip(network.signals, slices, network.phase_slices, strict=True):
+                for column, phase in enumerate(signal.phases, columns.start):
+                    if by != "none" and (pc_phases_pay or not phase.is_pc):
+                        counted = np.flatnonzero(terms(signal, phase.state, region)) + places.start
+                        pairs += [(region * self._shape[1] + column, place) for place in counted]
         self._cells, self._terms = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         self._columns = network.phase_slices
 

@@ -11,12 +11,13 @@ from typing import Any
 
 from pc_rllib.control.registry import reads
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.settings import parse_assignments
-from pc_rllib.scenario.pace import Cutoff, Pace
-from pc_rllib.scenario.settings import is_about_control
+from pc_rllib.files.settings import parse_assignments
+from pc_rllib.scenario.pace import Pace
+from pc_rllib.scenario.settings import Scenario, is_about_control, why_idle
 
 MAX_EPISODES = 100_000
 MAX_VARIANTS = 1_000
+Sweep = Mapping[str, Sequence[Any]]  # the values to run, by dotted key
 
 
 def describe(settings: Iterable[tuple[str, Any]]) -> str:
@@ -31,7 +32,7 @@ class Episode:
     controller: str
     seed: int
     settings: tuple[tuple[str, Any], ...] = ()  # how it departs from the scenario, sorted by key
-    pace: Pace | Cutoff | None = field(default=None, compare=False)  # for a trial
+    pace: Pace | None = field(default=None, compare=False)  # for a trial
     title: str = field(default="", compare=False)  # for the progress lines, where the settings are too long
 
     @property
@@ -45,7 +46,13 @@ class Episode:
 
     @property
     def label(self) -> str:
-        return f"{self.title or self.controller + f' ({self.variant})' * bool(self.settings)}, seed {self.seed}"
+        name = f"{self.controller} ({self.variant})" if self.settings else self.controller
+        return f"{self.title or name}, seed {self.seed}"
+
+    @property
+    def swept_policy(self) -> str:
+        """Empty if it takes the command's."""
+        return str(dict(self.settings).get("policy") or "")
 
     @property
     def key(self) -> str:
@@ -56,6 +63,11 @@ def episode_key(controller: str, variant: str, seed: int) -> str:
     """A file name that is safe whatever the controller is called."""
     digest = hashlib.sha256(json.dumps([controller, variant]).encode()).hexdigest()[:10]
     return f"{re.sub('[^a-zA-Z0-9-]', '-', controller)[:40].strip('-')}_{digest}_{seed}"
+
+
+def one_of_each_kind(episodes: Iterable[Episode]) -> list[Episode]:
+    """One seed of each controller and variant."""
+    return list({(episode.controller, episode.variant): episode for episode in episodes}.values())
 
 
 def parse_sweeps(words: Iterable[str]) -> dict[str, list[Any]]:
@@ -69,27 +81,31 @@ def parse_sweeps(words: Iterable[str]) -> dict[str, list[Any]]:
     return parse_assignments(lists, "--sweep")
 
 
-def plan_episodes(
-    controllers: Sequence[str], seeds: Sequence[int], sweep: Mapping[str, Sequence[Any]]
-) -> list[Episode]:
-    """A controller is not run again for a setting that it does not read."""
+def _readers(key: str, controllers: Sequence[str], scenarios: Sequence[Scenario]) -> set[str]:
+    """The controllers whose episodes a swept key can change, in any of the sweep's scenarios."""
+    readers = {name for name in controllers for scenario in scenarios if reads(name, key, scenario)}
+    causes = [why_idle(scenario, key) for scenario in scenarios]
+    if all(causes):
+        raise InputError(f"--sweep {key}: cannot change an episode, as {causes[0]}")
+    if not readers:
+        raise InputError(f"--sweep {key}: none of these controllers reads such a setting")
+    return readers
+
+
+def plan_episodes(scenario: Scenario, controllers: Sequence[str], seeds: Sequence[int], sweep: Sweep) -> list[Episode]:
+    """A controller is not run again for a setting that cannot change its episode."""
     for key, values in sweep.items():
         if not values or any(isinstance(value, (list, dict)) for value in values):
             raise InputError(f"--sweep {key}: needs one or more plain values")
-        if not any(reads(controller, key) for controller in controllers):
-            raise InputError(f"--sweep {key}: none of these controllers reads such a setting")
-    variants = math.prod(map(len, sweep.values()))
-    if variants > MAX_VARIANTS or variants * len(seeds) * len(controllers) > MAX_EPISODES:
+    count = math.prod(map(len, sweep.values()))
+    if count > MAX_VARIANTS or count * len(seeds) * len(controllers) > MAX_EPISODES:
         raise InputError(f"the sweep is over the limit of {MAX_VARIANTS:,} variants or {MAX_EPISODES:,} episodes")
     keys = sorted(sweep)
-    episodes = (
-        Episode(
-            controller,
-            seed,
-            tuple(pair for pair in zip(keys, values, strict=True) if reads(controller, pair[0])),
-        )
-        for seed in seeds
-        for values in itertools.product(*(sweep[key] for key in keys))
-        for controller in controllers
-    )
-    return list({episode.key: episode for episode in episodes}.values())
+    variants = [dict(zip(keys, values, strict=True)) for values in itertools.product(*map(sweep.__getitem__, keys))]
+    scenarios = [scenario.changed(variant, "--sweep") for variant in variants]
+    readers = {key: _readers(key, controllers, scenarios) for key in keys}
+    episodes = {}
+    for seed, variant, controller in itertools.product(seeds, variants, controllers):
+        episode = Episode(controller, seed, tuple((key, variant[key]) for key in keys if controller in readers[key]))
+        episodes[episode.key] = episode
+    return list(episodes.values())

@@ -1,35 +1,25 @@
 """An evaluation sweep: check it against what its folder holds, then run what is missing."""
 
-import contextlib
 import os
 import sys
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
-from pc_rllib.control.registry import cards, controller_class
 from pc_rllib.errors import InputError
-from pc_rllib.experiments.cluster.connection import Resources
-from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.records.run_file import (
-    read_run,
-    refuse_changes,
-    refuse_other_kinds,
-    scenario_record,
-    write_run,
-)
-from pc_rllib.experiments.records.store import Row, Store, key_of
-from pc_rllib.experiments.sweep import Sweep, Variants
-from pc_rllib.experiments.training.run import save_curve
-from pc_rllib.inputs.seeds import reserved_for
-from pc_rllib.inputs.settings import parse_assignments
-from pc_rllib.past.runs import as_of_today, is_outdated
+from pc_rllib.experiments.episodes import Episode, one_of_each_kind
+from pc_rllib.experiments.records.parts import Evaluation
+from pc_rllib.experiments.records.record import Kind, Record, check_may_go_on, read_record, refuse_if_closed
+from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.experiments.sweep import Sweep
+from pc_rllib.experiments.training import save_curve
+from pc_rllib.experiments.variants import Variants
+from pc_rllib.files.seeds import reserved_for
+from pc_rllib.files.storage import Folder
 from pc_rllib.policy.file import load_policy
-from pc_rllib.policy.own import source_fingerprint
 from pc_rllib.progress import say, warn
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.settings import GENERAL, OWN
-from pc_rllib.storage import Folder
+from pc_rllib.scenario.settings import OWN
+from pc_rllib.workers.connection import Resources
 
 MAP_FILE = "map.json"
 MAP_FORMAT_VERSION = 1
@@ -48,82 +38,61 @@ def _drivers(scenario: PreparedScenario) -> dict[str, int]:
     return dict(counts + Counter({OWN: len(scenario.network.signals) - counts.total()}))
 
 
-def updated_run(out: Folder, variants: Variants, episodes: Sequence[Episode]) -> dict[str, Any]:
-    """The folder's `run.json` with these episodes added, unless they would not be comparable with its own."""
-    run = read_run(out)
-    refuse_other_kinds(out, run, ["calibration", *["study"] * ("choice" not in run.get("study", {}))])
-    policy = variants.policy
-    if "training" in run and "evaluation" not in run:
-        own = (out / name for name in ("policy", "policy-last") if name in out.names())
-        if policy is None or policy.fingerprint not in (load_policy(folder).fingerprint for folder in own):
-            refuse_other_kinds(out, run, ["training"])
-    stored = run.get("evaluation", {})
-    controllers = list(dict.fromkeys(episode.controller for episode in episodes))
-    fixed_facts = scenario_record(variants.base)
-    # These bind the folder from the first time that they are used.
-    later_facts = {
-        f"code of {name}": source_fingerprint(controller_class(name)) for name in controllers if name not in cards()
-    }
-    if policy is not None:
-        later_facts["policy"] = policy.fingerprint
-    scenarios = {episode.variant: variants.as_asked(episode) for episode in episodes}.values()
-    if any(team.controller == GENERAL for scenario in scenarios for team in scenario.assignment.teams):
-        later_facts["inner_policy"] = load_policy(GENERAL).fingerprint
+def _kinds_beside(out: Folder, record: Record, variants: Variants) -> list[Kind]:
+    """A study's folder takes the test of its plan, and a training's that of its own policy."""
+    kinds: list[Kind] = []
+    if record.study is not None and record.study.options:
+        kinds.append("study")
+    if record.training is not None and variants.policy is not None:
+        trained = [load_policy(out / name).fingerprint for name in ("policy", "policy-last") if name in out.names()]
+        if variants.policy.fingerprint in trained:
+            kinds.append("training")
+    return kinds
+
+
+def _without_untried_code(out: Folder, stored: Evaluation) -> dict[str, str]:
+    """The fingerprints that bind. A controller that has only ever failed may be mended, and run again."""
+    ran = {row["controller"] for row in Store(out).rows().values() if row["status"] != "failed"}
+    untried = tuple(f"(code of {controller})" for controller, _, _ in stored.episodes if controller not in ran)
+    return {name: value for name, value in stored.fingerprints.items() if not name.endswith(untried)}
+
+
+def updated_record(out: Folder, variants: Variants, episodes: Sequence[Episode]) -> Record:
+    """The folder's record with these episodes added, unless they would not be comparable with its own."""
+    record, base = read_record(out), variants.base
+    kinds = one_of_each_kind(episodes)
+    scenarios = [base, *map(variants.as_asked, kinds)]
+    all_drive_the_same = len({scenario.assignment.compared for scenario in scenarios}) == 1
+    wanted = Evaluation(
+        scenario=base.settings.model_dump(mode="json"),
+        fingerprints={name: value for episode in kinds for name, value in variants.fingerprints(episode).items()},
+        notices=list(dict.fromkeys(notice for scenario in scenarios for notice in scenario.notices)),
+        episodes=[(episode.controller, episode.variant, episode.seed) for episode in episodes],
+        critical_ttts=dict(zip((region.name for region in base.network.regions), base.critical_ttts, strict=True)),
+        drivers=_drivers(base) if all_drive_the_same else {},
+        not_driven=base.not_driven,
+        policy_source=variants.policy.source if variants.policy else None,
+    )
+    if stored := record.evaluation:
+        stored.fingerprints = _without_untried_code(out, stored)
+    check_may_go_on(out, record, "evaluation", wanted, _kinds_beside(out, record, variants))
+    refuse_if_closed(out, record.study)
     if stored:
-        used = {row["controller"] for row in Store(out).rows().values() if row["status"] != "failed"}
-        binding = [
-            key
-            for key in later_facts
-            if key in stored and (key in ("policy", "inner_policy") or key.removeprefix("code of ") in used)
-        ]
-        wanted = fixed_facts | {key: later_facts[key] for key in binding}
-        refuse_changes(
-            out,
-            as_of_today(stored, variants.base.settings, variants.base.files),
-            wanted,
-            "Choose another --out, or vary a setting with --sweep",
-        )
-    planned: dict[str, Any] = {
-        "controllers": list(dict.fromkeys([*stored.get("controllers", ()), *controllers])),
-        "seeds": sorted({*stored.get("seeds", ()), *(episode.seed for episode in episodes)}),
-        "episodes": sorted(
-            {*map(tuple, stored.get("episodes", ())), *((e.controller, e.variant, e.seed) for e in episodes)}
-        ),
-        "critical_ttt": variants.base.critical_ttt or None,
-        "regions": [
-            {"name": region.name, "critical_ttt": ttt}
-            for region, ttt in zip(variants.base.network.regions, variants.base.critical_ttts, strict=True)
-        ],
-        "drivers": _drivers(variants.base)
-        if len({s.assignment.compared for s in (variants.base, *scenarios)}) == 1
-        else {},
-        "not_driven": variants.base.not_driven,
-    }
-    if policy is not None:
-        planned["policy_source"] = policy.source
-    return run | {"evaluation": stored | fixed_facts | later_facts | planned}
+        wanted.notices = list(dict.fromkeys([*stored.notices, *wanted.notices]))
+        wanted.fingerprints = stored.fingerprints | wanted.fingerprints
+        wanted.episodes = sorted({*stored.episodes, *wanted.episodes})
+        wanted.policy_source = wanted.policy_source or stored.policy_source
+    record.evaluation = wanted
+    return record
 
 
 def record_evaluation(out: Folder, variants: Variants, episodes: Sequence[Episode]) -> None:
-    run = updated_run(out, variants, episodes)
-    write_run(out, run)
-    if "study" not in run:  # whose map has the congestion too
+    record = updated_record(out, variants, episodes)
+    record.write(out)
+    if record.study is None:  # whose map has the congestion too
         out.write_json(MAP_FILE, {"format_version": MAP_FORMAT_VERSION} | variants.base.map)
-    if variants.policy is not None and "training" not in run:
+    if variants.policy is not None and record.training is None:
         save_curve(out, variants.policy.description.training.get("curve", []))
-
-
-def _episodes_of(rows: Sequence[Row], variants: Variants) -> list[Episode]:
-    """Those that this command can run again. The report counts the rest as missing."""
-    episodes = []
-    for row in rows:
-        with contextlib.suppress(InputError):
-            settings = parse_assignments(filter(None, row["variant"].replace("=None", "=null").split("; ")))
-            episode = Episode(row["controller"], row["seed"], tuple(settings.items()))
-            if episode.key == key_of(row) and (variants.policy or not variants.learned_signals(episode)):
-                variants.unmatched(episode)
-                episodes.append(episode)
-    return episodes
 
 
 def run_evaluation(
@@ -133,12 +102,6 @@ def run_evaluation(
     from pc_rllib.experiments.records.tensorboard_log import log_sweep
 
     store = Store(out)
-    rows, wanted = store.rows(), {episode.key for episode in episodes}
-    if outdated := [row for row in rows.values() if is_outdated(row, variants.base.settings)]:
-        if all(key in rows and store.is_whole(rows[key]) for key in wanted):
-            say(f"These episodes are stored, from before a correction. Asking for more runs {len(outdated)} again")
-            return []
-        episodes = [*episodes, *(e for e in _episodes_of(outdated, variants) if e.key not in wanted)]
     record_evaluation(out, variants, episodes)
     for purpose in sorted({reserved_for(episode.seed) or "" for episode in episodes} - {""}):
         warn(f"some of these seeds are kept for {purpose}, so results on them may flatter a controller")

@@ -3,73 +3,22 @@
 import contextlib
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pc_rllib.errors import InputError
-from pc_rllib.experiments.cluster.attempts import Failure
-from pc_rllib.experiments.cluster.connection import Resources, cluster
-from pc_rllib.experiments.cluster.one_worker import OneWorker
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.records.store import DROPPED, SET_ASIDE, Row, Store
-from pc_rllib.past.runs import is_outdated
-from pc_rllib.policy.choice import fitted
-from pc_rllib.policy.driving import learned_signals, teams_under
-from pc_rllib.policy.file import Policy
+from pc_rllib.experiments.records.store import DROPPED, Row, Store
+from pc_rllib.experiments.running import Job
+from pc_rllib.experiments.variants import Variants
 from pc_rllib.progress import Progress, counted, say
-from pc_rllib.scenario.pace import Cutoff
-from pc_rllib.scenario.prepared import PreparedScenario, prepare
-from pc_rllib.scenario.settings import Scenario
 from pc_rllib.sim.connection import is_libsumo_taken
 from pc_rllib.sim.measures.totals import EpisodeResult
+from pc_rllib.workers.attempts import Failure
+from pc_rllib.workers.connection import Resources, cluster
+from pc_rllib.workers.one_worker import OneWorker
 
 if TYPE_CHECKING:
-    from pc_rllib.experiments.cluster.workers import SweepWorkers
-
-
-class Variants:
-    """The scenario as each episode needs it, prepared once for each network."""
-
-    def __init__(self, scenario: PreparedScenario, policy: Policy | None, allow_unmatched: bool) -> None:
-        scenario.check_has_traffic()
-        self.base = scenario
-        self.policy = policy
-        self._allow_unmatched = allow_unmatched
-        self._networks = {self._network_key(scenario.settings): scenario}
-        self._variants: dict[str, PreparedScenario] = {}
-        self._fitted: dict[tuple[int, frozenset[str]], tuple[PreparedScenario, list[str]]] = {}
-
-    @staticmethod
-    def _network_key(settings: Scenario) -> str:
-        sections: dict[str, Any] = dict.fromkeys(("control", "demand", "simulation", "drive", "inner"), True)
-        return settings.model_dump_json(exclude=sections | {"regions": {"__all__": {"critical_ttt", "start_share"}}})
-
-    def as_asked(self, episode: Episode) -> PreparedScenario:
-        """Before any policy has its say in how signals are read."""
-        if episode.variant not in self._variants:
-            settings = self.base.settings.changed(dict(episode.settings), "--sweep")
-            key = self._network_key(settings)
-            if key not in self._networks:
-                self._networks[key] = prepare(settings)
-            self._variants[episode.variant] = self._networks[key].with_settings(settings)
-        return self._variants[episode.variant]
-
-    def learned_signals(self, episode: Episode) -> frozenset[str]:
-        return learned_signals(teams_under(self.as_asked(episode), episode.controller))
-
-    def _with_policy(self, episode: Episode) -> tuple[PreparedScenario, list[str]]:
-        scenario, signals = self.as_asked(episode), self.learned_signals(episode)
-        if not signals or self.policy is None:
-            return scenario, []
-        if (key := (id(scenario.watched), signals)) not in self._fitted:
-            self._fitted[key] = fitted(scenario, self.policy, signals, self._allow_unmatched)
-        return self._fitted[key][0].with_settings(scenario.settings), self._fitted[key][1]
-
-    def scenario(self, episode: Episode) -> PreparedScenario:
-        return self._with_policy(episode)[0]
-
-    def unmatched(self, episode: Episode) -> list[str]:
-        """The signals that agents must leave on their own programs."""
-        return self._with_policy(episode)[1]
+    from pc_rllib.experiments.sweep_workers import SweepWorkers
 
 
 class Sweep(contextlib.ExitStack):
@@ -78,9 +27,6 @@ class Sweep(contextlib.ExitStack):
         self._store, self._variants, self._resources, self._gui = store, variants, resources, gui
         self._workers: SweepWorkers | OneWorker | None = None
         self.wall_s: dict[str, float] = {}  # of the episodes that it has run, by key
-        if outdated := [row for row in store.rows().values() if is_outdated(row, variants.base.settings)]:
-            say(f"{len(outdated)} stored episode(s) predate a correction, and move to {store.folder / SET_ASIDE}")
-            store.set_aside(outdated)
         self.rows = store.rows()
         # The table is brought up to date however the sweep ends.
         self.callback(lambda: self.rows and store.write_table(self.rows.values()))
@@ -91,23 +37,24 @@ class Sweep(contextlib.ExitStack):
         return self._workers.count
 
     def into(self, store: Store, variants: Variants) -> "Sweep":
-        """Another sweep with the same policy, on this one's workers."""
+        """Another sweep, on this one's workers."""
         other = self.enter_context(Sweep(store, variants, self._resources))
         self.start_workers()
         other._workers, other.wall_s = self._workers, self.wall_s
         return other
 
     def _start_workers(self, most: int | None) -> "SweepWorkers | OneWorker":
-        if self._resources.is_embedded and 1 in (most, self._resources.workers, self._gui) and not is_libsumo_taken():
+        hang_s = None if self._gui else self._resources.hang_timeout_s
+        needs_only_one = self._gui or most == 1 or self._resources.workers == 1
+        if needs_only_one and self._resources.is_embedded and not is_libsumo_taken():
             say("Running on 1 worker")
-            hang_s = None if self._gui else self._resources.hang_timeout_s
-            return self.enter_context(OneWorker(hang_s, self._variants.policy, self._gui))
+            return self.enter_context(OneWorker(hang_s))
         processes = self.enter_context(cluster(self._resources)).processes
-        from pc_rllib.experiments.cluster.workers import SweepWorkers
+        from pc_rllib.experiments.sweep_workers import SweepWorkers
 
         count = 1 if self._gui else min(processes, most or processes)
         say(f"Running on {counted(count, 'worker')}")
-        return self.enter_context(SweepWorkers(count, self._resources, self._variants.policy, self._gui))
+        return self.enter_context(SweepWorkers(count, self._resources, hang_s))
 
     def _keep(self, episode: Episode, outcome: "EpisodeResult | Failure") -> Row:
         name = self._variants.base.settings.name
@@ -115,7 +62,7 @@ class Sweep(contextlib.ExitStack):
             if outcome.is_bad_input:
                 raise InputError(f"scenario {name}: SUMO stops on it ({episode.label}): {outcome.cause}")
             outcome = EpisodeResult({"status": "failed", "detail": outcome.cause}, {})
-        if outcome.row["status"] == DROPPED and isinstance(episode.pace, Cutoff) and time.time() > episode.pace.until:
+        if outcome.row["status"] == DROPPED and episode.pace and time.time() > episode.pace.until:
             return outcome.row | {"detail": "out of time"}  # which says nothing of its controller, so it is not kept
         if outcome.wall_s:
             self.wall_s[episode.key] = outcome.wall_s
@@ -134,8 +81,10 @@ class Sweep(contextlib.ExitStack):
             say(f"{len(episodes) - len(missing)} of {len(episodes)} episodes are already stored")
         if missing:
             self._workers = self._workers or self._start_workers(len(missing) if is_all else None)
+            jobs = [Job(e, self._variants.scenario(e), self._variants.policy_of(e), self._gui) for e in missing]
             with Progress(len(episodes), len(episodes) - len(missing)) as progress:
-                for episode, outcome in self._workers.run([(e, self._variants.scenario(e)) for e in missing]):
+                for number, outcome in self._workers.run(jobs, [episode.label for episode in missing]):
+                    episode = missing[number]
                     row = self._keep(episode, outcome)
                     is_done = row["status"] == "completed"
                     figure = f"delay {row['delay_s']:,.1f} s a trip" if is_done else row["detail"]

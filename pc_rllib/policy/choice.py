@@ -4,36 +4,29 @@ from collections.abc import Collection
 from pathlib import Path
 
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.locations import input_folder
-from pc_rllib.past.policies import as_begun
-from pc_rllib.past.reading import as_learned
+from pc_rllib.files.locations import input_folder
 from pc_rllib.policy.file import Policy, load_policy
 from pc_rllib.scenario.assignment import Team
+from pc_rllib.scenario.first_reading import as_learned
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import GENERAL, SHIPPED
 
 
 def named_policy(location: str | Path) -> Policy:
-    # A user's own folder may have been called `general` before there was such a policy.
-    is_own = location not in SHIPPED or (location == GENERAL and any(Path(location).glob("policy*")))
-    return load_policy(input_folder(location) if is_own else location)
+    return load_policy(location if location in SHIPPED else input_folder(location))
 
 
-def default_policy(
-    scenario: PreparedScenario, signals: Collection[str], allow_unmatched: bool = False, recorded: str | None = None
-) -> Policy:
-    """The scenario's, else the one that the folder has `recorded`, else the grid policy where it fits, else general.
+def default_policy(scenario: PreparedScenario, signals: Collection[str], allow_unmatched: bool = False) -> Policy:
+    """The scenario's, else the grid policy where it fits, else general.
 
     With `allow_unmatched` the grid policy need only fit some of the `signals`.
     """
     if scenario.settings.policy is not None:
         return load_policy(scenario.settings.policy)
-    policies = {name: load_policy(name) for name in SHIPPED}
-    for policy in (as_begun(own, recorded) for own in policies.values()):
-        if policy.fingerprint == recorded:
-            return policy
-    fits = [signal.configuration in policies["shipped"].weights for signal in scenario.watched.of(signals).signals]
-    return policies["shipped" if (any if allow_unmatched else all)(fits) else GENERAL]
+    grid_policy = load_policy("shipped")
+    fits = [signal.configuration in grid_policy.weights for signal in scenario.watched.of(signals).signals]
+    fits_enough = any(fits) if allow_unmatched else all(fits)
+    return grid_policy if fits_enough else load_policy(GENERAL)
 
 
 def fitted(

@@ -2,27 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from functools import reduce
-from operator import or_
 
-from pc_rllib.control.controller import Controller, GateController
-from pc_rllib.control.learned import penalty_settings
-from pc_rllib.control.penalty import Penalty
-from pc_rllib.control.registry import LEARNED, cards, controller_class
+from pc_rllib.control.card import Card, Gating, Rule
+from pc_rllib.control.controller import Controller, GateController, PhaseController
+from pc_rllib.control.registry import LEARNED, controller_class, penalty_settings
 from pc_rllib.errors import InputError
 from pc_rllib.policy.file import Policy, load_policy
 from pc_rllib.policy.inputs.kinds import Observation
 from pc_rllib.policy.own import AgentController
 from pc_rllib.scenario.assignment import Team
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.settings import GENERAL
+from pc_rllib.scenario.settings import GENERAL, UNTOUCHED
 from pc_rllib.sim.attachment import Attachment, Panel
 from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection, Floats
 
-Compared = str | type[Controller]  # a built-in controller's name, or a class
+Compared = str | Card | type[Controller]  # a built-in controller's name or row, or a user's class
 
 
 class _Agents(AgentController):
@@ -31,8 +27,9 @@ class _Agents(AgentController):
     def __init__(self, scenario: PreparedScenario, policy: Policy, controller: str) -> None:
         from pc_rllib.policy.networks.torch_networks import loaded_networks  # baselines do without torch
 
-        super().__init__(scenario, policy.inputs, Penalty(*penalty_settings(scenario, controller) or ([], 1, 1, 1)))
-        self._inputs, self._networks = policy.inputs, loaded_networks(policy)
+        super().__init__(scenario, policy.inputs, penalty_settings(scenario, controller))
+        self._inputs = policy.inputs
+        self._networks = loaded_networks(policy)
         self._groups = defaultdict(list)
         for signal in self.cordon.signals:
             self._groups[policy.network_for(signal)].append(signal)
@@ -41,28 +38,40 @@ class _Agents(AgentController):
         scores: dict[str, Floats] = {}
         for name, signals in self._groups.items():
             q_values = self._networks[name].infer(self._inputs.batch([observations[signal.id] for signal in signals]))
-            scores |= {s.id: own[: len(s.phases)] for s, own in zip(signals, q_values.numpy(), strict=True)}
+            for signal, padded in zip(signals, q_values.numpy(), strict=True):
+                scores[signal.id] = padded[: len(signal.phases)]
         return scores
 
 
-def _name_and_kind(compared: Compared) -> tuple[str, type[Controller] | None]:
-    if isinstance(compared, str):
-        return compared, None if compared in (*LEARNED, GENERAL) else controller_class(compared)
-    return next((name for name, card in cards().items() if card.kind is compared), compared.__name__), compared
+def _card(compared: Compared) -> Card:
+    """A user's class is a rule with no meter."""
+    found = controller_class(compared) if isinstance(compared, str) else compared
+    if isinstance(found, Card):
+        return found
+    return Card(found.__name__, Rule(name="", in_words="", equipment="", kind=found), None, "", "")
 
 
 def teams_under(scenario: PreparedScenario, compared: Compared) -> list[Team]:
     """The compared controller's team, then the others. One with nothing to act on is refused."""
-    name, kind = _name_and_kind(compared)
-    teams = scenario.assignment.teams_under(name, is_agents=kind is None or issubclass(kind, AgentController))
-    for team in teams:
-        card, is_compared = cards().get(team.controller), team is teams[0]
-        needs_gates = card.needs_gates if card else is_compared and issubclass(kind or object, GateController)
-        if needs_gates and not scenario.watched.of(team.signals).gates:
-            cause = "none of its signals has one" if scenario.network.regions else "the scenario has no region"
-            key = "--controllers" if is_compared else "drive"
-            raise InputError(f"{scenario.settings.source}: {key}: {team.controller} meters gates, and {cause}")
-    return teams
+    card = _card(compared)
+    first, *others = scenario.assignment.teams_under(card.name)
+    if issubclass(card.rule.kind or AgentController, AgentController):
+        first = Team(card.name, first.signals.difference(scenario.settings.control.own_programs))
+    first = _able_part(scenario, first, card, "--controllers")
+    return [first, *(_able_part(scenario, team, _card(team.controller), "drive") for team in others)]
+
+
+def _able_part(scenario: PreparedScenario, team: Team, card: Card, key: str) -> Team:
+    """Without the signals whose programs rule out its way of acting. The scenario's notices name them."""
+    if issubclass(card.rule.kind or AgentController, (AgentController, PhaseController)):
+        return Team(team.controller, team.signals - scenario.with_own_rules)
+    if not isinstance(card.meter, Gating) and not issubclass(card.rule.kind or object, GateController):
+        return team
+    if not scenario.watched.of(team.signals).gates:
+        cause = "none of its signals has one" if scenario.network.regions else "the scenario has no region"
+        raise InputError(f"{scenario.settings.source}: {key}: {team.controller} meters gates, and {cause}")
+    signals = team.signals - scenario.with_rings
+    return Team(team.controller, signals if scenario.watched.of(signals).gates else frozenset())
 
 
 def learned_signals(teams: Iterable[Team]) -> frozenset[str]:
@@ -70,14 +79,28 @@ def learned_signals(teams: Iterable[Team]) -> frozenset[str]:
     return frozenset(signal for team in teams if team.controller in LEARNED for signal in team.signals)
 
 
-def _controller(
-    scenario: PreparedScenario, team: Team, kind: type[Controller] | None, policy: Policy | None
-) -> Controller:
-    if kind is not None:
-        return kind(scenario.for_team(team))
-    policy = load_policy(GENERAL) if team.controller == GENERAL or policy is None else policy
-    matched = team.signals.difference(policy.unmatched_signals(scenario.for_team(team)))
-    return _Agents(scenario.for_team(replace(team, signals=matched)), policy, team.controller)
+def _policy_of(card: Card, policy: Policy | None) -> Policy:
+    return policy if policy and not card.rule.policy else load_policy(card.rule.policy or GENERAL)
+
+
+def at_agents_step(scenario: PreparedScenario, compared: Compared, policy: Policy | None) -> PreparedScenario:
+    """A policy decides at the step that it was trained with, and so do the controllers beside it."""
+    first, *others = teams_under(scenario, compared)
+    cards = [_card(compared)] if first.signals else []
+    cards += [_card(team.controller) for team in others if team.signals]
+    for card in cards:
+        if card.rule.kind is None:
+            return scenario.at_step(_policy_of(card, policy).description.step_s)
+    return scenario
+
+
+def _controller(scenario: PreparedScenario, team: Team, card: Card, policy: Policy | None) -> Controller:
+    scenario = scenario.for_team(team)
+    if card.rule.kind is not None:
+        return card(scenario)
+    policy = _policy_of(card, policy)
+    matched = team.signals.difference(policy.unmatched_signals(scenario))
+    return _Agents(scenario.for_team(Team(card.name, matched)), policy, card.name)
 
 
 class Crew:
@@ -86,25 +109,31 @@ class Crew:
         scenario: PreparedScenario,
         teams: Sequence[Team],
         policy: Policy | None = None,
-        first: type[Controller] | None = None,
+        first: Compared | None = None,
     ) -> None:
-        """`first` is the class of the first team's controller, where that is not a built-in one."""
-        kinds = [first if first and team is teams[0] else _name_and_kind(team.controller)[1] for team in teams]
+        """`first` is the first team's controller, where its name is not enough to make it."""
         self._controllers = [
-            _controller(scenario, *pair, policy) for pair in zip(teams, kinds, strict=True) if pair[0].signals
+            _controller(scenario, team, _card(first if first and team is teams[0] else team.controller), policy)
+            for team in teams
+            if team.signals
         ]
-        self.detection = reduce(
-            or_, (own.sumo_detection() for own in self._controllers), Detection(False, each_second=False)
-        )
-        self.programs = {name: text for own in self._controllers for name, text in own.sumo_programs().items()}
+        self.signals = {signal for team in teams if team.controller != UNTOUCHED for signal in team.signals}
+        self.detection = Detection(turns=False, each_second=False)
+        self.programs: dict[str, list[str]] = {}
+        self.notices: list[str] = []
+        for controller in self._controllers:
+            self.notices += controller.notices()
+            self.detection |= controller.sumo_detection()
+            self.programs |= controller.sumo_programs()
         self._panels: list[Panel] = []
 
     @classmethod
     def under(cls, scenario: PreparedScenario, compared: Compared, policy: Policy | None) -> "Crew":
-        return cls(scenario, teams_under(scenario, compared), policy, _name_and_kind(compared)[1])
+        return cls(scenario, teams_under(scenario, compared), policy, compared)
 
     def act(self, attachment: Attachment) -> None:
-        self._panels = self._panels or [Panel(attachment, controller.cordon) for controller in self._controllers]
+        if not self._panels:
+            self._panels = [Panel(attachment, controller.cordon) for controller in self._controllers]
         for controller, panel in zip(self._controllers, self._panels, strict=True):
             controller.act(panel)
 
@@ -112,8 +141,10 @@ class Crew:
 def run_episode(
     scenario: PreparedScenario, compared: Compared, seed: int, gui: bool = False, policy: Policy | None = None
 ) -> EpisodeResult:
+    scenario = at_agents_step(scenario, compared, policy)
     crew = Crew.under(scenario, compared, policy)
     with Simulation(scenario, seed, detection=crew.detection, gui=gui, programs=crew.programs) as simulation:
+        simulation.notices += crew.notices
         while simulation.status is None:
             crew.act(simulation.attachment)
             simulation.advance()

@@ -9,18 +9,19 @@ from typing import Any, Literal, Self
 import numpy as np
 import safetensors.numpy
 from numpy.typing import NDArray
+from pydantic import Field
 
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.settings import Settings, asset_folder, validate
-from pc_rllib.past import keys
-from pc_rllib.policy.inputs.kinds import Inputs, MovementInputs, inputs_of
+from pc_rllib.files.settings import Settings, asset_folder, validate
+from pc_rllib.files.storage import Folder, json_bytes, open_folder
+from pc_rllib.policy.inputs.kinds import Inputs, inputs_of
 from pc_rllib.policy.networks.layers import layers_of
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
+from pc_rllib.scenario.first_reading import FIRST_RULES, TODAYS_RULES
 from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import SHIPPED
 from pc_rllib.scenario.signals.configuration import describe
-from pc_rllib.storage import Folder, json_bytes, open_folder
 
 FORMAT_VERSION = 1
 _DESCRIPTION = "policy.json"
@@ -31,6 +32,15 @@ ANY_SIGNAL = "general"  # in place of a configuration, for the one policy of all
 Arrays = dict[str, NDArray[Any]]
 
 
+def below(arrays: Arrays, prefix: str) -> Arrays:
+    """Those whose keys start so, without that start."""
+    return {key.removeprefix(prefix): array for key, array in arrays.items() if key.startswith(prefix)}
+
+
+def flat_weights(weights: dict[str, Arrays], prefix: str = "") -> Arrays:
+    return {f"{prefix}{name}/{key}": array for name, layers in weights.items() for key, array in layers.items()}
+
+
 class Configuration(Settings):
     description: str
     observation_layout: tuple[str, ...]
@@ -38,16 +48,17 @@ class Configuration(Settings):
 
     @classmethod
     def of(cls, signal: Signal | None, inputs: Inputs) -> Self:
-        if signal is None:
-            return cls(
-                description="any signal", observation_layout=MovementInputs(inputs.settings).layout(None), actions=0
-            )
-        return cls(description=describe(signal), observation_layout=inputs.layout(signal), actions=len(signal.phases))
+        """With no signal, for any."""
+        return cls(
+            description=describe(signal) if signal else "any signal",
+            observation_layout=inputs.layout(signal),
+            actions=len(signal.phases) if signal else 0,
+        )
 
 
 class PolicyDescription(Settings):
     format_version: int = FORMAT_VERSION
-    rules: keys.Rules = 1  # by which it reads a signal
+    rules: int = Field(default=FIRST_RULES, ge=FIRST_RULES, le=TODAYS_RULES)  # by which it reads a signal
     step_s: int
     network: NetworkSettings
     observation: ObservationSettings
@@ -64,12 +75,19 @@ class Policy:
 
     @cached_property
     def _weight_bytes(self) -> bytes:
-        flat = {f"{name}/{key}": array for name, layers in self.weights.items() for key, array in layers.items()}
-        return safetensors.numpy.save(flat)
+        return safetensors.numpy.save(flat_weights(self.weights))
 
     @cached_property
     def fingerprint(self) -> str:
-        behaviour = keys.behaviour_json(self.description)
+        """Stored results name a policy by this, so a setting that came later counts only where it is used."""
+        network = self.description.network
+        observation = self.description.observation
+        is_general = network.kind == "general"
+        unused = {
+            "observation": {"stop_lines": not observation.stop_lines, "action_mask": not observation.action_mask},
+            "network": {"kind": not is_general, "dueling": network.dueling == is_general},
+        }
+        behaviour = self.description.model_dump_json(include={"network", "observation"}, exclude=unused)
         return hashlib.sha256(behaviour.encode() + self._weight_bytes).hexdigest()[:20]
 
     @property
@@ -92,17 +110,14 @@ class Policy:
 
     def unmatched_signals(self, scenario: PreparedScenario) -> list[str]:
         """Those of the scenario's `cordon` that it has no weights for. Any other misfit is an error."""
-        name, description = scenario.settings.name, self.description
-        if description.step_s != scenario.settings.signals.step_s:
-            raise InputError(
-                f"{self.source}: step_s: trained with a step of {description.step_s} s,"
-                f" but {name} has {scenario.settings.signals.step_s} s"
-            )
+        name = scenario.settings.name
+        description = self.description
         unmatched = []
         for signal in scenario.cordon.signals:
             key = self.network_for(signal)
             needed = Configuration.of(None if key == ANY_SIGNAL else signal, self.inputs)
-            if (known := description.configurations.get(key)) is None:
+            known = description.configurations.get(key)
+            if known is None:
                 unmatched.append(signal.id)
             elif (known.observation_layout, known.actions) != (needed.observation_layout, needed.actions):
                 raise InputError(
@@ -110,16 +125,6 @@ class Policy:
                     f" its observation or actions do not fit signal {signal.id} of {name}"
                 )
         return unmatched
-
-
-def _shapes(configuration: Configuration, description: PolicyDescription) -> dict[str, tuple[int, ...]]:
-    layers = layers_of(
-        description.network, description.observation, len(configuration.observation_layout), configuration.actions
-    )
-    shapes: dict[str, tuple[int, ...]] = {}
-    for layer, (inputs, outputs) in layers.items():
-        shapes |= {f"{layer}.weight": (outputs, inputs), f"{layer}.bias": (outputs,)}
-    return shapes
 
 
 def load_policy(location: str | Path | Folder | None = None) -> Policy:
@@ -137,14 +142,15 @@ def load_policy(location: str | Path | Folder | None = None) -> Policy:
         flat = safetensors.numpy.load(folder.read(_WEIGHTS) or b"")
     except (safetensors.SafetensorError, KeyError):
         raise InputError(f"{folder / _WEIGHTS}: is missing or damaged") from None
-    weights: dict[str, Arrays] = {}
+    weights: dict[str, Arrays] = {name: {} for name in description.configurations}
     for name, configuration in description.configurations.items():
-        weights[name] = {}
-        for key, shape in _shapes(configuration, description).items():
-            array = flat.get(f"{name}/{key}")
-            if array is None or array.shape != shape or not np.isfinite(array).all():
-                raise InputError(
-                    f"{folder / _WEIGHTS}: {name}/{key}: is not the {shape} numbers that {_DESCRIPTION} needs"
-                )
-            weights[name][key] = array
+        sizes = len(configuration.observation_layout), configuration.actions
+        for layer, (inputs, outputs) in layers_of(description.network, description.observation, *sizes).items():
+            for key, shape in ((f"{layer}.weight", (outputs, inputs)), (f"{layer}.bias", (outputs,))):
+                array = flat.get(f"{name}/{key}")
+                if array is None or array.shape != shape or not np.isfinite(array).all():
+                    raise InputError(
+                        f"{folder / _WEIGHTS}: {name}/{key}: is not the {shape} numbers that {_DESCRIPTION} needs"
+                    )
+                weights[name][key] = array
     return Policy(description, weights, f"the {location} policy" if shipped else str(folder))

@@ -1,8 +1,7 @@
 """A policy as a controller like any other, whoever trained it."""
 
 import contextlib
-import hashlib
-import sys
+import inspect
 import tempfile
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
@@ -12,11 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pc_rllib.control.agents import PENALTY
 from pc_rllib.control.controller import Controller
-from pc_rllib.control.penalty import Penalty
+from pc_rllib.control.penalty import Penalty, PenaltySettings
 from pc_rllib.errors import InputError, RunError
-from pc_rllib.inputs.locations import lasting_if_missing
-from pc_rllib.inputs.user_code import source_of
+from pc_rllib.files import user_code
+from pc_rllib.files.locations import lasting_if_missing
 from pc_rllib.policy.inputs.kinds import Inputs, Observation, asked_inputs
 from pc_rllib.policy.view import AgentView
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -28,10 +28,11 @@ _MAX_FILES = 2_000
 
 
 class AgentController(Controller):
-    def __init__(self, scenario: PreparedScenario, inputs: Inputs, penalty: Penalty) -> None:
+    def __init__(self, scenario: PreparedScenario, inputs: Inputs, penalty: PenaltySettings | None) -> None:
         super().__init__(scenario)
         self.configurations = {signal.id: signal.configuration for signal in scenario.watched.signals}
-        self._view, self._penalty = AgentView(scenario, self.cordon.numbers, inputs), penalty
+        self._view = AgentView(scenario, self.cordon.numbers, inputs)
+        self._penalty = Penalty(*penalty) if penalty else None
 
     @abstractmethod
     def decide(self, observations: dict[str, Observation]) -> Mapping[str, ArrayLike]:
@@ -41,14 +42,17 @@ class AgentController(Controller):
         return self._view.detection
 
     def act(self, panel: Panel) -> None:
-        snapshot, actions = panel.whole_snapshot, {}
+        snapshot = panel.whole_snapshot
         seen = self._view(snapshot)
         decisions = self.decide(seen.observations)
+        actions = {}
         for agent, number in self.cordon.numbers.items():
-            decision, weights = np.asarray(decisions.get(agent, np.nan), dtype=float), seen.penalty_weights[agent]
+            decision = np.asarray(decisions.get(agent, np.nan), dtype=float)
+            weights = seen.penalty_weights[agent]
             if decision.shape == weights.shape[1:] and np.isfinite(decision.max()):
-                scores = self._penalty(agent, decision, weights, snapshot.time_s, snapshot.region_ttts)
-                actions[number] = int(scores.argmax())
+                if self._penalty:
+                    decision = self._penalty(agent, decision, weights, snapshot.time_s, snapshot.region_ttts)
+                actions[number] = int(decision.argmax())
             elif decision.ndim == 0 and decision.item() in range(weights.shape[1]):
                 actions[number] = int(decision)
             else:
@@ -63,19 +67,16 @@ class PolicyController(AgentController):
     folder: ClassVar[str | Path | None] = None  # its weights; on a worker, this names a copy
 
     def __init__(self, scenario: PreparedScenario) -> None:
-        control = scenario.settings.control
-        super().__init__(
-            scenario, _inputs(type(self)), Penalty(scenario.penalty_ttts, control.ks, 1, control.auto_strength)
-        )
+        super().__init__(scenario, _inputs(type(self)), PENALTY.penalty(scenario))
 
 
 def _inputs(kind: type[PolicyController]) -> Inputs:
     return asked_inputs(kind.observation, f"{kind.__name__}.observation")
 
 
-def files_of(kind: type[Controller]) -> dict[str, bytes]:
+def files_of(kind: Any) -> dict[str, bytes]:
     """All that is in a policy's folder. This also checks the class, before any episode."""
-    if not issubclass(kind, PolicyController):
+    if not (inspect.isclass(kind) and issubclass(kind, PolicyController)):
         return {}
     _inputs(kind)
     if kind.folder is None:
@@ -89,12 +90,10 @@ def files_of(kind: type[Controller]) -> dict[str, bytes]:
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
-def source_fingerprint(kind: type[Controller]) -> str:
-    """Changes when the user edits their controller's module, or its policy's files."""
-    digest = hashlib.sha256(source_of(sys.modules[kind.__module__]).encode())
-    for file, content in files_of(kind).items():
-        digest.update(file.encode() + hashlib.sha256(content).digest())
-    return digest.hexdigest()[:20]
+def fingerprints(kind: Any) -> dict[str, str]:
+    """By file, a digest of the code of a user's controller, and of all that is in its policy's folder."""
+    weights = {f"{kind.folder}/{file}": user_code.digest(content) for file, content in files_of(kind).items()}
+    return user_code.fingerprints(kind) | weights
 
 
 @contextlib.contextmanager

@@ -1,25 +1,26 @@
-"""Each agent's reward: the three published parts (Eq. 4 to 7) and those that recipes may add, or the user's own."""
+"""Each agent's reward: a weighted sum of the terms in `TERMS`, or the user's own function.
+
+A term is a function that gives a number for each signal. To add one, write the function and give it a row in
+`TERMS`. Its weight is then a key of `reward`, and the first line of its docstring is that key's help.
+"""
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import Field, create_model
 
-from pc_rllib.errors import RunError
-from pc_rllib.inputs.user_code import imported
-from pc_rllib.policy.inputs.by_leg import FULL_QUEUE_PER_LANE
+from pc_rllib.errors import InputError, RunError
+from pc_rllib.files.settings import Settings
+from pc_rllib.files.user_code import imported
+from pc_rllib.policy.inputs.by_leg import FULL_OCCUPANCY, FULL_QUEUE_PER_LANE
 from pc_rllib.policy.inputs.jams import JamAges
-from pc_rllib.policy.settings import RewardSettings
-from pc_rllib.scenario.network import Network, Signal
+from pc_rllib.scenario.network import Network
 from pc_rllib.sim.snapshot import Detection, Floats, Snapshot
-
-PARTS = (
-    *("delay", "spillback", "switching"),
-    *("queue", "throughput", "pressure", "long_wait", "inside_relief", "outside_relief", "crowding"),
-    *("time_loss", "fullness", "spill_relief", "blocking", "lost_time", "cut_flow"),
-)
 
 RewardFunction = Callable[[Network, Snapshot], ArrayLike]  # gives one number for each of the network's signals
 
@@ -27,177 +28,274 @@ _PATIENCE_S = 60
 _HIDDEN_QUEUE_S = 30  # of red, in which the queue behind a jammed leg grows by the spill cost again
 _OLD_JAM = 8  # the times that it grows so, behind a leg that has long been full
 _SATURATED_PER_LANE = 4  # vehicles that are losing time
-_FULL_OCCUPANCY = 2 / 3
+
+
+class Reward:
+    """One episode's reward. It holds what the terms need beside a snapshot: the signals' shapes, and the past."""
+
+    def __init__(self, network: Network, pay: "Pay") -> None:
+        self.network = network
+        self.settings = pay.settings
+        self._pay = pay
+        self._leg_starts = np.array([legs.start for legs in network.leg_slices])
+        self._movement_starts = np.array([movements.start for movements in network.movement_slices])
+        self.widths = np.array([leg.approach.width for leg in network.legs], dtype=float)
+        self.leg_room = np.array([leg.approach.room for leg in network.legs])
+        self.lanes = self.over_legs(self.widths)
+        self.leg_of = np.array(network.movement_legs)  # each movement's
+        self.is_inside = np.array([leg.approach.links[0] in network.protected_lanes for leg in network.legs])
+        self.receiver_room = np.array([move.receiver.room for move in network.movements])
+        lanes_ahead = []  # each receiver's lanes, shared out over the movements that lead to it
+        for signal in network.signals:
+            feeders = Counter(move.receiver for move in signal.movements)
+            lanes_ahead += [move.receiver.width / feeders[move.receiver] for move in signal.movements]
+        self.lanes_ahead = np.array(lanes_ahead)
+        self.jam_ages = JamAges(self.leg_room)
+        self.before: Any = None  # the snapshot of the step before
+
+    def over_legs(self, by_leg: Floats) -> Floats:
+        """Each signal's sum."""
+        return np.add.reduceat(by_leg, self._leg_starts)
+
+    def over_movements(self, by_movement: Floats) -> Floats:
+        """Each signal's sum."""
+        return np.add.reduceat(by_movement, self._movement_starts)
+
+    def served(self, now: Snapshot, worth: Floats | float) -> Floats:
+        """The vehicles that passed, each at its movement's `worth`, for each lane of the signal."""
+        return self.over_movements(now.movement_passed * worth) / self.lanes
+
+    def queue_share(self, now: Snapshot) -> Floats:
+        """By movement: its leg's queue, as a share of a full one."""
+        assert now.queues is not None
+        return np.minimum(now.queues.leg_queue / self.widths / FULL_QUEUE_PER_LANE, 1)[self.leg_of]
+
+    def parts(self, now: Snapshot, yellows: Floats) -> Floats:
+        """For each signal (rows), the weighted `TERMS` (columns) of the step that has just ended."""
+        self.yellows = yellows
+        parts = np.zeros((len(self.lanes), len(TERMS)))
+        for column, (name, (term, _)) in enumerate(TERMS.items()):
+            if name in self._pay.weights:
+                parts[:, column] = self._pay.weights[name] * term(self, now)
+        self.before = now
+        return parts
+
+    def totals(self, now: Snapshot, parts: Floats) -> Floats:
+        if self._pay.function is None:
+            return parts.sum(axis=1)
+        totals = np.asarray(self._pay.function(self.network, now), dtype=float)
+        if totals.shape != (len(parts),) or not np.isfinite(totals).all():
+            raise RunError(f"a reward function must return a finite number for each of {len(parts)} signals: {totals}")
+        return totals
+
+
+def _fullness_ahead(now: Snapshot) -> Floats:
+    assert now.queues is not None
+    return now.queues.downstream_occupancy / FULL_OCCUPANCY
+
+
+def delay(signals: Reward, now: Snapshot) -> Floats:
+    """Eq. 5: +1 if the stopped time on its legs fell in this step, and else -1."""
+    before_s = signals.over_legs(signals.before.leg_stopped_s) if signals.before else 0
+    return np.where(signals.over_legs(now.leg_stopped_s) < before_s, 1.0, -1.0)
+
+
+def spillback(signals: Reward, now: Snapshot) -> Floats:
+    """Eq. 6: -1 for each leg whose occupancy is `spillback_occupancy` or more."""
+    return -signals.over_legs((now.leg_occupancy >= signals.settings.spillback_occupancy).astype(float))
+
+
+def switching(signals: Reward, now: Snapshot) -> Floats:
+    """Eq. 7: -1 if its last actions held more than `max_yellows` changes of stage."""
+    return np.where(signals.yellows > signals.settings.max_yellows, -1.0, 0.0)
+
+
+def queue(signals: Reward, now: Snapshot) -> Floats:
+    """Minus the mean root of the halted vehicles a lane."""
+    return -signals.over_legs(signals.widths * np.sqrt(now.leg_halted / signals.widths)) / signals.lanes
+
+
+def throughput(signals: Reward, now: Snapshot) -> Floats:
+    """The vehicles that passed in the step, for each lane of the signal."""
+    return signals.served(now, 1)
+
+
+def pressure(signals: Reward, now: Snapshot) -> Floats:
+    """The vehicles that passed, each counted by how much fuller its leg is than the link that it joins."""
+    return signals.served(now, signals.queue_share(now) - _fullness_ahead(now))
+
+
+def long_wait(signals: Reward, now: Snapshot) -> Floats:
+    """For each leg, -1 for each minute at red after the first, down to -3."""
+    return -signals.over_legs(np.clip(now.leg_red_s / _PATIENCE_S - 1, 0, 3))
+
+
+def inside_relief(signals: Reward, now: Snapshot) -> Floats:
+    """The vehicles that left a link of the region, each counted by how full that link is."""
+    return signals.served(now, (now.leg_occupancy / FULL_OCCUPANCY * signals.is_inside)[signals.leg_of])
+
+
+def outside_relief(signals: Reward, now: Snapshot) -> Floats:
+    """The vehicles that left a link outside the region, each counted by its queue, up to 25 vehicles a lane."""
+    return signals.served(now, signals.queue_share(now) * ~signals.is_inside[signals.leg_of])
+
+
+def crowding(signals: Reward, now: Snapshot) -> Floats:
+    """Minus the vehicles that passed, each counted by the square of how full the link that it joins is.
+
+    Squared, as a link does no harm until its queue nears the junction behind it.
+    """
+    return -signals.served(now, _fullness_ahead(now) ** 2)
+
+
+def time_loss(signals: Reward, now: Snapshot) -> Floats:
+    """Minus the vehicles on its legs, each counted by how far it is below the speed limit, for each lane."""
+    assert now.leg_losing is not None
+    return -signals.over_legs(now.leg_losing) / signals.lanes
+
+
+def fullness(signals: Reward, now: Snapshot) -> Floats:
+    """Minus the mean square of how full its legs are."""
+    return -signals.over_legs(signals.widths * (now.leg_occupancy / FULL_OCCUPANCY) ** 2) / signals.lanes
+
+
+def spill_relief(signals: Reward, now: Snapshot) -> Floats:
+    """The vehicles that passed, each counted by the share of its leg that halted vehicles fill.
+
+    A leg that is backed up hides the rest of its queue, which no other term would count.
+    """
+    return signals.served(now, np.minimum(now.leg_halted / signals.leg_room, 1)[signals.leg_of])
+
+
+def blocking(signals: Reward, now: Snapshot) -> Floats:
+    """Minus the vehicles that passed, each counted by the square of the halted share of the link that it joins.
+
+    As `crowding`, but by halted vehicles: a short link is often full of moving ones.
+    """
+    assert now.fronts is not None
+    return -signals.served(now, np.minimum(now.fronts.halted_ahead / signals.receiver_room, 1) ** 2)
+
+
+def lost_time(signals: Reward, now: Snapshot) -> Floats:
+    """1 - √(1 + n), where n are those who lose time on its legs, in its junction, and behind any jammed road.
+
+    Under the root one car counts at an empty junction of any width, and a hundred do not drown it in the replay.
+    """
+    assert now.losses is not None and now.fronts is not None and now.leg_losing is not None
+    cost = signals.settings.spill_cost
+    growth = np.minimum(now.leg_red_s / _HIDDEN_QUEUE_S, 5) + _OLD_JAM * signals.jam_ages(now)
+    hidden = cost * signals.widths * now.losses.leg_spill * (1 + growth)
+    by_leg = now.leg_losing + now.losses.leg_riders_losing + hidden
+    by_movement = now.fronts.halted_inside + cost * signals.lanes_ahead * now.losses.movement_spill_ahead
+    return 1 - np.sqrt(1 + signals.over_legs(by_leg) + signals.over_movements(by_movement))
+
+
+def cut_flow(signals: Reward, now: Snapshot) -> Floats:
+    """Minus the flow that a change of stage stops, as far as the junction is saturated.
+
+    The capacity that it wastes there is missed for longer than agents look.
+    """
+    before = signals.before
+    cut = np.zeros(len(signals.lanes))
+    if before is None:
+        return cut
+    flowing = np.minimum(before.movement_passed, before.fronts.leading)
+    for number in np.flatnonzero(before.action != now.action):
+        signal = signals.network.signals[number]
+        old_state = signal.phases[before.action[number]].state
+        new_state = signal.phases[now.action[number]].state
+        is_stopped = [move.served_by(old_state) and not move.served_by(new_state) for move in signal.movements]
+        cut[number] = flowing[signals.network.movement_slices[number]] @ is_stopped
+    saturation = np.minimum(-time_loss(signals, now) / _SATURATED_PER_LANE, 1)
+    return -cut * saturation / np.sqrt(signals.lanes)
+
+
+# What has to be read from SUMO for a term.
+_TOTALS = Detection(turns=False, each_second=False)
+_TURNS = Detection(each_second=False)
+_QUEUES = replace(_TURNS, queues=True)
+_FRONTS = replace(_QUEUES, fronts=True)
+_LOSSES = replace(_FRONTS, time_loss=True)
+
+# The order is that of an environment's `reward_parts`, so a new row goes last.
+TERMS: dict[str, tuple[Callable[[Reward, Snapshot], Floats], Detection]] = {
+    term.__name__: (term, detection)
+    for term, detection in (
+        (delay, Detection(turns=False)),
+        (spillback, _TOTALS),
+        (switching, _TOTALS),
+        (queue, _TOTALS),
+        (throughput, _TURNS),
+        (pressure, _QUEUES),
+        (long_wait, _TOTALS),
+        (inside_relief, _TURNS),
+        (outside_relief, _QUEUES),
+        (crowding, _QUEUES),
+        (time_loss, replace(_TOTALS, time_loss=True)),
+        (fullness, _TOTALS),
+        (spill_relief, _TURNS),
+        (blocking, _FRONTS),
+        (lost_time, _LOSSES),
+        (cut_flow, _LOSSES),
+    )
+}
+PARTS = tuple(TERMS)
+
+
+class _RewardOptions(Settings):
+    function: str | None = None
+    """MODULE:NAME of your own function, in place of all the terms."""
+    spillback_occupancy: float = Field(default=0.5, gt=0, le=1)
+    """The share of a leg's length that vehicles must fill for `spillback` to count it."""
+    max_yellows: int = Field(default=2, ge=0, le=1000)
+    """The changes of stage in `observation.yellow_window` that `switching` lets pass."""
+    spill_cost: float = Field(default=20, ge=0, le=1000)
+    """The cars that a jammed lane counts for in `lost_time`."""
+
+
+_WEIGHTS: dict[str, Any] = {
+    name: (float, Field(default=0, ge=0, le=1000, description=str(term.__doc__).partition("\n")[0]))
+    for name, (term, _) in TERMS.items()
+}
+RewardSettings: Any = create_model("RewardSettings", __base__=_RewardOptions, __module__=__name__, **_WEIGHTS)
+PUBLISHED = RewardSettings(delay=1, spillback=1, switching=1)  # for when no reward is given at all
 
 
 @dataclass(frozen=True)
 class Pay:
-    settings: RewardSettings = field(default_factory=RewardSettings)
+    """A reward's settings, with the user's function imported."""
+
+    settings: RewardSettings = PUBLISHED
     function: RewardFunction | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, settings: RewardSettings, function: RewardFunction | None, source: str) -> "Pay":
         if function is None and settings.function:
             function = imported(settings.function, f"{source}: reward.function")
-        return cls(settings, function)
+        pay = cls(settings, function)
+        if function is None and not pay.weights:
+            raise InputError(f"{source}: reward: has no term; give a weight to one of {', '.join(TERMS)}")
+        return pay
 
-    @property
+    @cached_property
     def weights(self) -> dict[str, float]:
-        """Of the parts that are paid."""
-        return {} if self.function else {part: own for part in PARTS if (own := getattr(self.settings, part))}
+        """Of the terms that are paid."""
+        if self.function:
+            return {}
+        return {name: getattr(self.settings, name) for name in TERMS if getattr(self.settings, name)}
 
     @property
     def detection(self) -> Detection:
-        def pays(*parts: str) -> bool:
-            return self.function is not None or not self.weights.keys().isdisjoint(parts)
-
-        queues = pays("pressure", "outside_relief", "crowding", "blocking", "lost_time", "cut_flow")
-        return Detection(
-            turns=queues or pays("throughput", "inside_relief", "spill_relief"),
-            each_second=pays("delay"),
-            queues=queues,
-            fronts=pays("blocking", "lost_time", "cut_flow"),
-            time_loss=pays("time_loss", "lost_time", "cut_flow"),
-        )
+        """A user's function may look at anything."""
+        needed = _TOTALS
+        for name in self.weights or TERMS:
+            needed |= TERMS[name][1]
+        return needed
 
 
-def _lanes_ahead(signal: Signal) -> list[float]:
-    """Each receiver's lanes, shared out over the movements that lead to it."""
-    feeders = Counter(move.receiver for move in signal.movements)
-    return [move.receiver.width / feeders[move.receiver] for move in signal.movements]
-
-
-class Reward:
-    def __init__(self, network: Network, pay: Pay) -> None:
-        self._network, self._settings, self._function = network, pay.settings, pay.function
-        self._leg_starts = np.array([legs.start for legs in network.leg_slices])
-        self._movement_starts = np.array([movements.start for movements in network.movement_slices])
-        self._widths = np.array([leg.approach.width for leg in network.legs], dtype=float)
-        self._lanes = self._by_signal(self._widths)
-        self._movement_legs = np.array(network.movement_legs)
-        inside = np.array([leg.approach.links[0] in network.protected_lanes for leg in network.legs])
-        self._from_inside = inside[self._movement_legs]
-        self._leg_room = np.array([leg.approach.room for leg in network.legs])
-        self._receiver_room = np.array([movement.receiver.room for movement in network.movements])
-        self._lanes_ahead = np.array([lanes for signal in network.signals for lanes in _lanes_ahead(signal)])
-        self._stopped_before_s = np.zeros(len(network.signals))
-        self._yellows = np.zeros(len(network.signals))
-        self._jam_ages = JamAges(self._leg_room)
-        self._before: Snapshot | None = None
-        self._paid = [(PARTS.index(part), part, weight) for part, weight in pay.weights.items()]
-
-    def parts(self, snapshot: Snapshot, yellows: Floats) -> Floats:
-        """For each signal (rows), the weighted `PARTS` (columns) of the step that `snapshot` ends."""
-        self._yellows = yellows
-        parts = np.zeros((len(self._lanes), len(PARTS)))
-        for column, part, weight in self._paid:
-            parts[:, column] = weight * getattr(self, f"_{part}")(snapshot)
-        self._before = snapshot
-        return parts
-
-    def totals(self, snapshot: Snapshot, parts: Floats) -> Floats:
-        if self._function is None:
-            return parts.sum(axis=1)
-        totals = np.asarray(self._function(self._network, snapshot), dtype=float)
-        if totals.shape != (len(parts),) or not np.isfinite(totals).all():
-            raise RunError(f"a reward function must return a finite number for each of {len(parts)} signals: {totals}")
-        return totals
-
-    def _by_signal(self, by_leg: Floats) -> Floats:
-        return np.add.reduceat(by_leg, self._leg_starts)
-
-    def _delay(self, snapshot: Snapshot) -> Floats:
-        """Eq. 5."""
-        before_s, self._stopped_before_s = self._stopped_before_s, self._by_signal(snapshot.leg_stopped_s)
-        return np.where(self._stopped_before_s < before_s, 1.0, -1.0)
-
-    def _spillback(self, snapshot: Snapshot) -> Floats:
-        """Eq. 6."""
-        return -self._by_signal((snapshot.leg_occupancy >= self._settings.spillback_occupancy).astype(float))
-
-    def _switching(self, _: Snapshot) -> Floats:
-        """Eq. 7."""
-        return -(self._yellows > self._settings.max_yellows).astype(float)
-
-    def _queue(self, snapshot: Snapshot) -> Floats:
-        return -self._by_signal(self._widths * np.sqrt(snapshot.leg_halted / self._widths)) / self._lanes
-
-    def _long_wait(self, snapshot: Snapshot) -> Floats:
-        return -self._by_signal(np.clip(snapshot.leg_red_s / _PATIENCE_S - 1, 0, 3))
-
-    def _served(self, snapshot: Snapshot, worth: Floats | float) -> Floats:
-        """The vehicles that passed, each at its movement's `worth`, for each lane of the signal."""
-        return np.add.reduceat(snapshot.movement_passed * worth, self._movement_starts) / self._lanes
-
-    def _own_queue(self, snapshot: Snapshot) -> Floats:
-        assert snapshot.queues is not None
-        return np.minimum(snapshot.queues.leg_queue / self._widths / FULL_QUEUE_PER_LANE, 1)[self._movement_legs]
-
-    def _fullness_ahead(self, snapshot: Snapshot) -> Floats:
-        assert snapshot.queues is not None
-        return snapshot.queues.downstream_occupancy / _FULL_OCCUPANCY
-
-    def _throughput(self, snapshot: Snapshot) -> Floats:
-        return self._served(snapshot, 1)
-
-    def _pressure(self, snapshot: Snapshot) -> Floats:
-        return self._served(snapshot, self._own_queue(snapshot) - self._fullness_ahead(snapshot))
-
-    def _inside_relief(self, snapshot: Snapshot) -> Floats:
-        fullness = snapshot.leg_occupancy[self._movement_legs] / _FULL_OCCUPANCY
-        return self._served(snapshot, fullness * self._from_inside)
-
-    def _outside_relief(self, snapshot: Snapshot) -> Floats:
-        return self._served(snapshot, self._own_queue(snapshot) * ~self._from_inside)
-
-    def _crowding(self, snapshot: Snapshot) -> Floats:
-        """Squared, as a link does no harm until its queue nears the junction behind it."""
-        return -self._served(snapshot, self._fullness_ahead(snapshot) ** 2)
-
-    def _lost_time(self, snapshot: Snapshot) -> Floats:
-        """By everyone on its legs and in its junction, and behind any road in or out that is jammed.
-
-        Under the root one car counts at an empty junction of any width, and a hundred do not drown it in the replay.
-        """
-        losses, fronts = snapshot.losses, snapshot.fronts
-        assert losses is not None and fronts is not None and snapshot.leg_losing is not None
-        cost = self._settings.spill_cost
-        growth = np.minimum(snapshot.leg_red_s / _HIDDEN_QUEUE_S, 5) + _OLD_JAM * self._jam_ages(snapshot)
-        hidden = cost * self._widths * losses.leg_spill * (1 + growth)
-        by_leg = snapshot.leg_losing + losses.leg_riders_losing + hidden
-        by_movement = fronts.halted_inside + cost * self._lanes_ahead * losses.movement_spill_ahead
-        return 1 - np.sqrt(1 + self._by_signal(by_leg) + np.add.reduceat(by_movement, self._movement_starts))
-
-    def _cut_flow(self, snapshot: Snapshot) -> Floats:
-        """The flow that a change of phase stops, as far as the junction is saturated.
-
-        The capacity that it wastes there is missed for longer than agents look.
-        """
-        before, cut = self._before, np.zeros(len(self._lanes))
-        if before is None or before.fronts is None:
-            return cut
-        flowing = np.minimum(before.movement_passed, before.fronts.leading)
-        for n in np.flatnonzero(before.action != snapshot.action):
-            signal = self._network.signals[n]
-            old, new = (signal.phases[own.action[n]].state for own in (before, snapshot))
-            stopped = [move.served_by(old) and not move.served_by(new) for move in signal.movements]
-            cut[n] = flowing[self._network.movement_slices[n]] @ stopped
-        assert snapshot.leg_losing is not None
-        saturation = np.minimum(self._by_signal(snapshot.leg_losing) / self._lanes / _SATURATED_PER_LANE, 1)
-        return -cut * saturation / np.sqrt(self._lanes)
-
-    def _time_loss(self, snapshot: Snapshot) -> Floats:
-        assert snapshot.leg_losing is not None
-        return -self._by_signal(snapshot.leg_losing) / self._lanes
-
-    def _fullness(self, snapshot: Snapshot) -> Floats:
-        return -self._by_signal(self._widths * (snapshot.leg_occupancy / _FULL_OCCUPANCY) ** 2) / self._lanes
-
-    def _spill_relief(self, snapshot: Snapshot) -> Floats:
-        """A leg that is backed up hides the rest of its queue, which no other part would count."""
-        return self._served(snapshot, np.minimum(snapshot.leg_halted / self._leg_room, 1)[self._movement_legs])
-
-    def _blocking(self, snapshot: Snapshot) -> Floats:
-        """As `crowding`, but by halted vehicles: a short link is often full of moving ones."""
-        assert snapshot.fronts is not None
-        return -self._served(snapshot, np.minimum(snapshot.fronts.halted_ahead / self._receiver_room, 1) ** 2)
+def idle_reward_keys(settings: RewardSettings) -> dict[str, str]:
+    """The keys that can have no effect, each with the key that is the cause."""
+    read_by = {"spillback_occupancy": "spillback", "max_yellows": "switching", "spill_cost": "lost_time"}
+    if settings.function:
+        return dict.fromkeys([*TERMS, *read_by], "function")
+    return {key: term for key, term in read_by.items() if not getattr(settings, term)}

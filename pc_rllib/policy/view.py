@@ -19,17 +19,19 @@ class Seen:
 
 class AgentView:
     def __init__(self, scenario: PreparedScenario, agents: Iterable[str], inputs: Inputs) -> None:
-        watched, control = scenario.watched, scenario.settings.control
+        watched = scenario.watched
+        control = scenario.settings.control
         self._agents = list(agents)
         self._signals = [watched.numbers[agent] for agent in self._agents]
         self._observer = inputs.observer(watched, scenario.settings)
         self._yellows = YellowCounter(inputs.settings.yellow_window)
         self._weights = PenaltyWeights(watched, control.penalty, pc_phases_pay=control.ks == "auto")
-        self.detection = inputs.detection | Detection(control.penalty == "movement", each_second=False)
+        self.detection = inputs.detection | Detection(turns=control.penalty == "movement", each_second=False)
 
     def __call__(self, snapshot: Snapshot) -> Seen:
         """Once a step, as it remembers the steps before. The snapshot is of all the watched signals."""
-        yellows, weights = self._yellows.count(snapshot), self._weights(snapshot)
+        yellows = self._yellows.count(snapshot)
+        weights = self._weights(snapshot)
         observations = self._observer.observe(snapshot, yellows, self._signals)
         return Seen(
             dict(zip(self._agents, observations, strict=True)),

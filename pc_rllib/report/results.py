@@ -1,5 +1,6 @@
 """Everything stored in an evaluation folder, read back."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,19 +9,23 @@ from typing import Any
 from pc_rllib.control.registry import LEARNED
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.evaluation import MAP_FILE, MAP_FORMAT_VERSION
-from pc_rllib.experiments.records.run_file import RUN_FILE, read_run
+from pc_rllib.experiments.records.parts import Evaluation, Part
+from pc_rllib.experiments.records.record import RUN_FILE, Record, read_record
 from pc_rllib.experiments.records.store import Row, Store
-from pc_rllib.experiments.training.run import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
-from pc_rllib.past.runs import old_key_notes
-from pc_rllib.past.studies import study_of_today
+from pc_rllib.experiments.training import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
+from pc_rllib.files.storage import Folder
 from pc_rllib.progress import counted, warn
 from pc_rllib.report.statistics.estimates import Comparison, compare
 from pc_rllib.report.study.verdict import study_verdict
+from pc_rllib.scenario.notices import once
 from pc_rllib.scenario.settings import OWN, UNTOUCHED
-from pc_rllib.storage import Folder
 
 REPORT_FILE = "report.html"
 INSTALLED_FILE, INSTALLED_FORMAT_VERSION = "install/plan.json", 1
+_ORDERS = {
+    "own": "With `signals.order: own`, stages came in each program's own order, and within its maximums.",
+    "free": "With `signals.order: free`, stages could come in any order and for any length, as few cities would allow.",
+}
 
 
 @dataclass(frozen=True)
@@ -30,32 +35,37 @@ class Results:
     rows: list[Row]  # as in episodes.parquet
     report: str  # where report.html is
     store: Store
-    run: dict[str, Any]
+    record: Record
     map: dict[str, Any] | None
     curve: Curve
     failed: tuple[Row, ...] = ()  # of the episodes that this call asked for
 
     @property
+    def _part(self) -> Part:
+        part = self.record.evaluation or self.record.training
+        assert part is not None
+        return part
+
+    @property
+    def _evaluation(self) -> Evaluation:
+        return self.record.evaluation or Evaluation(scenario=self.settings)
+
+    @property
     def settings(self) -> dict[str, Any]:
-        return dict((self.run.get("evaluation") or self.run["training"])["scenario"])
+        return self._part.scenario
 
     @property
     def critical_ttt(self) -> float | None:
-        return self.run.get("evaluation", {}).get("critical_ttt")  # type: ignore[no-any-return, unused-ignore]
+        return next(iter(self.regions.values()))
 
     @property
     def regions(self) -> dict[str, float | None]:
         """Each one's critical TTT, by its name. Only those of `regions` have a name."""
-        listed = self.run.get("evaluation", {}).get("regions")
-        return {own["name"]: own["critical_ttt"] for own in listed} if listed else {"": self.critical_ttt}
-
-    @property
-    def study(self) -> dict[str, Any]:
-        return study_of_today(self.run.get("study", {}))
+        return {**self._evaluation.critical_ttts} or {"": None}
 
     @property
     def drains(self) -> bool:
-        return bool(self.settings.get("simulation", {}).get("drain"))
+        return bool(self.settings["simulation"]["drain"])
 
     @cached_property
     def comparisons(self) -> list[Comparison]:
@@ -64,7 +74,8 @@ class Results:
     @cached_property
     def verdict(self) -> dict[str, Any] | None:
         """Of a study: what `verdict.json` holds."""
-        return study_verdict(self.store, self.rows, self.study, self.map) if "choice" in self.study else None
+        study = self.record.study
+        return study_verdict(self.store, self.rows, study, self.map) if study and study.options else None
 
     @property
     def installed_controller(self) -> str | None:
@@ -72,16 +83,26 @@ class Results:
         plan = _optional(self.store, INSTALLED_FILE, INSTALLED_FORMAT_VERSION, "controller")
         return plan["controller"] if plan else None
 
+    @property
+    def notices(self) -> list[str]:
+        """What SUMO and its tools said of the input and in the episodes, each kind once."""
+        in_episodes = [notice for row in self.rows for notice in (row["notices"] or "").splitlines()]
+        return once([*self._part.notices, *in_episodes])
+
     def _drive_notes(self) -> list[str]:
-        record, notes = self.run.get("evaluation", {}), []
-        if drivers := dict(record.get("drivers", {})):
+        not_driven, notes = self._evaluation.not_driven, []
+        if drivers := self._evaluation.drivers:
             others = "".join(f", and {count} ran `{name}`" for name, count in drivers.items() if name not in ("", OWN))
-            own = f" That left {counted(drivers[OWN], 'signal')} unchanged." if OWN in drivers else ""
+            unchanged = f" That left {counted(drivers[OWN], 'signal')} unchanged." if OWN in drivers else ""
             driven = counted(drivers.get("", 0), "signal")
-            notes.append(f"Each controller drove {driven}{others}.{own} `fixed` is the untouched network.")
-        for cause in dict.fromkeys(record.get("not_driven", {}).values()):
-            names = ", ".join(name for name, own in record["not_driven"].items() if own == cause)
+            notes.append(f"Each controller drove {driven}{others}.{unchanged} `fixed` is the untouched network.")
+        for cause in dict.fromkeys(not_driven.values()):
+            names = ", ".join(name for name, why in not_driven.items() if why == cause)
             notes.append(f"These signals {cause}, so they cannot be driven and stayed as they are: {names}.")
+        if left_alone := self.settings["control"]["own_programs"]:
+            notes.append(f"The agents left these signals on their own programs: {', '.join(left_alone)}.")
+        if (inner := self.settings["inner"]["control"]) != OWN:
+            notes.append(f"Signals inside the region ran `{inner}` and not their own programs.")
         if self.settings.get("sensing") == "camera":
             notes.append(
                 "Controllers had camera sensing: lanes within 100 m, no routes, and one vehicle in ten missed."
@@ -90,6 +111,32 @@ class Results:
             notes.append("Controllers had exact sensing: each vehicle's position and next turn.")
         if self.settings.get("net"):
             notes.append("The traffic was generated for this network, and is not measured demand.")
+        return notes
+
+    def _timing_notes(self) -> list[str]:
+        notes = []
+        rows = [row for row in self.rows if row["status"] != "failed"]
+        if any(row["controller"] != UNTOUCHED for row in rows):
+            usual = self.settings["signals"]["order"]
+            orders = {"".join(re.findall(r"signals\.order=(\w+)", row["variant"])) or usual for row in rows}
+            notes += [note for order, note in _ORDERS.items() if order in orders]
+            limits_s = sorted({row["max_red_s"] for row in rows if row["max_red_s"]})
+            if limits_s:
+                seconds = " or ".join(f"{limit_s:g}" for limit_s in limits_s)
+                notes.append(f"The limit on red was on, at {seconds} s. It does not touch a signal's own program.")
+            else:
+                notes.append("The limit on red was off, so a controller could keep a vehicle waiting for any time.")
+        for event in self.settings.get("events", ()):
+            if roads := event.get("dead_detectors"):
+                notes.append(
+                    f"Detection on {', '.join(roads)} was dead from {event['begin_s']:g} s to {event['end_s']:g} s."
+                    " Controllers saw nobody there, and the measures count everybody."
+                )
+        if any(row["longest_walker_red_s"] is None for row in rows):
+            notes.append(
+                "In episodes of an earlier release, the longest wait at red is of vehicles and walkers together,"
+                " and only at the cordon and the driven signals."
+            )
         return notes
 
     def _safety_notes(self) -> list[str]:
@@ -110,7 +157,7 @@ class Results:
         """What a reader must know before trusting the table."""
         notes = []
         stored = {(row["controller"], row["variant"], row["seed"]) for row in self.rows}
-        planned = map(tuple, self.run.get("evaluation", {}).get("episodes", ()))
+        planned = self._evaluation.episodes
         if missing := Counter(episode[0] for episode in planned if episode not in stored):
             counts = ", ".join(f"{count} of {controller}" for controller, count in missing.items())
             notes.append(f"Episodes asked for but not stored: {counts}. The same evaluate command runs them.")
@@ -118,15 +165,12 @@ class Results:
             notes.append(
                 "The controllers ran different seeds, so compare their paired differences and not their means."
             )
-        if limits := sorted({row["max_red_s"] for row in self.rows if row["max_red_s"]}):
-            seconds = " or ".join(f"{limit:g}" for limit in limits)
-            notes.append(f"The limit on red was on, at {seconds} s. It does not touch a signal's own program.")
         has_agents = any(row["controller"] in LEARNED for row in self.rows)
-        if has_agents and self.run.get("evaluation", {}).get("policy_source") == "the general policy":
+        if has_agents and self._evaluation.policy_source == "the general policy":
             notes.append(
                 "The agents ran the general policy, which is shipped for any junction and was not trained here."
             )
-        notes += self._drive_notes() + self._safety_notes() + old_key_notes(self.settings)
+        notes += self._drive_notes() + self._timing_notes() + self._safety_notes() + self.notices
         if has_agents and (self.settings["control"]["penalty"] == "none" or self.critical_ttt is None):
             notes.append("This scenario has no penalty, so `marl` is local control alone.")
         if unmatched := sorted({row["unmatched_signals"] for row in self.rows if row["unmatched_signals"]}):
@@ -154,14 +198,14 @@ def _optional(store: Store, name: str, version: int, key: str) -> dict[str, Any]
 
 
 def read_results(folder: Folder) -> Results:
-    run, store = read_run(folder), Store(folder)
-    if "evaluation" not in run and "training" not in run:
-        cause = "holds a calibration, which has no report" if "calibration" in run else f"has no {RUN_FILE}"
-        cause = "holds a study that has not ended" if "study" in run else cause
+    record, store = read_record(folder), Store(folder)
+    if record.evaluation is None and record.training is None:
+        cause = "holds a calibration, which has no report" if record.calibration else f"has no {RUN_FILE}"
+        cause = "holds a study that has not ended" if record.study else cause
         raise InputError(f"{folder}: {cause}; give the --out folder of evaluate, demo or train")
     rows = list(store.rows().values())
     curve = _optional(store, CURVE_FILE, CURVE_FORMAT_VERSION, "curve") or {"curve": []}
-    if not rows and not curve["curve"] and "study" not in run:
+    if not rows and not curve["curve"] and record.study is None:
         raise InputError(f"{folder}: holds no sound episode yet; run evaluate again")
     cordon_map = _optional(store, MAP_FILE, MAP_FORMAT_VERSION, "links")
-    return Results(rows, str(folder / REPORT_FILE), store, run, cordon_map, curve["curve"])
+    return Results(rows, str(folder / REPORT_FILE), store, record, cordon_map, curve["curve"])

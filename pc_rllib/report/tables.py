@@ -7,6 +7,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from tabulate import tabulate
+
 from pc_rllib.control.registry import baselines
 from pc_rllib.experiments.records.store import STATUSES
 from pc_rllib.progress import counted
@@ -30,7 +32,10 @@ BRACKETS_NOTE = (
     " so it has no mean and ranks after those that did."
 )
 _TRIPS = [("Trips completed", ""), ("Trips not completed", ""), ("Teleports", "")]
+_WAITS = {"longest_red_s": "Longest wait at red", "longest_walker_red_s": "Longest for a walker"}
 _MOST_MODES = 60
+
+_Columns = dict[tuple[str, str], Sequence[str]]  # the cells, by name and unit
 
 
 @dataclass(frozen=True)
@@ -102,6 +107,21 @@ def _violations(entry: Entry) -> str:
     return str(sum(row.get("violations") or 0 for row in entry.rows))
 
 
+def _longest_s(entry: Entry, column: str) -> float | None:
+    """Of every episode that ran, finished or not."""
+    return max((row[column] for row in entry.rows if row.get(column) is not None), default=None)
+
+
+def _wait_columns(entries: Sequence[Entry]) -> _Columns:
+    """The walkers' is left out where none has waited."""
+    columns: _Columns = {}
+    for column, name in _WAITS.items():
+        waits_s = [_longest_s(entry, column) for entry in entries]
+        if any(waits_s) or not columns:
+            columns[name, "s, any seed"] = ["-" if wait_s is None else f"{wait_s:.0f}" for wait_s in waits_s]
+    return columns
+
+
 def _recovery(entry: Entry) -> str:
     """A run that never recovers has no time, and leaving it out would flatter its controller."""
     rows = [row for row in entry.rows if row["status"] != "failed"]
@@ -114,37 +134,41 @@ def _recovery(entry: Entry) -> str:
 def _mode_table(results: Results, comparison: Comparison, title: str) -> list[Table]:
     """None where there are only cars."""
     by_entry = [delays_by_mode(results.store, entry) for entry in comparison.entries]
-    modes, rows = list(dict.fromkeys(mode for own in by_entry for mode in own)), []
+    modes = list(dict.fromkeys(mode for delays in by_entry for mode in delays))
+    rows = []
     for mode in modes[:_MOST_MODES]:
-        trips = [count for own in by_entry for count, _ in own.get(mode, {}).values()]
-        means = [estimate([delay_s for _, delay_s in own.get(mode, {}).values()]) for own in by_entry]
+        seeds_by_entry = [delays.get(mode, {}).values() for delays in by_entry]
+        trips = [count for seeds in seeds_by_entry for count, _ in seeds]
+        means = [estimate([delay_s for _, delay_s in seeds]) for seeds in seeds_by_entry]
         cells = ["-" if mean is None else _with_interval(mean, 1, 1) for mean in means]
         rows.append([mode.label, f"{sum(trips) / len(trips):,.0f}", *cells])
     header = [("Who", ""), ("Trips", ""), *((entry.label, "s a trip") for entry in comparison.entries)]
-    more = f" (the first {_MOST_MODES} of {len(modes)})" * (len(modes) > _MOST_MODES)
-    return [Table(f"{title}: delay by mode and line{more}", header, rows, False)] * (len(modes) > 1)
+    more = f" (the first {_MOST_MODES} of {len(modes)})" if len(modes) > _MOST_MODES else ""
+    return [Table(f"{title}: delay by mode and line{more}", header, rows, False)] if len(modes) > 1 else []
 
 
 def tables(results: Results, comparison: Comparison) -> list[Table]:
     name, entries, delays = case_title(results, comparison), comparison.entries, comparison.delays
 
-    def means(title: str, measures: Sequence[Measure], more: dict[tuple[str, str], Sequence[str]]) -> Table:
+    def means(title: str, measures: Sequence[Measure], more: _Columns) -> Table:
         columns = {
             ("Controller", ""): [entry.label for entry in entries],
             ("Finished", ""): list(map(_finished, entries)),
         }
         columns |= {
-            (m.name, f"1e{m.exponent} " * bool(m.exponent) + m.unit): _mean_cells(comparison, m) for m in measures
+            (m.name, f"1e{m.exponent} {m.unit}" if m.exponent else m.unit): _mean_cells(comparison, m) for m in measures
         }
         cells = zip(*columns.values(), *more.values(), strict=True)
         return Table(f"{name}: {title} ± 95% interval", [*columns, *more], list(map(list, cells)))
 
-    trips: dict[tuple[str, str], Sequence[str]] = dict(
-        zip(_TRIPS, zip(*map(trip_cells, entries), strict=True), strict=True)
-    )
-    found = [means("totals, mean over seeds", comparison.measures, trips)]
+    trips: _Columns = dict(zip(_TRIPS, zip(*map(trip_cells, entries), strict=True), strict=True))
+    waits = _wait_columns(entries)
     if delays:
-        found.insert(0, means("mean over seeds", delays, {("Violations", "in all"): list(map(_violations, entries))}))
+        violations: _Columns = {("Violations", "in all"): list(map(_violations, entries))}
+        found = [means("mean over seeds", delays, waits | violations)]
+        found.append(means("totals, mean over seeds", comparison.measures, trips))
+    else:
+        found = [means("totals, mean over seeds", comparison.measures, waits | trips)]
     if results.settings.get("events"):
         found.append(means("recovery from the events", [], {("Time to recover", "min"): list(map(_recovery, entries))}))
     if len(entries) > 1 and comparison.best_baseline("en_ttt") and not why_not_comparable(comparison):
@@ -169,10 +193,8 @@ def verdict(comparison: Comparison, drains: bool = False) -> str:
     if refusal := _refusal(comparison, drains):
         return refusal
     # Means over other seeds cannot be ranked against each other.
-    column, seeds = (
-        comparison.lead.column,
-        {entry.label: {row["seed"] for row in entry.rows} for entry in comparison.entries},
-    )
+    column = comparison.lead.column
+    seeds = {entry.label: {row["seed"] for row in entry.rows} for entry in comparison.entries}
     most = max((seeds[entry.label] for entry in comparison.safe), key=len)
     field = [entry for entry in comparison.safe if seeds[entry.label] == most]
     winner = best(field, column)
@@ -180,12 +202,16 @@ def verdict(comparison: Comparison, drains: bool = False) -> str:
         return (
             "No episode finished." if len(field) == len(comparison.entries) else "No winner: too few episodes finished."
         )
-    among = [f"ran the same {counted(len(most), 'seed')}"] * (len(field) < len(comparison.safe))
-    among += ["kept the safety rules"] * (len(comparison.safe) < len(comparison.entries))
-    among += ["finished most often"] * (len({entry.unfinished.total() for entry in field}) > 1)
-    scope = f" (of those that {' and '.join(among)})" * bool(among)
-    lead = f"Lowest {'delay' if comparison.delays else 'EN-TTT'}: {winner.label}{scope}"
-    lead += ", on the seeds that all of those finished" * bool(winner.unfinished)
+    conditions = {
+        f"ran the same {counted(len(most), 'seed')}": len(field) < len(comparison.safe),
+        "kept the safety rules": len(comparison.safe) < len(comparison.entries),
+        "finished most often": len({entry.unfinished.total() for entry in field}) > 1,
+    }
+    lead = f"Lowest {'delay' if comparison.delays else 'EN-TTT'}: {winner.label}"
+    if among := [condition for condition, narrows_the_field in conditions.items() if narrows_the_field]:
+        lead += f" (of those that {' and '.join(among)})"
+    if winner.unfinished:
+        lead += ", on the seeds that all of those finished"
     rival, role = best((entry for entry in field if entry.controller in baselines()), column), "the best baseline"
     if rival is None or rival is winner:
         rival, role = best((entry for entry in field if entry is not winner), column), "the runner-up"
@@ -203,7 +229,8 @@ def verdict(comparison: Comparison, drains: bool = False) -> str:
 
 
 def footnotes(results: Results) -> list[str]:
-    return [BRACKETS_NOTE] * any(row["status"] != "completed" for row in results.rows) + results.notes
+    has_brackets = any(row["status"] != "completed" for row in results.rows)
+    return [BRACKETS_NOTE, *results.notes] if has_brackets else results.notes
 
 
 def _file_notes(results: Results) -> list[str]:
@@ -216,15 +243,18 @@ def _all_tables(results: Results) -> list[Table]:
     return [table for comparison in results.comparisons for table in tables(results, comparison)]
 
 
+def _laid_out(header: list[str], rows: list[list[str]], shape: str) -> str:
+    alignment = ["left"] + ["right"] * (len(header) - 1)
+    return tabulate(rows, header, tablefmt=shape, colalign=alignment, disable_numparse=True)
+
+
 def text_table(results: Results) -> str:
     blocks = []
     for comparison in results.comparisons:
         for table in tables(results, comparison):
-            rows = [[printable(cell) for cell in row] for row in (*zip(*table.header, strict=True), *table.rows)]
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            rows.insert(2, ["-" * width for width in widths])
-            lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
-            blocks.append("\n".join([printable(table.title), *lines]))
+            header = [f"{printable(name)}\n{unit}" for name, unit in table.header]
+            rows = [list(map(printable, row)) for row in table.rows]
+            blocks.append(f"{printable(table.title)}\n{_laid_out(header, rows, 'simple')}")
         blocks.append(printable(verdict(comparison, results.drains)))
     return "\n\n".join([*blocks, *map(printable, footnotes(results))])
 
@@ -235,13 +265,9 @@ def markdown(results: Results) -> str:
 
     blocks = []
     for table in _all_tables(results):
-        header = [f"{name} ({unit})" if unit else name for name, unit in table.header]
-        rows = [
-            header,
-            ["---", *["---:"] * (len(header) - 1)],
-            *([escaped(cell) for cell in row] for row in table.rows),
-        ]
-        blocks += [f"**{escaped(table.title.strip())}**", "\n".join(f"| {' | '.join(row)} |" for row in rows)]
+        header = [escaped(f"{name} ({unit})" if unit else name) for name, unit in table.header]
+        rows = [list(map(escaped, row)) for row in table.rows]
+        blocks += [f"**{escaped(table.title.strip())}**", _laid_out(header, rows, "pipe")]
     return "\n\n".join([*blocks, *map(escaped, _file_notes(results))]) + "\n"
 
 
@@ -299,7 +325,8 @@ def _csv_row(name: str, comparison: Comparison, entry: Entry, is_comparable: boo
             f"{column}_difference_ci95": difference and difference.absolute.half_width,
             f"{column}_pairs": difference and difference.absolute.count,
         }
-    return row | _trip_means(entry) | {"comparable": is_comparable, "violations": _violations(entry)}
+    row |= _trip_means(entry) | {"comparable": is_comparable, "violations": _violations(entry)}
+    return row | {column: _longest_s(entry, column) for column in _WAITS}
 
 
 def csv_table(results: Results) -> str:

@@ -8,7 +8,7 @@ from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.policy.policy import PolicySpec
 
-from pc_rllib.control.learned import penalty_settings
+from pc_rllib.control.registry import penalty_settings
 from pc_rllib.policy.driving import run_episode, teams_under
 from pc_rllib.policy.file import ANY_SIGNAL, Policy
 from pc_rllib.policy.settings import NetworkSettings
@@ -16,10 +16,10 @@ from pc_rllib.rl.connectors import EpsilonGreedy, OverloadPenalty, QValuesByAgen
 from pc_rllib.rl.envs.rllib_env import PerimeterEnv
 from pc_rllib.rl.envs.settings import EnvSettings
 from pc_rllib.rl.module import QModule
-from pc_rllib.rl.ray_private import connector_override
 from pc_rllib.rl.runner import PerimeterEnvRunner
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures.totals import EpisodeResult
+from pc_rllib.workers.ray_private import connector_override
 
 Config = TypeVar("Config", bound=DQNConfig)
 
@@ -30,14 +30,17 @@ def with_agents(
     """One shared policy for each configuration, or one for all. `controller` settles what evaluation runners do."""
     signals = env.network.signals
     policy_of = {} if sharing == "all" else {signal.id: signal.configuration for signal in signals}
-    spaces = dict(sorted({policy_of.get(signal.id, ANY_SIGNAL): env.spaces(signal) for signal in signals}.items()))
-    policies = {name: PolicySpec(None, *pair) for name, pair in spaces.items()}
+    spaces = {policy_of.get(signal.id, ANY_SIGNAL): env.spaces(signal) for signal in signals}
     model = network.model_dump() | {"action_mask": env.inputs.settings.action_mask}
-    modules = {name: RLModuleSpec(QModule, *pair, model_config=model) for name, pair in spaces.items()}
-    inputs, penalty = env.inputs, penalty_settings(env.scenario, controller)
+    policies = {name: PolicySpec(None, *spaces[name]) for name in sorted(spaces)}
+    modules = {name: RLModuleSpec(QModule, *spaces[name], model_config=model) for name in policies}
+    inputs = env.inputs  # so that the connector's function does not carry the whole scenario
+    penalty = penalty_settings(env.scenario, controller)
 
     def evaluation_connectors(*_: Any) -> list[ConnectorV2]:
-        return [QValuesByAgent(), *([OverloadPenalty(*penalty)] if penalty else []), EpsilonGreedy()]
+        if penalty is None:
+            return [QValuesByAgent(), EpsilonGreedy()]
+        return [QValuesByAgent(), OverloadPenalty(*penalty), EpsilonGreedy()]
 
     return (  # type: ignore[no-any-return, unused-ignore]
         config.environment(PerimeterEnv, env_config={"settings": env}, disable_env_checking=True)
@@ -68,6 +71,7 @@ def _agents(scenario: PreparedScenario, policy: Policy, controller: str) -> tupl
 def evaluation_runner(
     scenario: PreparedScenario, policy: Policy, controller: str, gui: bool = False
 ) -> PerimeterEnvRunner:
+    scenario = scenario.at_step(policy.description.step_s)
     agents = _agents(scenario, policy, controller)
     env = EnvSettings(scenario, agents, policy.inputs, detailed=True, gui=gui, controller=controller, policy=policy)
     config = with_agents(DQNConfig(), env, policy.description.network, policy.sharing, controller)

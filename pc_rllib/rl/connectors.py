@@ -1,13 +1,16 @@
 """From observations to actions. Evaluation runners alone get `OverloadPenalty` in between."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
+import torch
 from ray.rllib.algorithms.dqn.dqn_learner import QF_PREDS
 from ray.rllib.connectors.connector_v2 import ConnectorV2
 from ray.rllib.core.columns import Columns
+from ray.rllib.core.rl_module.apis import QNetAPI
 from ray.rllib.env.multi_agent_episode import MultiAgentEpisode
 
 from pc_rllib.control.penalty import MASKED, Penalty
@@ -56,10 +59,21 @@ class QValuesByAgent(ConnectorV2):
         }
 
 
+@torch.no_grad()
+def _q_values(module: Any, episode: MultiAgentEpisode, agent: str) -> Any:
+    """RLlib's own DQN module returns only its action, so it is asked again."""
+    if not isinstance(module, QNetAPI) or module.is_stateful():
+        raise RunError(f"the penalty needs a score for each action: let the module return `{QF_PREDS}` or logits")
+    observation = episode.agent_episodes[agent].get_observations(-1)
+    batch = {Columns.OBS: torch.tensor(observation[None], device=next(module.parameters()).device)}
+    return module.compute_q_values(batch)[QF_PREDS][0].cpu().numpy()
+
+
 class OverloadPenalty(ConnectorV2):
     """Module to env: Q'(s, a) = Q(s, a) - w(a) p, with the TTT behind p refreshed every `refresh_s`.
 
-    It also serves a stock RLlib module that gives Q-values or logits. Under overload, that takes its best action.
+    It also serves RLlib's own modules. Under overload DQN takes its best penalised action, unless it is exploring,
+    and PPO draws from its penalised logits, which are stored with the action's log-probability.
 
     Args:
         critical_ttt: The load at which the penalty starts, in vehicle-seconds, or one for each region.
@@ -72,8 +86,8 @@ class OverloadPenalty(ConnectorV2):
     def __init__(
         self,
         critical_ttt: float | Sequence[float],
-        ks: float | Literal["auto"] = "auto",
-        refresh_s: int = 1,
+        ks: float | str = "auto",
+        refresh_s: float = 1,
         auto_strength: float = 1,
         **kwargs: Any,
     ) -> None:
@@ -88,24 +102,38 @@ class OverloadPenalty(ConnectorV2):
         ttts = info["region_ttts"] if "region_ttts" in info else [info["ttt"]]
         return self._penalties[episode.id_](agent, scores, weights, info["time_s"], ttts)
 
-    def _on_stock_output(self, batch: Batch, episodes: dict[str, MultiAgentEpisode]) -> None:
-        """RLlib's default connectors have already split the output by agent, and chosen from it."""
-        column = next((key for key in (QF_PREDS, Columns.ACTION_DIST_INPUTS) if key in batch), None)
-        if column is None:
-            raise RunError(f"the penalty needs a score for each action: let the module return `{QF_PREDS}` or logits")
-        for key, (scores,) in batch[column].items():
-            episode, agent, _ = key
-            if (penalised := self._penalised(episodes[episode], agent, scores)) is not scores:
-                batch[column][key], batch[Columns.ACTIONS][key] = [penalised], [penalised.argmax()]
+    def _choose_again(self, batch: Batch, episodes: dict[str, MultiAgentEpisode], modules: Any, explore: bool) -> None:
+        """RLlib's default connectors have already split a stock module's output by agent, and chosen from it."""
+        for key, (action,) in batch[Columns.ACTIONS].items():
+            episode_id, agent, module_id = key
+            episode = episodes[episode_id]
+            has_logits = key in batch.get(Columns.ACTION_DIST_INPUTS, ())
+            column = Columns.ACTION_DIST_INPUTS if has_logits else QF_PREDS
+            is_given = key in batch.get(column, ())
+            scores = batch[column][key][0] if is_given else _q_values(modules[module_id], episode, agent)
+            penalised = self._penalised(episode, agent, scores)
+            if penalised is scores:
+                continue
+            if is_given:
+                batch[column][key] = [penalised.astype(scores.dtype)]
+            if explore and has_logits:
+                chances = torch.distributions.Categorical(logits=torch.tensor(batch[column][key][0]))
+                drawn = chances.sample()
+                batch[Columns.ACTIONS][key] = [np.int64(drawn)]
+                batch[Columns.ACTION_LOGP][key] = [np.float32(chances.log_prob(drawn))]
+            elif not explore or action == scores.argmax():
+                batch[Columns.ACTIONS][key] = [penalised.argmax()]
 
-    def __call__(self, *, batch: Batch, episodes: list[MultiAgentEpisode], **kwargs: Any) -> Batch:
+    def __call__(
+        self, *, batch: Batch, episodes: list[MultiAgentEpisode], rl_module: Any = None, explore: bool = False, **_: Any
+    ) -> Batch:
         by_id = {episode.id_: episode for episode in episodes}
         self._penalties = {key: self._penalties.get(key) or self._new_penalty() for key in by_id}
         if Columns.ACTIONS in batch:
-            self._on_stock_output(batch, by_id)
+            self._choose_again(batch, by_id, rl_module, explore)
             return batch
         (episode,) = episodes
-        return {QF_PREDS: {agent: self._penalised(episode, agent, own) for agent, own in batch[QF_PREDS].items()}}
+        return {QF_PREDS: {agent: self._penalised(episode, agent, q) for agent, q in batch[QF_PREDS].items()}}
 
 
 class EpsilonGreedy(ConnectorV2):
@@ -121,24 +149,26 @@ class EpsilonGreedy(ConnectorV2):
         self.start_episode(0.0, 0)
 
     def start_episode(self, epsilon: Exploration, seed: int) -> None:
-        self._schedule = epsilon if callable(epsilon) else lambda _: epsilon
-        self._steps, self._epsilon, self._random = 0, 0.0, np.random.default_rng([seed, 1])
-        self._held: dict[str, list[int]] = {}
+        self._epsilon = epsilon
+        self._step = 0
+        self._random = np.random.default_rng([seed, 1])
+        self._held: dict[str, list[int]] = defaultdict(list)  # each agent's random action, once for each step left
 
-    def _explore(self, agent: str, q_values: Floats) -> int:
-        if self._held.get(agent) and q_values[self._held[agent][-1]] <= MASKED:
-            del self._held[agent]
-        if not self._held.get(agent) and self._random.random() < self._epsilon:
+    def _explore(self, held: list[int], q_values: Floats, epsilon: float) -> int:
+        if held and q_values[held[0]] <= MASKED:
+            held.clear()
+        if not held and self._random.random() < epsilon:
             allowed = np.flatnonzero(q_values > MASKED)
             action = int(allowed[self._random.integers(len(allowed))])
             steps = min(self._random.zipf(2), self._max_hold_steps) if self._max_hold_steps > 1 else 1
-            self._held[agent] = [action] * steps
-        return self._held[agent].pop() if self._held.get(agent) else int(q_values.argmax())
+            held += [action] * steps
+        return held.pop() if held else int(q_values.argmax())
 
     def __call__(self, *, batch: Batch, explore: bool | None = None, **kwargs: Any) -> Batch:
-        self._epsilon, self._steps = self._schedule(self._steps), self._steps + 1
+        epsilon = self._epsilon(self._step) if callable(self._epsilon) else self._epsilon
+        self._step += 1
         actions = {
-            agent: self._explore(agent, q_values) if explore else int(q_values.argmax())
+            agent: self._explore(self._held[agent], q_values, epsilon if explore else 0)
             for agent, q_values in batch[QF_PREDS].items()
         }
         return {Columns.ACTIONS: [actions]}

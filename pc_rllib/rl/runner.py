@@ -2,7 +2,8 @@
 
 import gc
 import math
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -17,10 +18,10 @@ from pc_rllib.policy.reward import PARTS
 from pc_rllib.rl.connectors import EpsilonGreedy, Exploration
 from pc_rllib.rl.envs.rllib_env import PerimeterEnv
 from pc_rllib.rl.learning.replay import decision_transitions, joined, over_decisions, packed
-from pc_rllib.rl.ray_private import LeanRunner, module_to_env
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.sim.snapshot import Floats
+from pc_rllib.workers.ray_private import LeanRunner, module_to_env
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,6 @@ class PerimeterEnvRunner(LeanRunner, MultiAgentEnvRunner):
             (episode,) = self.sample(num_episodes=1)
         finally:
             env.close()
-        self._logged = self.get_metrics()
         assert env.result is not None
         return episode, env.result
 
@@ -77,37 +77,43 @@ class PerimeterEnvRunner(LeanRunner, MultiAgentEnvRunner):
         weights: dict[str, Arrays],
         seed: int,
         epsilon: Exploration,
-        scenario: PreparedScenario | None = None,
-        agents: tuple[str, ...] | None = None,
+        scenario: PreparedScenario,
+        agents: tuple[str, ...] = (),
     ) -> Rollout:
-        """On the scenario and agents of the episode before, unless others are given."""
-        self._perimeter.plan(seed, scenario, agents)
-        episode, result = self.play(weights, seed, epsilon)
-        transitions: dict[str, list[Arrays]] = {}
-        parts, returns = [], dict[str, dict[str, float]]()
+        """With the agents of the episode before, unless others are given."""
         env = self._perimeter.settings
-        most_steps = math.ceil(env.scenario.settings.simulation.time_limit_s / env.scenario.settings.signals.step_s)
-        steps_left = max(most_steps - episode.env_steps(), 0) if result.row["status"] == "gridlock" else 0
-        for agent, own in sorted(episode.agent_episodes.items()):
-            infos, rewards, policy = own.get_infos()[1:], np.array(own.get_rewards()), episode.module_for(agent)
-            returns.setdefault(policy, {})[agent] = charged_return(rewards, steps_left)
-            parts.append([*np.mean([info["reward_parts"] for info in infos], axis=0), rewards.mean()])
+        self._perimeter.use(replace(env, scenario=scenario, agents=agents or env.agents))
+        episode, result = self.play(weights, seed, epsilon)
+        steps_left = 0
+        if result.row["status"] == "gridlock":
+            most_steps = math.ceil(scenario.settings.simulation.time_limit_s / scenario.settings.signals.step_s)
+            steps_left = max(most_steps - episode.env_steps(), 0)
+        transitions = defaultdict(list)
+        returns: dict[str, dict[str, float]] = defaultdict(dict)
+        mean_rewards = []  # for each agent: of each term, then of their total
+        for agent, history in sorted(episode.agent_episodes.items()):
+            policy = episode.module_for(agent)
+            infos = history.get_infos()[1:]
+            rewards = np.array(history.get_rewards())
+            returns[policy][agent] = charged_return(rewards, steps_left)
+            mean_rewards.append([*np.mean([info["reward_parts"] for info in infos], axis=0), rewards.mean()])
             decisions = decision_transitions(
-                np.array(own.get_observations()),
-                np.array([info["phase"] for info in infos]),
+                np.array(history.get_observations()),
+                np.array(history.get_actions()),
                 rewards,
                 np.array([info["overridden"] for info in infos]),
-                own.is_terminated,
+                history.is_terminated,
                 self.config.gamma,
             )
-            decisions = packed(decisions) if env.inputs.vary_in_size else decisions
-            transitions.setdefault(policy, []).append(over_decisions(decisions, self.config.n_step, self.config.gamma))
-        *by_part, total = np.mean(parts, axis=0).tolist()
+            if env.inputs.vary_in_size:
+                decisions = packed(decisions)
+            transitions[policy].append(over_decisions(decisions, self.config.n_step, self.config.gamma))
+        means = dict(zip([*PARTS, "function"], np.mean(mean_rewards, axis=0).tolist(), strict=True))
         return Rollout(
             {name: joined(by_agent) for name, by_agent in transitions.items()},
-            {part: by_part[PARTS.index(part)] for part in env.pay.weights} or {"function": total},
+            {part: means[part] for part in env.pay.weights or ["function"]},
             episode.env_steps(),
             result.row,
             returns,
-            self._logged,
+            self.get_metrics(),
         )

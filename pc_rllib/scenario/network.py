@@ -1,19 +1,23 @@
 """A network as plain data: its signals, with their legs, movements and phases, and its regions, with their gates."""
 
+import math
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
 # Characters of a SUMO signal state that let traffic through.
 GREEN = "Gg"
+PROTECTED = "G"
 OPEN = "GgsoO"
 CHANGING = "yYu"  # yellow, and red-amber
 JAM_SPACING_M = 7.5
+ASSUMED_MINIMUM_S = 7  # of a stage whose program states none
 
 Role = Literal["inflow", "outflow", "lateral"]
 Flow = Literal["inflow", "outflow", "other"]
 Point = tuple[float, float]
+Link = tuple[str, int]  # the lights that count as green (any, or only protected), and a link index
 StopLine = tuple[tuple[str, int], ...]  # each connection's origin lane and link index
 
 
@@ -63,7 +67,7 @@ class Movement:
 
     leg: int  # in the signal's legs
     to_link: str
-    turn: str  # SUMO's direction letter
+    turn: str  # SUMO's direction letter, as if traffic kept right: `l` always crosses the oncoming traffic
     leaves: int | None  # a place in the network's regions
     enters: int | None
     connections: StopLine  # its first
@@ -72,6 +76,7 @@ class Movement:
     is_staged: bool = False  # no phase opens all of them at once, so its vehicles wait inside
     waiting: StopLine = ()  # further lanes on which its first vehicle may stand, where a link is very short
     inside_lanes: tuple[str, ...] = ()  # past its first stop line
+    true_turn: str = ""  # as a driver would name it
 
     @property
     def flow(self) -> Flow:
@@ -104,6 +109,7 @@ class Crossing:
     indices: tuple[int, ...]
     kerbs: tuple[str, ...]  # the walking areas at its ends
     length_m: float
+    with_vehicles: frozenset[int] = frozenset()  # those of its indices that are a lane's too, and so need a yellow
 
 
 @dataclass(frozen=True)
@@ -125,6 +131,7 @@ class ProgramPhase:
     following: tuple[int, ...] = ()  # the phases that may come next; by default the next in the list
     minimum_s: float | None = None  # its `minDur`, which a fixed-time program may state too
     name: str = ""
+    maximum_s: float | None = None  # its `maxDur`, likewise
 
 
 @dataclass(frozen=True)
@@ -141,6 +148,18 @@ class KeptStage:
 
 
 @dataclass(frozen=True)
+class Stage:
+    """A place in a signal's own order. A program that shows the same lights twice in a cycle has two."""
+
+    state: str
+    following: tuple[int, ...]  # the other places that may come next
+    planned_s: float
+    minimum_s: float
+    maximum_s: float = math.inf  # while somebody else waits
+    is_minimum_assumed: bool = False
+
+
+@dataclass(frozen=True)
 class Safety:
     """What a signal's own programs allow. It binds every controller."""
 
@@ -151,6 +170,12 @@ class Safety:
     yellow_before_yielding: frozenset[int]  # the links that never go straight from protected to permitted
     kept: dict[str, tuple[KeptStage, ...]]  # by program
     clearing: dict[str, frozenset[int]]  # by program, the phases that are part of an intergreen or a kept stage
+    link_minimums_s: dict[Link, float] = field(default_factory=dict)  # of one green, over however many stages
+    link_maximums_s: dict[Link, float] = field(default_factory=dict)  # while somebody else waits
+    recalled: frozenset[Link] = frozenset()  # served in every round, whether or not anybody waits
+    # By the link of a turn that gives way: the oncoming links that must not keep their green while it has yellow.
+    oncoming: dict[int, frozenset[int]] = field(default_factory=dict)
+    walkers_limits_s: dict[int, float] = field(default_factory=dict)  # the limit on red of each crossing's links
 
 
 @dataclass(frozen=True)
@@ -162,6 +187,7 @@ class Signal:
     crossings: tuple[Crossing, ...]
     phases: tuple[Phase, ...]  # the actions
     program: tuple[ProgramPhase, ...]  # the phases that do come, in their order
+    stages: tuple[Stage, ...]  # each of `phases` is one of these, with its gates open or closed
     yellow_s: float
     all_red_s: float
     safety: Safety
@@ -170,6 +196,26 @@ class Signal:
     @property
     def cycle_s(self) -> float:
         return sum(phase.duration_s for phase in self.program)
+
+    @property
+    def inflow_indices(self) -> set[int]:
+        """The link indices of its gates."""
+        return {index for movement in self.movements if movement.flow == "inflow" for index in movement.indices}
+
+    def minimum_s(self, phase: Phase) -> float:
+        """With its gates closed, a stage keeps its minimum."""
+        return max(stage.minimum_s for stage in self.stages if stage.state == (phase.parent or phase.state))
+
+    def least_green_s(self, index: int) -> float:
+        """Enough for a link, in whichever stage it has green."""
+        of_stages_s = [stage.minimum_s for stage in self.stages if stage.state[index] in OPEN]
+        of_link_s = [seconds for (_, link), seconds in self.safety.link_minimums_s.items() if link == index]
+        return max([1, *of_stages_s, *of_link_s])
+
+    @property
+    def longest_minimum_s(self) -> float:
+        """After this long, any green may end."""
+        return max([*(stage.minimum_s for stage in self.stages), *self.safety.link_minimums_s.values()])
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,9 @@ class _Check:
 class Pace:
     """Time already spent lags behind, so each vehicle still driving or waiting counts for the rest of the rush too."""
 
-    checks: tuple[_Check, ...]
+    checks: tuple[_Check, ...] = ()
+    most_en_ttt: float = math.inf
+    until: float = math.inf  # on the wall clock, which is what other nodes share
 
     @classmethod
     def of(cls, time_s: NDArray[np.float64], en_ttt: NDArray[np.float64], vehicles: NDArray[np.float64]) -> "Pace":
@@ -35,17 +37,7 @@ class Pace:
         return cls(tuple(checks))
 
     def is_behind(self, since_s: float, now_s: float, en_ttt: float, vehicles: float) -> bool:
-        return any(
-            since_s < check.time_s <= now_s and en_ttt + vehicles * check.stay_s > check.most for check in self.checks
-        )
-
-
-@dataclass(frozen=True)
-class Cutoff:
-    """For a study: an episode ends once it is hopeless, or once the time for its step is over."""
-
-    until: float  # on the wall clock, which is what other nodes share
-    most_en_ttt: float = math.inf
-
-    def is_behind(self, since_s: float, now_s: float, en_ttt: float, vehicles: float) -> bool:
-        return en_ttt > self.most_en_ttt or time.time() > self.until
+        if en_ttt > self.most_en_ttt or time.time() > self.until:
+            return True
+        due = (check for check in self.checks if since_s < check.time_s <= now_s)
+        return any(en_ttt + vehicles * check.stay_s > check.most for check in due)

@@ -2,7 +2,6 @@
 
 import contextlib
 import statistics
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,19 +11,20 @@ from typing import Any
 from sumolib.net import Net
 
 from pc_rllib.errors import InputError
-from pc_rllib.past import assignment as old_keys
-from pc_rllib.past import reading
+from pc_rllib.scenario import older_keys
 from pc_rllib.scenario.assignment import Assignment, Team
 from pc_rllib.scenario.city.copying import copy_city
 from pc_rllib.scenario.city.loading import Start, load_city
 from pc_rllib.scenario.drawing import map_of, roads_of
-from pc_rllib.scenario.episode_files import episode_options, export_episode
+from pc_rllib.scenario.episode_files import episode_files
 from pc_rllib.scenario.generated import grid
 from pc_rllib.scenario.network import Network
-from pc_rllib.scenario.pace import Cutoff, Pace
+from pc_rllib.scenario.pace import Pace
 from pc_rllib.scenario.settings import Scenario
+from pc_rllib.scenario.signals.left_alone import checked
 from pc_rllib.scenario.signals.programs import Logic, read_programs
-from pc_rllib.scenario.signals.reader import read_network
+from pc_rllib.scenario.signals.reader import Reader, read_network
+from pc_rllib.scenario.signals.roads import by_signal
 from pc_rllib.scenario.sumo_files import SumoFiles
 
 # The published critical load over the published grid's lanes: a first guess until a calibration.
@@ -48,7 +48,34 @@ class PreparedScenario:
     assignment: Assignment
     watched: Network  # the signals that an episode senses and measures, whichever controller is compared
     cordon: Network  # those of one controller: by default the compared one
-    pace: Pace | Cutoff | None = None  # an episode that falls behind it is dropped
+    pace: Pace | None = None  # an episode that falls behind it is dropped
+
+    @property
+    def notices(self) -> list[str]:
+        """What a user should know of how the input was read, a sentence each."""
+        notices = list(self.files.notices)
+        if self.with_own_rules:
+            notices.append(
+                "These signals switch by a clock or by conditions of their own (`earliestEnd`, `latestEnd`,"
+                " `earlyTarget` or `finalTarget`), so they keep their programs under every controller, which can only"
+                f" close their gates: {', '.join(sorted(self.with_own_rules))}."
+            )
+        if gates := self.with_rings & self.network.cordon_ids:
+            notices.append(
+                "These cordon signals have NEMA programs, so only a controller that chooses stages can meter them."
+                f" One that closes gates leaves them as they are: {', '.join(sorted(gates))}."
+            )
+        return notices
+
+    @cached_property
+    def with_own_rules(self) -> frozenset[str]:
+        """The signals whose stages no controller may choose."""
+        return frozenset(name for name in self.watched.numbers if self.logics[name].has_own_rules)
+
+    @property
+    def with_rings(self) -> frozenset[str]:
+        """The signals whose gates cannot be closed over their programs, as SUMO does not say what those will show."""
+        return frozenset(name for name in self.watched.numbers if self.logics[name].rings)
 
     @cached_property
     def map(self) -> dict[str, Any]:
@@ -71,14 +98,15 @@ class PreparedScenario:
     @property
     def start_shares(self) -> list[float]:
         """For each region, the share of its critical TTT at which the agents' penalty starts."""
-        regions, is_auto = self.network.regions, self.settings.control.ks == "auto"
+        regions = self.network.regions
+        is_auto = self.settings.control.ks == "auto"
         given = (self.settings.of_regions(key, len(regions)) for key in ("start_share", "critical_ttt"))
-        return [
-            share
-            or (_AUTO_OVER_GUESS if is_auto and critical_ttt is None else 1)
-            * (_AUTO_WHERE_QUEUES_BLOCK if is_auto and region.queues_block_roads else 1)
-            for region, share, critical_ttt in zip(regions, *given, strict=True)
-        ]
+        shares = []
+        for region, share, critical_ttt in zip(regions, *given, strict=True):
+            for_guess = _AUTO_OVER_GUESS if is_auto and critical_ttt is None else 1
+            for_queues = _AUTO_WHERE_QUEUES_BLOCK if is_auto and region.queues_block_roads else 1
+            shares.append(share or for_guess * for_queues)
+        return shares
 
     @property
     def penalty_ttts(self) -> list[float]:
@@ -87,7 +115,7 @@ class PreparedScenario:
     def like_first_region(self, ttt: float) -> list[float]:
         """A load that is set for the first region, for each in proportion to its critical TTT."""
         first, *others = self.critical_ttts or [0]
-        return [ttt, *(ttt * own / first if first else ttt for own in others)][: len(self.network.regions)]
+        return [ttt, *(ttt * other / first if first else ttt for other in others)][: len(self.network.regions)]
 
     @property
     def critical_ttt(self) -> float:
@@ -109,10 +137,14 @@ class PreparedScenario:
     def check_has_traffic(self) -> None:
         self.start.check_has_traffic(self.settings.city)
 
+    def at_step(self, step_s: int) -> "PreparedScenario":
+        return replace(self, settings=self.settings.changed({"signals.step_s": step_s}))
+
     def with_settings(self, settings: Scenario) -> "PreparedScenario":
         """For settings that leave the files and the table of signals as they are."""
         with _blaming(settings):
-            assignment = old_keys.assignment(settings, self.network, self.not_driven)
+            settings = older_keys.with_inner_settings(settings)
+            assignment = older_keys.assignment(settings, self.network, self.not_driven)
         is_same = assignment == self.assignment and self.watched is not self.network
         watched = self.watched if is_same else assignment.watched(self.network)
         cordon = watched.of(assignment.compared)
@@ -123,14 +155,14 @@ class PreparedScenario:
 
     def for_team(self, team: Team) -> "PreparedScenario":
         """As the team's controller is given it."""
-        settings = self.settings.changed({"control": team.control}) if team.control else self.settings
-        return replace(self, settings=settings, cordon=self.watched.of(team.signals))
+        return replace(self, cordon=self.watched.of(team.signals))
 
-    def episode_options(self, seed: int, folder: Path) -> dict[str, str]:
-        return episode_options(self.settings, self.files, seed, folder)
+    def episode_files(self, seed: int) -> SumoFiles:
+        return episode_files(self.settings, self.files, seed)
 
     def export(self, seed: int, folder: Path) -> Path:
-        return export_episode(self.settings, self.files, seed, folder)
+        """Write one episode as ordinary SUMO files, and return the configuration's path."""
+        return self.episode_files(seed).write(folder)
 
 
 def _files_and_regions(scenario: Scenario) -> tuple[SumoFiles, Regions]:
@@ -145,7 +177,7 @@ def _files_and_regions(scenario: Scenario) -> tuple[SumoFiles, Regions]:
     if scenario.town is None:
         from pc_rllib.scenario.generated.street_traffic import with_traffic
 
-        return with_traffic(Path(str(scenario.net)), scenario.traffic), []
+        return with_traffic(scenario), []
     from pc_rllib.scenario.generated.town import generate_town
 
     files, links = generate_town(scenario.town)
@@ -162,17 +194,20 @@ class Loaded:
     start: Start
     generated_regions: Regions
 
+    @property
+    def notices(self) -> list[str]:
+        return list(self.files.notices)
 
-def load_network(scenario: Scenario) -> Loaded:
-    (files, regions), city = _files_and_regions(scenario), scenario.city
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        files.write(folder)
-        start = load_city(folder, city) if city else Start()
-        net = read_network(folder / files.options["net-file"])
-        loaded = [folder / file for option in ("net-file", "additional-files") for file in files.named_by(option)]
-        logics = read_programs(loaded, start.programs)
-    reading.reader(scenario.rules).tidy(net, logics)
+
+def load_network(scenario: Scenario, reader: type[Reader] = Reader) -> Loaded:
+    files, regions = _files_and_regions(scenario)
+    start = Start()
+    if scenario.city:
+        files, start = load_city(files, scenario.city)
+    net = read_network(files.network)
+    links = by_signal(net)
+    logics = {name: checked(logic, links[name]) for name, logic in read_programs(files, start.programs).items()}
+    reader.tidy(net, logics)
     return Loaded(files, net, logics, start, regions)
 
 
@@ -205,22 +240,28 @@ def with_events(scenario: Scenario, loaded: Loaded, regions: Regions) -> SumoFil
 
 
 def with_regions(scenario: Scenario, loaded: Loaded, regions: Regions) -> PreparedScenario:
-    reader = reading.reader(scenario.rules)(loaded.net, loaded.logics, loaded.files.vehicle_classes, regions, scenario)
+    reader = Reader(loaded.net, loaded.logics, loaded.files.vehicle_classes, regions, scenario)
     with _blaming(scenario):
-        network = old_keys.without_excluded(reader.network(), scenario)
+        network = older_keys.without_excluded(reader.network(), scenario)
         not_driven = reader.not_driven(network)
         if not network.signals:
-            causes = f": its signals {', or '.join(dict.fromkeys(not_driven.values()))}" * bool(not_driven)
-            raise InputError(f"the network has no signal that can be driven{causes}")
-    parts = (
+            examples = {reason: name for name, reason in reversed(not_driven.items())}
+            reasons = ", or ".join(f"{reason} (such as {name!r})" for reason, name in examples.items())
+            because = f": its signals {reasons}" if reasons else ""
+            raise InputError(f"the network has no signal that can be driven{because}")
+    unassigned = PreparedScenario(
+        scenario,
         with_events(scenario, loaded, regions),
         network,
         not_driven,
         reader.logics,
         loaded.start,
         roads_of(loaded.net),
+        Assignment(frozenset()),
+        watched=network,
+        cordon=network,
     )
-    return PreparedScenario(scenario, *parts, Assignment(frozenset()), network, network).with_settings(scenario)
+    return unassigned.with_settings(scenario)
 
 
 def prepare(scenario: Scenario) -> PreparedScenario:

@@ -1,32 +1,32 @@
 """A scenario's SUMO files, held in memory so that they can travel to any node."""
 
-import getpass
 import hashlib
 import re
-import shutil
-import tempfile
 import xml.etree.ElementTree as ET
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
+from pc_rllib.files.xml_file import xml_bytes
+
 CONFIGURATION = "scenario.sumocfg"
 OUTPUTS = "outputs"  # the folder that a scenario's own outputs go to, if they are kept
-
-
-def node_cache() -> Path:
-    """A folder that all of this user's processes share."""
-    (cache := Path(tempfile.gettempdir()) / f"pc-rllib-{getpass.getuser()}").mkdir(mode=0o700, exist_ok=True)
-    return cache
+# Without these, vehicles that stop inside one junction block each other for ever. Drivers would edge past.
+EDGING_PAST = {"collision.action": "none", "ignore-junction-blocker": "15"}
 
 
 def configuration_file(options: Mapping[str, str]) -> bytes:
     root = ET.Element("configuration")
     for name, value in options.items():
         ET.SubElement(root, name, value=value)
-    ET.indent(root)
-    return ET.tostring(root, encoding="utf-8") + b"\n"
+    return xml_bytes(root) + b"\n"
+
+
+def write_files(contents: Mapping[str, bytes], folder: Path) -> None:
+    for name, content in contents.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,21 @@ class SumoFiles:
 
     contents: dict[str, bytes]
     options: dict[str, str]
-    options_as_written: dict[str, str] | None = None  # before ${VARIABLES} were replaced
+    origins: dict[str, Path] = field(default_factory=dict)  # the user's file that each of `contents` came from
+    notices: tuple[str, ...] = ()  # what a user should know of how they were read
     before_events: "SumoFiles | None" = None
 
     @property
     def without_events(self) -> "SumoFiles":
         return self.before_events or self
+
+    @property
+    def network(self) -> bytes:
+        return self.contents[self.options["net-file"]]
+
+    @property
+    def with_configuration(self) -> dict[str, bytes]:
+        return self.contents | {CONFIGURATION: configuration_file(self.options)}
 
     @cached_property
     def fingerprint(self) -> str:
@@ -49,49 +58,43 @@ class SumoFiles:
             digest.update(name.encode() + hashlib.sha256(self.contents[name]).digest())
         return digest.hexdigest()[:20]
 
+    def _mention(self, *words: bytes) -> bool:
+        return any(word in content for content in self.contents.values() for word in words)
+
     @cached_property
     def has_taxis(self) -> bool:
-        return any(b"has.taxi.device" in own for own in self.contents.values()) or "taxi" in "".join(self.options)
+        return self._mention(b"has.taxi.device") or "taxi" in "".join(self.options)
 
     @cached_property
     def takes_vehicles_off_the_road(self) -> bool:
-        return any(b"<calibrator" in content or b"<vaporizer" in content for content in self.contents.values())
+        return self._mention(b"<calibrator", b"<vaporizer")
 
     @cached_property
     def has_stops(self) -> bool:
         """Whether a vehicle may stand at a stop. Taxis and parking searches make stops of their own."""
-        return self.has_taxis or any(b"<stop" in own or b"<parkingArea" in own for own in self.contents.values())
+        return self.has_taxis or self._mention(b"<stop", b"<parkingArea")
 
     @cached_property
     def vehicle_classes(self) -> frozenset[str]:
         """Those that its vehicles can have."""
-        found = (
-            re.findall(rb"""vClass\s*=\s*["'](\w+)|DEFAULT_(BIKE|TAXI|RAIL)TYPE""", own)
-            for own in self.contents.values()
-        )
-        names = {(named or default).decode().lower() for own in found for named, default in own}
-        return frozenset({"passenger", *("bicycle" if name == "bike" else name for name in names)} - {"pedestrian"})
+        names = {"passenger"}
+        for content in self.contents.values():
+            for named, default in re.findall(rb"""vClass\s*=\s*["'](\w+)|DEFAULT_(BIKE|TAXI|RAIL)TYPE""", content):
+                names.add((named or default).decode().lower().replace("bike", "bicycle"))
+        return frozenset(names - {"pedestrian"})
 
     def named_by(self, option: str) -> list[str]:
         return [name for name in self.options.get(option, "").split(",") if name]
 
-    def write(self, folder: Path) -> None:
-        for name, content in self.contents.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(content)
-        (folder / CONFIGURATION).write_bytes(configuration_file(self.options))
+    def with_file(self, option: str, name: str, content: bytes) -> "SumoFiles":
+        """With one more file at the end of the option's list."""
+        names = ",".join([*self.named_by(option), name])
+        return replace(self, contents=self.contents | {name: content}, options=self.options | {option: names})
 
-    def on_this_node(self) -> Path:
-        """A folder with the files, written once and shared by all of this user's processes."""
-        folder = (cache := node_cache()) / self.fingerprint
-        if not all((folder / name).exists() for name in (*self.contents, CONFIGURATION)):
-            folder.mkdir(exist_ok=True)
-            draft = Path(tempfile.mkdtemp(dir=cache))
-            try:
-                self.write(draft)
-                for name in (*self.contents, CONFIGURATION):
-                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                    (draft / name).replace(folder / name)
-            finally:
-                shutil.rmtree(draft, ignore_errors=True)
-        return folder
+    def with_notices(self, notices: Iterable[str]) -> "SumoFiles":
+        return replace(self, notices=tuple(dict.fromkeys([*self.notices, *notices])))
+
+    def write(self, folder: Path) -> Path:
+        """Returns the configuration's path."""
+        write_files(self.with_configuration, folder)
+        return folder / CONFIGURATION

@@ -1,18 +1,30 @@
 """SUMO's programs, always from the installed wheel, whatever `SUMO_HOME` says."""
 
+import contextlib
 import importlib.util
+import io
 import os
 import re
 import shutil
 import subprocess
+import sys
+import tempfile
 import xml.etree.ElementTree as ET
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from pc_rllib.errors import InputError, RunError
+from pc_rllib.scenario.notices import warnings_in
+from pc_rllib.scenario.sumo_files import CONFIGURATION, write_files
+
+QUICKLY = ("--no-step-log", "--xml-validation=never")
+RUN_CONFIGURATION = ("-c", CONFIGURATION, *QUICKLY)
 
 _LEAST_FREE_BYTES = 65_536
-_BARE_AMPERSAND = re.compile(rb"&(?!#?\w+;)")
+_BARE_AMPERSAND = re.compile(rb"&(?!(amp|lt|gt|quot|apos|#\w+);)")
+# An attribute whose value holds one of &<". It ends at the quote before the next attribute or the tag's end.
+_VALUE_END = rb'"(?=\s+[\w:.-]+="|\s*[/?]?>)'
+_AWKWARD_VALUE = re.compile(rb'( [\w:.-]++=")([^"<&\n]*+(?!%s).*?)(?=%s)' % (_VALUE_END, _VALUE_END))
 
 
 def sumo_home() -> Path:
@@ -45,13 +57,9 @@ def is_on(value: str | None) -> bool:
 
 def error_text(log: str) -> str:
     """SUMO's own first error, with its continuation lines, as one line."""
-    lines = log[log.find("Error:") :].splitlines() if "Error:" in log else log.splitlines()[-1:]
-    kept = lines[:1]
-    for line in lines[1:]:
-        if not line.startswith(" "):
-            break
-        kept.append(line)
-    return " ".join(" ".join(kept).removeprefix("Error:").split())
+    found = re.search(r"^Error:(.*(\n .*)*)", log, re.MULTILINE)
+    last_line = log.strip().rpartition("\n")[2]  # of a script's traceback
+    return " ".join((found[1] if found else last_line).split())
 
 
 def check_disk(folder: Path) -> None:
@@ -60,22 +68,61 @@ def check_disk(folder: Path) -> None:
         raise RunError(f"{folder.parent}: the disk is full; make room, or set TMPDIR to a folder that has some")
 
 
+def _escaped(output: bytes) -> bytes:
+    """SUMO and its tools write most ids and names just as they are."""
+
+    def escape(attribute: re.Match[bytes]) -> bytes:
+        value = _BARE_AMPERSAND.sub(b"&amp;", attribute[2])
+        return attribute[1] + value.replace(b"<", b"&lt;").replace(b'"', b"&quot;")
+
+    return _AWKWARD_VALUE.sub(escape, output)
+
+
 def output_elements(path: Path, tags: Sequence[str]) -> Iterator[ET.Element]:
-    """Those of one of SUMO's outputs, in which it does not escape every id."""
+    """Those of one of SUMO's outputs, one at a time."""
     check_disk(path.parent)
-    parser: ET.XMLPullParser[ET.Element] = ET.XMLPullParser(["end"])
-    with path.open("rb") as file:
-        while lines := file.readlines(1 << 16):
-            parser.feed(_BARE_AMPERSAND.sub(b"&amp;", b"".join(lines)))
-            for *_, element in parser.read_events():
-                if isinstance(element, ET.Element) and element.tag in tags:
-                    yield element
-                    element.clear()
+    for _, element in ET.iterparse(io.BytesIO(_escaped(path.read_bytes()))):
+        if element.tag in tags:
+            yield element
+            element.clear()
+
+
+@contextlib.contextmanager
+def folder_with(contents: Mapping[str, bytes]) -> Iterator[Path]:
+    """A temporary one."""
+    with tempfile.TemporaryDirectory(prefix="pc-rllib-") as name:
+        check_disk(Path(name))
+        write_files(contents, Path(name))
+        yield Path(name)
+
+
+def tool_output(
+    name: str, inputs: Mapping[str, bytes], arguments: Sequence[str], source: str
+) -> tuple[ET.Element, list[str]]:
+    """What a SUMO program writes to `out.xml`, and its warnings.
+
+    Parsing drops the dated comment at the top, so the same inputs always give the same output.
+    """
+    with folder_with(inputs) as folder:
+        log = run_tool(name, arguments, folder, source)
+        return ET.fromstring(_escaped((folder / "out.xml").read_bytes())), warnings_in(log, name)
+
+
+def plain_network(nodes: ET.Element, edges: ET.Element, options: Mapping[str, object], source: str) -> ET.Element:
+    """One that we generate, with no U-turns. No user could act on netconvert's warnings about it."""
+    inputs = {"nod.xml": ET.tostring(nodes), "edg.xml": ET.tostring(edges)}
+    arguments = ["-n", "nod.xml", "-e", "edg.xml", "-o", "out.xml", "--no-turnarounds"]
+    return tool_output("netconvert", inputs, arguments + as_arguments(options), source)[0]
+
+
+def as_arguments(options: Mapping[str, object]) -> list[str]:
+    return [f"--{name}={value}" for name, value in options.items()]
 
 
 def run_tool(name: str, arguments: Sequence[str], folder: Path, source: str) -> str:
-    """Run a SUMO program in `folder` and return its output. A refusal is blamed on `source`."""
-    return run_command([binary(name), *arguments], name, folder, source)
+    """Run a SUMO program or script in `folder`, and return all that it prints. A refusal is blamed on `source`."""
+    program = [sys.executable, str(sumo_home() / "tools" / name)] if name.endswith(".py") else [binary(name)]
+    return run_command([*program, *arguments], name, folder, source)
 
 
 def run_command(command: Sequence[str], name: str, folder: Path, source: str) -> str:
@@ -93,4 +140,4 @@ def run_command(command: Sequence[str], name: str, folder: Path, source: str) ->
     if done.returncode:
         cause = error_text(done.stderr) or f"it ended with status {done.returncode}"
         raise InputError(f"{source}: {name} refuses it: {cause}")
-    return done.stdout
+    return done.stdout + done.stderr

@@ -1,8 +1,10 @@
 """Lights, sensing and measures on a SUMO that is already running, whoever started it."""
 
+import itertools
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,9 @@ from pc_rllib.sim.lights.lights import Lights
 from pc_rllib.sim.measures.monitor import Monitor
 from pc_rllib.sim.measures.totals import Measures
 from pc_rllib.sim.measures.trips import Trips
+from pc_rllib.sim.sensing.failures import WithFailures
 from pc_rllib.sim.sensing.sensors import Sensors
-from pc_rllib.sim.snapshot import Detection, Flags, Integers, Snapshot, part_of
+from pc_rllib.sim.snapshot import Detection, Flags, Snapshot, part_of
 
 
 class Attachment:
@@ -26,7 +29,9 @@ class Attachment:
     def __init__(
         self, sumo: Any, scenario: PreparedScenario, detection: Detection, trips: Trips, detailed: bool = True
     ) -> None:
-        self.sumo, self.scenario, self.trips = sumo, scenario, trips
+        self.sumo = sumo
+        self.scenario = scenario
+        self.trips = trips
         self.begin_s: float = sumo.simulation.getTime()
         self.time_s = 0.0  # since `begin_s`
         # Lights are set and queues read at SUMO's first step after each whole second.
@@ -34,25 +39,43 @@ class Attachment:
         self._steps = 0
         self.lights = Lights(sumo, scenario)
         self._monitor = Monitor(sumo, scenario)
-        self._sensors = Sensors(
-            sumo,
-            scenario.watched,
-            detection | Detection(detailed, each_second=False),
-            scenario.settings.signals.step_s,
-            trips,
-        )
+        timing = scenario.settings.signals
+        detection |= Detection(detailed, each_second=False)
+        # Measures and rewards read the true `_sensors`. Controllers and lights read `_detectors`, which may fail.
+        self._sensors = self._detectors = Sensors(sumo, scenario.watched, detection, timing, trips)
+        self._failures = None
+        if any(event.dead_detectors for event in scenario.settings.events):
+            self._failures = WithFailures(sumo, scenario)
+            self._detectors = Sensors(self._failures, scenario.watched, detection, timing, trips)
         self.measures = Measures(sumo, scenario, trips, detailed)
         self._camera = None
         if scenario.settings.sensing == "camera":
             from pc_rllib.sim.sensing.camera import Camera  # scipy is slow to import
 
-            self._camera = Camera(sumo, scenario.watched)
+            self._camera = Camera(self._failures or sumo, scenario.watched)
+        self._lookouts = []
+        if detection.outlooks:
+            from pc_rllib.sim.sensing.lookout import Lookout
+
+            self._lookouts = [
+                Lookout(self._failures or sumo, scenario, number, trips) for number in range(len(self.lights.ids))
+            ]
         self._look()
 
     def _look(self) -> None:
-        """Measures and rewards get `snapshot`, which is true, and controllers get `sensed`."""
-        self.snapshot = self._sensors.snapshot(self.time_s, self.measures.region_ttts, self.lights)
-        self.sensed = self._camera.sense(self.snapshot) if self._camera else self.snapshot
+        now = self.time_s, self.measures.region_ttts, self.lights
+        self.snapshot = self.sensed = self._sensors.snapshot(*now)
+        if self._failures:
+            self.sensed = self._detectors.snapshot(*now)
+        if self._camera:
+            self.sensed = self._camera.sense(self.sensed)
+        self._detectors.calls.close_step(self.time_s, self.lights)
+        if self._lookouts:
+            outlooks = [lookout.read(self.time_s, self.lights, self._detectors.calls) for lookout in self._lookouts]
+            self.sensed = replace(self.sensed, signal_outlook=np.array(outlooks))
+
+    def request_phases(self, actions: Mapping[int, int]) -> None:
+        self.lights.request_phases(actions, self.time_s, partial(self._detectors.calls.demand, self.lights))
 
     @property
     def next_tick_s(self) -> float:
@@ -70,11 +93,18 @@ class Attachment:
         self.lights.set(self.time_s)
 
     def tick(self) -> None:
-        before_s, self.time_s = self.time_s, self.sumo_time_s
+        before_s = self.time_s
+        self.time_s = self.sumo_time_s
+        elapsed_s = self.time_s - before_s
         self.trips.tick(self.begin_s + self.time_s)
-        self._sensors.tick(self.time_s - before_s, self.lights)
-        self._monitor.watch(before_s)
-        self.measures.tick(self.time_s - before_s)
+        self.lights.count_time(elapsed_s)
+        halted = self._sensors.tick(elapsed_s, self.lights)
+        if self._failures:
+            self._failures.update()
+            halted = self._detectors.tick(elapsed_s, self.lights)
+        self._detectors.calls.tick(elapsed_s, self.lights, halted)
+        self._monitor.watch(before_s, self.lights.driven_ids)
+        self.measures.tick(elapsed_s)
 
     def close_step(self) -> None:
         self._steps = int(self.time_s // self.scenario.settings.signals.step_s)
@@ -85,33 +115,26 @@ class Attachment:
         self.trips.teleported.clear()
 
     def row(self) -> dict[str, Any]:
-        scenario, watched = self.scenario, self.scenario.watched
-        counted = {*watched.cordon_ids, *scenario.assignment.compared, *self.lights.driven_ids}
-        reds_s = self._sensors.leg_longest_red_s[Panel(self, watched.of(counted)).places["leg"]]
-        reds = {"longest_red_s": float(reds_s.max(initial=0)), "max_red_s": scenario.settings.signals.max_red_s}
-        return self.measures.row() | reds | self._monitor.row()
+        return self.measures.row() | self._monitor.row() | {"max_red_s": self.scenario.settings.signals.max_red_s}
 
 
 class Panel:
     """One controller's part of an attachment. Places count within its own signals."""
 
-    def __init__(self, attachment: Attachment, own: Network) -> None:
-        self._attachment, self._own, self._watched = attachment, own, attachment.scenario.watched
-        self._numbers = [self._watched.numbers[signal.id] for signal in own.signals]
-
-    @cached_property
-    def places(self) -> dict[str, Integers]:
-        """Of its signals, legs, movements and gates, among all that are watched."""
-        watched, numbers = self._watched, set(self._numbers)
-        found = {
-            kind: [place for number in self._numbers for place in range(slices[number].start, slices[number].stop)]
-            for kind, slices in (("leg", watched.leg_slices), ("movement", watched.movement_slices))
+    def __init__(self, attachment: Attachment, part: Network) -> None:
+        self._attachment = attachment
+        self._part = part
+        watched = attachment.scenario.watched
+        self._is_whole = part is watched
+        self._numbers = [watched.numbers[signal.id] for signal in part.signals]
+        is_ours = np.isin(np.arange(len(watched.signals)), self._numbers)
+        is_our_leg = np.repeat(is_ours, [len(signal.legs) for signal in watched.signals])
+        self.masks = {  # which of all that are watched are its own
+            "signal": is_ours,
+            "leg": is_our_leg,
+            "movement": is_our_leg[watched.movement_legs],
+            "gate": is_our_leg[[gate.leg for gate in watched.gates]],
         }
-        found |= {
-            "signal": self._numbers,
-            "gate": [n for n, gate in enumerate(watched.gates) if gate.signal in numbers],
-        }
-        return {kind: np.array(own, dtype=np.int64) for kind, own in found.items()}
 
     @property
     def whole_snapshot(self) -> Snapshot:
@@ -123,24 +146,26 @@ class Panel:
         return self.own_part(self._attachment.sensed)
 
     def own_part(self, snapshot: Snapshot) -> Snapshot:
-        return snapshot if self._own is self._watched else part_of(snapshot, self.places)
+        return snapshot if self._is_whole else part_of(snapshot, self.masks)
 
     def request_phases(self, actions: Mapping[int, int]) -> None:
         """Ask signals for a phase in the coming step."""
         wanted = {self._numbers[place]: action for place, action in actions.items()}
-        self._attachment.lights.request_phases(wanted, self._attachment.time_s)
+        self._attachment.request_phases(wanted)
 
     def close_gates(self, closed: Flags) -> None:
-        indices: dict[int, set[int]] = {number: set() for number in self._numbers}
-        for gate, is_closed in zip(self._own.gates, closed, strict=True):
-            indices[self._numbers[gate.signal]].update(gate.indices if is_closed else ())
-        self._attachment.lights.close(indices)
+        cabinets = [self._attachment.lights.cabinets[number] for number in self._numbers]
+        for cabinet in cabinets:
+            cabinet.closed = set()
+        for gate in itertools.compress(self._part.gates, closed):
+            cabinets[gate.signal].closed.update(gate.indices)
 
     def close_movements(self, closed: Flags) -> None:
         """Hold single inflow movements at red. A link index that two of them share stays open while either may pass."""
-        indices: dict[int, set[int]] = {}
-        for number, signal, own in zip(self._numbers, self._own.signals, self._own.movement_slices, strict=True):
-            inflows = [pair for pair in zip(signal.movements, closed[own], strict=True) if pair[0].flow == "inflow"]
-            indices[number] = {index for move, is_closed in inflows if is_closed for index in move.indices}
-            indices[number] -= {index for move, is_closed in inflows if not is_closed for index in move.indices}
-        self._attachment.lights.close(indices)
+        for number, signal, places in zip(self._numbers, self._part.signals, self._part.movement_slices, strict=True):
+            held: set[int] = set()
+            passing: set[int] = set()
+            for movement, is_closed in zip(signal.movements, closed[places], strict=True):
+                if movement.flow == "inflow":
+                    (held if is_closed else passing).update(movement.indices)
+            self._attachment.lights.cabinets[number].closed = held - passing

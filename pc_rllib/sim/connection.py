@@ -3,18 +3,19 @@
 import contextlib
 import ctypes
 import io
+import math
 import os
 import signal
 import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pc_rllib.errors import RunError
-from pc_rllib.scenario.sumo_tools import binary, error_text, sumo_environment
+from pc_rllib.scenario.sumo_files import CONFIGURATION, SumoFiles
+from pc_rllib.scenario.sumo_tools import QUICKLY, as_arguments, binary, error_text, folder_with, sumo_environment
 
 _PR_SET_PDEATHSIG = 1
 
@@ -34,19 +35,42 @@ def is_libsumo_taken() -> bool:
     return "libsumo" in sys.modules and bool(sys.modules["libsumo"].isLoaded())
 
 
-class Connection:
-    def __init__(self, arguments: list[str], scratch: Path, backend: str, gui: bool = False) -> None:
+class Connection(contextlib.ExitStack):
+    """SUMO on a copy of the files. `stop` ends it, and `close` also removes the copy with its outputs."""
+
+    sumo: Any = None
+
+    def __init__(
+        self, files: SumoFiles, backend: str, gui: bool = False, options: Mapping[str, str] | None = None
+    ) -> None:
+        super().__init__()
         os.environ.update(sumo_environment())
-        self._log = scratch / "errors.log"
+        self.folder = self.enter_context(folder_with(files.with_configuration))
+        self._log = self.folder / "pc-rllib.log"
         self._process: subprocess.Popen[bytes] | None = None
         self.is_open = False
-        self.sumo: Any = None
-        with self.reporting_errors():
-            if gui or backend == "traci":
-                self._start_beside([binary("sumo-gui" if gui else "sumo"), *arguments], gui)
-            else:
-                self._start_in_process(["sumo", *arguments, "--error-log", str(self._log)])
+        self.callback(self.stop)
+        arguments = ["-c", str(self.folder / CONFIGURATION), *QUICKLY, *as_arguments(options or {})]
+        try:
+            with self.reporting_errors():
+                if gui or backend == "traci":
+                    self._start_beside([binary("sumo-gui" if gui else "sumo"), *arguments], gui)
+                else:  # the warnings then go to the log alone
+                    self._start_in_process(["sumo", *arguments, "--no-warnings", "--error-log", str(self._log)])
+        except BaseException:
+            self.close()
+            raise
         self.is_open = True
+        self.begin_s: float = self.sumo.simulation.getTime()
+        end_s = self.sumo.simulation.getEndTime()
+        self.length_s: float = end_s - self.begin_s if end_s >= 0 else math.inf
+        # SUMO does not count what a calibrator will add, and runs on to its end all the same.
+        self.may_add_traffic = end_s >= 0 and self.sumo.calibrator.getIDCount() > 0
+
+    @property
+    def log(self) -> str:
+        """SUMO's warnings and errors. They are complete once it has stopped."""
+        return self._log.read_text(errors="replace") if self._log.exists() else ""
 
     def _start_in_process(self, command: list[str]) -> None:
         # A second libsumo.start would silently replace the first simulation.
@@ -70,11 +94,9 @@ class Connection:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
-        command += [
-            "--remote-port",
-            str(port),
-            *(["--start", "--quit-on-end", "--delay", "50"] if gui else []),
-        ]
+        command.append(f"--remote-port={port}")
+        if gui:
+            command += ["--start", "--quit-on-end", "--delay=50"]
         with self._log.open("wb") as log:
             self._process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=log, preexec_fn=die_with_parent)
         while self.sumo is None:
@@ -82,7 +104,7 @@ class Connection:
                 self.sumo = traci.connection.Connection("127.0.0.1", port, self._process, None, True)
             except OSError:
                 if self._process.poll() is not None:
-                    raise SumoError(error_text(self._log.read_text(errors="replace"))) from None
+                    raise SumoError(error_text(self.log)) from None
                 time.sleep(0.02)
         self.sumo.getVersion()
 
@@ -94,10 +116,9 @@ class Connection:
         except Exception as error:
             if type(error).__name__ not in ("FatalTraCIError", "TraCIException"):
                 raise
-            self.close()
-            log = self._log.read_text(errors="replace") if self._log.exists() else ""
-            if "Error:" in log:
-                raise SumoError(error_text(log)) from None
+            self.stop()
+            if "Error:" in self.log:
+                raise SumoError(error_text(self.log)) from None
             if self._process is None:
                 raise SumoError(" ".join(str(error).split())) from None
             raise RunError(f"SUMO ended unexpectedly: {error}") from None
@@ -118,7 +139,7 @@ class Connection:
 
         return float(sum(psutil.Process(self._process.pid).cpu_times()[:2]))
 
-    def close(self) -> None:
+    def stop(self) -> None:
         with contextlib.suppress(Exception):  # SUMO may be gone already
             if self.is_open and self._is_ours():
                 self.sumo.close()

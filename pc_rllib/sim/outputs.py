@@ -18,7 +18,7 @@ def _trips_as_asked(trips: Path, options: Mapping[str, str]) -> bytes:
     kept = []
     for trip in output_elements(trips, ("tripinfo", "personinfo", "containerinfo")):
         has_ended = (
-            all(parseTime(own.get("arrival", "0")) >= 0 for own in (trip, *trip)) and trip.get("duration") != "-1"
+            all(parseTime(part.get("arrival", "0")) >= 0 for part in (trip, *trip)) and trip.get("duration") != "-1"
         )
         if (unfinished or has_ended) and (undeparted or parseTime(trip.get("depart", "0")) >= 0):
             trip.tail = "\n"

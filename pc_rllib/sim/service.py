@@ -1,65 +1,84 @@
-"""Whether episodes served the same traffic, so that their times can be compared.
+"""The one idea of "better": tables, searches and the choice of a checkpoint all rank by it.
 
-A trip that is discarded or left over stops adding to EN-TTT, and a teleport skips a queue. So a controller could
-look best by losing vehicles. Tables, calibration and the choice of a policy all ask here before they rank.
+A locked run stops adding to its totals, so does a trip that is discarded, and a teleport skips a queue. So time
+decides only among those that did none of these, and kept the safety rules.
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from statistics import fmean
 from typing import Any
 
 _MOST_FEWER_TRIPS = 0.02
 _MOST_MORE_DISCARDED = 0.005  # stricter, as a discarded trip adds nothing more and one left over adds to the end
 _MOST_TELEPORTS = 0.05
 _FEW_TRIPS = 2  # never a clear difference
+_TELEPORT_S = 300  # about the queue that a teleport skips
+
+Row = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Service:
-    """Means over episodes."""
+class Score:
+    """How some episodes went. `ranking` puts scores in order."""
 
-    unfinished: int = 0
-    en_ttt: float = math.inf
+    unfinished: float  # the share of the episodes
+    violations: float  # of the safety rules, in an episode
+    # Means over the finished episodes:
+    cost: float = math.inf
     arrived: float = 0
-    discarded: float = 0
+    removed: float = 0  # trips that SUMO discarded, or that a calibrator ended
     teleports: float = 0
-    ended_by_calibrators: float = 0
-    violations: float = 0
-
-    @classmethod
-    def of(cls, rows: Iterable[Mapping[str, Any]]) -> "Service":
-        rows = list(rows)
-        finished = [row for row in rows if row["status"] == "completed"]
-        means = {
-            key: sum(row.get(key) or 0 for row in finished) / len(finished)
-            for key in ("en_ttt", "arrived", "discarded", "teleports", "ended_by_calibrators", "violations")
-            if finished
-        }
-        return cls(len(rows) - len(finished), **means)
-
-    @classmethod
-    def of_means(cls, means: Mapping[str, Any]) -> "Service":
-        return cls(**{field.name: means[field.name] for field in fields(cls) if field.name in means})
 
     @property
     def leans_on_teleports(self) -> bool:
         return self.teleports > max(_MOST_TELEPORTS * self.arrived, _FEW_TRIPS)
 
-    def discards_more_than(self, other: "Service") -> bool:
-        more = self.discarded + self.ended_by_calibrators - other.discarded - other.ended_by_calibrators
-        return more > max(_MOST_MORE_DISCARDED * other.arrived, _FEW_TRIPS)
+    def removes_more_than(self, removed: float) -> bool:
+        return self.removed - removed > max(_MOST_MORE_DISCARDED * self.arrived, _FEW_TRIPS)
 
-    def serves_less_than(self, other: "Service") -> bool:
+    def serves_less_than(self, other: "Score") -> bool:
         is_short = other.arrived - self.arrived > max(_MOST_FEWER_TRIPS * other.arrived, _FEW_TRIPS)
-        return is_short or self.discards_more_than(other)
+        return is_short or self.removes_more_than(other.removed)
+
+    @property
+    def faults(self) -> tuple[bool, float, float, bool]:
+        """What counts before time does, the gravest first. A run that stops early has less time to break a rule."""
+        return self.violations > 0, self.unfinished, self.violations, self.leans_on_teleports
+
+    @property
+    def is_faultless(self) -> bool:
+        """Then only a quicker one can beat it."""
+        return not any(self.faults) and not self.removes_more_than(0)
 
 
-def rank(service: Service, field: Sequence[Service]) -> tuple[int, int, float]:
-    """Lower is better: first finishing, then safety, then serving as much as the rest of the `field`, then EN-TTT."""
-    if service.violations > min((other.violations for other in field), default=math.inf):
-        return service.unfinished, 2, service.violations
-    rivals = [other for other in field if other.unfinished == service.unfinished and not other.leans_on_teleports]
-    if service.leans_on_teleports or any(map(service.serves_less_than, rivals)):
-        return service.unfinished, 1, service.teleports - service.arrived
-    return service.unfinished, 0, service.en_ttt
+def mean_of(rows: Sequence[Row], column: str) -> float:
+    """A row that was stored before the column was measured counts as 0."""
+    return fmean(row.get(column) or 0 for row in rows) if rows else 0
+
+
+def score(rows: Sequence[Row], measure: str | None = None) -> Score:
+    """The cost is the mean of the column `measure`. By default it is a trip's delay, with teleports paid for."""
+    finished = [row for row in rows if row["status"] == "completed"]
+    violations = mean_of(rows, "violations")
+    if not finished:
+        return Score(1, violations)
+    arrived = mean_of(finished, "arrived")
+    teleports = mean_of(finished, "teleports")
+    cost = mean_of(finished, measure or "delay_s")
+    if measure is None:
+        cost += _TELEPORT_S * teleports / max(arrived, 1)
+    removed = mean_of(finished, "discarded") + mean_of(finished, "ended_by_calibrators")
+    return Score(1 - len(finished) / len(rows), violations, cost, arrived, removed, teleports)
+
+
+def ranking(field: Sequence[Score]) -> list[int]:
+    """The places in `field`, the best first. On a tie the earlier one leads. All must have met the same traffic."""
+
+    def standing(place: int) -> tuple[object, bool, float]:
+        ours = field[place]
+        serves_less = any(ours.serves_less_than(other) for other in field if other.faults == ours.faults)
+        return ours.faults, serves_less, ours.cost
+
+    return sorted(range(len(field)), key=standing)

@@ -1,20 +1,20 @@
 """One episode on a SUMO that we start, advanced a control step at a time."""
 
 import math
-import tempfile
+import re
 import time
 from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, Self
 
 from pc_rllib.progress import counted
+from pc_rllib.scenario.notices import once, warnings_in
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import DAY_S
-from pc_rllib.scenario.sumo_files import CONFIGURATION
 from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.sim import heartbeat, outputs
 from pc_rllib.sim.attachment import Attachment
-from pc_rllib.sim.connection import Connection
+from pc_rllib.sim.connection import Connection, SumoError
 from pc_rllib.sim.lights.installing import Programs, start_on_twins
 from pc_rllib.sim.measures.delays import TRIP_OUTPUT, Delays
 from pc_rllib.sim.measures.gridlock import GridlockWatch
@@ -24,26 +24,8 @@ from pc_rllib.sim.measures.trips import Trips, can_lose_vehicles_on_the_road, ta
 from pc_rllib.sim.overlay import Overlay
 from pc_rllib.sim.snapshot import Detection, Snapshot
 
-_PROGRAMS = "programs.add.xml"
+_PROGRAMS = "pc-rllib-programs.add.xml"
 _TRIPS = "pc-rllib-trips.xml"
-
-
-def _options(scenario: PreparedScenario, seed: int, scratch: Path, programs: Programs) -> dict[str, str]:
-    options = scenario.episode_options(seed, scratch)
-    if not scenario.settings.town and not scenario.settings.net and not scenario.settings.simulation.keep_outputs:
-        folder = scenario.files.on_this_node()
-    else:  # outputs are written beside them, and training would leave thousands of towns behind
-        scenario.files.write(folder := scratch)
-    if "route-files" in options:
-        options["route-files"] = str(scratch / options["route-files"])
-    if programs:
-        (scratch / _PROGRAMS).write_text(
-            f"<additional>{''.join(map(''.join, programs.values()))}</additional>", encoding="utf-8"
-        )
-        own = [folder / name for name in scenario.files.named_by("additional-files")]
-        options["additional-files"] = ",".join(map(str, [*own, scratch / _PROGRAMS]))
-    options |= {"no-step-log": "true", "no-warnings": "true", "xml-validation": "never"}
-    return options | {"configuration-file": str(folder / CONFIGURATION)}
 
 
 class Simulation:
@@ -60,31 +42,30 @@ class Simulation:
         sumo_options: Mapping[str, str] | None = None,
     ) -> None:
         """`programs` are actuated ones, by signal, to run in place of the signals' own. `beside` forces TraCI."""
-        self._cpu_before_s, self._started_at = time.process_time(), time.monotonic()
+        self._cpu_before_s = time.process_time()
+        self._started_at = time.monotonic()
+        self._scenario = scenario
         self._settings = settings = scenario.settings
-        self._pace, self._files = scenario.pace, scenario.files
-        self._scratch = tempfile.TemporaryDirectory(prefix="pc-rllib-episode-")
-        scratch = Path(self._scratch.name)
-        options = _options(scenario, seed, scratch, programs or {})
-        if detailed or can_lose_vehicles_on_the_road(scenario):
-            options |= TRIP_OUTPUT | {"tripinfo-output": str(scratch / _TRIPS)}
-        options |= sumo_options or {}
-        self._trip_info = Path(options["tripinfo-output"]) if "tripinfo-output" in options else None
-        arguments = [word for name, value in options.items() for word in (f"--{name}", value)]
-        self._connection = Connection(arguments, scratch, "traci" if beside else settings.simulation.backend, gui)
+        self.notices: list[str] = []  # for the row, which adds what SUMO said
+        files = scenario.episode_files(seed)
+        if programs:
+            logics = "".join(text for texts in programs.values() for text in texts)
+            files = files.with_file("additional-files", _PROGRAMS, f"<additional>{logics}</additional>".encode())
+        self._has_trip_output = detailed or can_lose_vehicles_on_the_road(scenario)
+        if self._has_trip_output:
+            files = replace(files, options=files.options | TRIP_OUTPUT | {"tripinfo-output": _TRIPS})
+        self._connection = Connection(files, "traci" if beside else settings.simulation.backend, gui, sumo_options)
         self.sumo = sumo = self._connection.sumo
         try:
-            self._begin_s = sumo.simulation.getTime()
-            end_s = sumo.simulation.getEndTime()
-            self._demand_end_s = end_s - self._begin_s if end_s >= 0 else math.inf
+            self._begin_s = self._connection.begin_s
+            self._demand_end_s = self._connection.length_s
             self._end_s = math.inf if settings.simulation.drain else self._demand_end_s
             drains_from_s = self._begin_s + self._demand_end_s if settings.simulation.drain else math.inf
             self._trips = Trips(sumo, drains_from_s, scenario.files.has_stops)
             self._limit_s = settings.simulation.time_limit_s
-            if self._limit_s == DAY_S and end_s >= 0:  # the default must not cut a long scenario short
+            # The default must not cut a long scenario short.
+            if self._limit_s == DAY_S and math.isfinite(self._demand_end_s):
                 self._limit_s += self._demand_end_s
-            # SUMO does not count what a calibrator will add, and runs on to its end all the same.
-            self._may_add_traffic = end_s >= 0 and sumo.calibrator.getIDCount() > 0
             self._removes_teleported = is_on(sumo.simulation.getOption("time-to-teleport.remove"))
             start_on_twins(sumo.trafficlight, scenario, programs or {})
             self.attachment = Attachment(sumo, scenario, detection or Detection(), self._trips, detailed)
@@ -109,7 +90,8 @@ class Simulation:
 
     def advance(self) -> Snapshot:
         self._connection.check_is_ours()
-        attachment, since_s = self.attachment, self._time_s
+        attachment = self.attachment
+        since_s = self._time_s
         with self._connection.reporting_errors():
             while self._time_s < min(attachment.step_ends_s, self._end_s):
                 attachment.set_lights()
@@ -124,23 +106,24 @@ class Simulation:
         heartbeat.beat(self._time_s)
         return self.snapshot
 
+    def _idle_taxis(self) -> tuple[str, ...]:
+        return self.sumo.vehicle.getTaxiFleet(0) if self._scenario.files.has_taxis else ()
+
     @property
     def is_empty(self) -> bool:
         """No traffic is left but idle taxis, and none is to come."""
-        idle = len(self.sumo.vehicle.getTaxiFleet(0)) if self._files.has_taxis else 0
+        idle = len(self._idle_taxis())
         if self._time_s > self._demand_end_s:
             return self._trips.running + self._trips.waiting <= idle
-        if self._may_add_traffic or (idle and math.isfinite(self._demand_end_s)):  # someone may yet call one
+        if self._connection.may_add_traffic or (idle and math.isfinite(self._demand_end_s)):  # someone may yet call one
             return False
         return bool(self.sumo.simulation.getMinExpectedNumber() <= idle)
 
     def _is_parked_for_good(self) -> bool:
         """Draining would otherwise wait for cars that have parked for the day."""
         vehicle = self.sumo.vehicle
-        idle = vehicle.getTaxiFleet(0) if self._files.has_taxis else ()
-        if self._time_s <= self._demand_end_s or not all(
-            map(vehicle.isStopped, set(vehicle.getIDList()).difference(idle))
-        ):
+        is_demand_over = self._time_s > self._demand_end_s
+        if not is_demand_over or not all(map(vehicle.isStopped, set(vehicle.getIDList()) - set(self._idle_taxis()))):
             self._last_moved_s = self._time_s
         return self._time_s - self._last_moved_s >= self._settings.simulation.gridlock_s
 
@@ -151,6 +134,7 @@ class Simulation:
 
     def _check_for_end(self, since_s: float) -> None:
         vehicles = self._trips.travelling
+        pace = self._scenario.pace
         if self.is_empty:
             self.status = "completed"
         elif self._is_parked_for_good():
@@ -163,7 +147,7 @@ class Simulation:
             self.status, self._detail = "completed", "reached the end that its SUMO configuration sets"
         elif self._time_s >= self._limit_s:
             self.status = "time_limit"
-        elif self._pace and self._pace.is_behind(since_s, self._time_s, self.attachment.measures.en_ttt, vehicles):
+        elif pace and pace.is_behind(since_s, self._time_s, self.attachment.measures.en_ttt, vehicles):
             self.status, self._detail = "dropped", f"no better than the best trial after {self._time_s:g} s"
 
     def result(self) -> EpisodeResult:
@@ -178,17 +162,48 @@ class Simulation:
         result = EpisodeResult(row, self.attachment.measures.series(), wall_s=time.monotonic() - self._started_at)
         if self._settings.events and result.series:
             row["recovery_s"] = recovery_s(result.series["network"], self._settings.events, self._begin_s)
-        if self._trip_info is not None:
-            self._trips.note_those_waiting()
-            self._connection.close()  # which completes the file
-            delays = Delays.read(self._trip_info, self._trips.groups)
-            lost, by_calibrators = taken_off_the_road(delays.taken_off, self._removes_teleported)
-            row |= delays.row() | {"arrived": row["arrived"] - lost, "discarded": row["discarded"] + lost}
-            row["ended_by_calibrators"] = by_calibrators
-            result.series.update({"modes": delays.series(self._time_s)} if result.series else {})
-            if self._settings.simulation.keep_outputs and result.series:
-                result.outputs.update(outputs.collect(Path(self._scratch.name), self._trip_info, self._files.options))
+        if self._has_trip_output:
+            self._add_trips(result)
+        # The city's own programs were heard as it was loaded, and no user could mend the detectors of ours.
+        log = re.sub(".*has no controlling detector.*", "", self._connection.log)
+        said_before = once(self._scenario.notices)
+        new = once(said_before + warnings_in(log))[len(said_before) :]
+        row["notices"] = "\n".join(self.notices + new)
         return result
+
+    def _add_trips(self, result: EpisodeResult) -> None:
+        """What only SUMO's trip output and its log can tell."""
+        trips, row = self._trips, result.row
+        departed = set(trips.groups)
+        trips.note_those_waiting()
+        trip_output = self._connection.folder / self.sumo.simulation.getOption("tripinfo-output")
+        self._connection.stop()  # which completes both
+        delays = Delays.read(trip_output, trips.groups)
+        unmeasured = departed - delays.names
+        if unmeasured:
+            raise SumoError(f"its trip output lacks {counted(len(unmeasured), 'trip')}, such as {min(unmeasured)!r}")
+        skipped = re.search("Route file should be sorted.*", self._connection.log)
+        if skipped:
+            raise SumoError(skipped[0])
+
+        until_s = self._begin_s + min(self._time_s, self._demand_end_s)
+        never_run = trips.never_run(self._scenario.start.due_s, self._begin_s, until_s, self._connection.log)
+        if never_run:
+            self.notices.append(
+                "SUMO dropped trips that were due, and they count as not completed:"
+                f" {len(never_run)}, such as {min(never_run)!r}."
+            )
+        lost, row["ended_by_calibrators"] = taken_off_the_road(delays.taken_off, self._removes_teleported)
+        row["vehicles"] += len(never_run)
+        row["discarded"] += len(never_run) + lost
+        row["arrived"] -= lost
+        row |= delays.row()
+        if result.series:
+            result.series["modes"] = delays.series(self._time_s)
+            if self._settings.simulation.keep_outputs:
+                result.outputs.update(
+                    outputs.collect(self._connection.folder, trip_output, self._scenario.files.options)
+                )
 
     @property
     def is_closed(self) -> bool:
@@ -196,7 +211,6 @@ class Simulation:
 
     def close(self) -> None:
         self._connection.close()
-        self._scratch.cleanup()
 
     def __enter__(self) -> Self:
         return self

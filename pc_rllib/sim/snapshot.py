@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, is_dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,7 @@ class Detection:
     stop_lines: bool = False  # needs `queues`
     fronts: bool = False  # needs `queues`
     time_loss: bool = False
+    outlooks: bool = False  # single vehicles, at the signals that are free to choose
     near_m: float = 0  # count each movement's vehicles within this distance of the stop line
 
     def __or__(self, other: "Detection") -> "Detection":
@@ -84,6 +85,21 @@ class Losses:
 
 
 @dataclass(frozen=True)
+class Outlook:
+    """What one signal has before it when it is free to choose. A way is a place in its `ways_of`."""
+
+    move: int  # what it shows, as a place in its `moves_of`
+    allowed: list[bool]  # which of those may come now
+    shown_s: float  # since its stage began
+    vehicles: list[tuple[float, int, float]]  # nearest first: free-flow seconds to the line, way, riders in carloads
+    calls: dict[int, float]  # by way, the seconds left of the limit on red
+    stuck_s: dict[int, float]  # by way, for how long its first vehicle has had a green that it cannot use
+    room: list[float]  # by way, for how many of its vehicles on the road beyond, or infinity
+    rates: list[float]  # by way, the vehicles that have come into sight each second of late
+    sight_s: list[float]  # by way, the free-flow seconds from there to the line
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """Arrays follow the order of the `signals`, `legs`, `movements` and `gates` of the controller's `cordon`."""
 
@@ -104,7 +120,7 @@ class Snapshot:
     gate_green_s: Floats  # in the last step
 
     action: Integers  # the phase that each signal shows or is changing to
-    overridden: Flags  # the timing rules, not the controller, settled the last step's phase
+    overridden: Flags  # the timing rules, not the controller, settled which phase it heads for
     changed: Flags  # a change of phase began in the last step
 
     queues: Queues | None = None  # only for controllers that ask
@@ -115,18 +131,23 @@ class Snapshot:
     leg_losing: Floats | None = None  # seconds lost each second against the speed limit; only for a reward
     region_ttts: tuple[float, ...] = ()  # `ttt` for each region
     losses: Losses | None = None  # only for a reward
+    signal_outlook: NDArray[np.object_] | None = None  # an `Outlook`, or None while it is not free; only for planners
 
 
 _BY_SIGNAL = ("action", "overridden", "changed", "phase_s")
 
 
-def part_of(reading: Reading, places: Mapping[str, Integers], usual: str = "movement") -> Reading:
-    """A snapshot of some of its signals, given their `places` by signal, leg, movement and gate."""
+def part_of(reading: Reading, masks: Mapping[str, Flags]) -> Reading:
+    """A snapshot of some of its signals, given `masks` by signal, leg, movement and gate.
 
-    def part(name: str, value: Any) -> Any:
+    An array's name begins with what it is by, unless its class says so.
+    """
+    usual = masks["leg" if isinstance(reading, StopLines) else "movement"]
+    values = dict(vars(reading))
+    for name, value in values.items():
         if is_dataclass(value):
-            return part_of(value, places, "leg" if isinstance(value, StopLines) else "movement")
-        kind = "signal" if name in _BY_SIGNAL else name.partition("_")[0]
-        return value[..., places.get(kind, places[usual])] if isinstance(value, np.ndarray) else value
-
-    return type(reading)(**{name: part(name, value) for name, value in vars(reading).items()})
+            values[name] = part_of(value, masks)
+        elif isinstance(value, np.ndarray):
+            kind = "signal" if name in _BY_SIGNAL else name.partition("_")[0]
+            values[name] = value[..., masks.get(kind, usual)]
+    return type(reading)(**values)

@@ -1,19 +1,16 @@
 """A whole city on its own programs, before it has a cordon: where its traffic goes, and where it loses time."""
 
-import contextlib
 import itertools
 import math
-import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Container
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pc_rllib.errors import InputError
-from pc_rllib.scenario.episode_files import export_episode
+from pc_rllib.scenario.episode_files import episode_files
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.sumo_files import SumoFiles
 from pc_rllib.sim.connection import Connection, SumoError, is_libsumo_taken
@@ -26,9 +23,8 @@ _ASK_EVERY_SAMPLES = 12
 
 @dataclass
 class Watched:
-    samples: list[dict[str, tuple[int, float]]] = field(
-        default_factory=list
-    )  # by link: vehicles, and their speeds' sum
+    # By link: its vehicles, and the sum of their speeds.
+    samples: list[dict[str, tuple[int, float]]] = field(default_factory=list)
     lost_s: defaultdict[str, float] = field(default_factory=lambda: defaultdict(float))  # against free flow, by link
     turns: Counter[tuple[str, str]] = field(default_factory=Counter)  # trips, by their routes as they set off
     departures: Counter[str] = field(default_factory=Counter)
@@ -38,13 +34,16 @@ class Watched:
 
     def network(self, links: Container[str]) -> Columns:
         """The running totals that an MFD is fitted to."""
-        sums = np.array([np.sum([(0, 0), *(own for link, own in s.items() if link in links)], 0) for s in self.samples])
-        pn_ttt, pn_ttd = SAMPLE_S * np.cumsum(sums, axis=0, dtype=float).T
+        sums = np.zeros((len(self.samples), 2))
+        for number, sample in enumerate(self.samples):
+            sums[number] = np.sum([values for link, values in sample.items() if link in links], axis=0)
+        pn_ttt, pn_ttd = SAMPLE_S * np.cumsum(sums, axis=0).T
         return {"time_s": SAMPLE_S * np.arange(1.0, len(sums) + 1), "pn_ttt": pn_ttt, "pn_ttd": pn_ttd}
 
 
 def _sample(sumo: Any, watched: Watched, known: set[str]) -> set[str]:
-    vehicle, sample = sumo.vehicle, dict[str, tuple[int, float]]()
+    vehicle = sumo.vehicle
+    sample: dict[str, tuple[int, float]] = {}
     running = vehicle.getIDList()
     for name in running:
         link, speed = vehicle.getRoadID(name), vehicle.getSpeed(name)
@@ -65,31 +64,23 @@ def _sample(sumo: Any, watched: Watched, known: set[str]) -> set[str]:
 
 def watch(settings: Scenario, files: SumoFiles, seed: int, is_enough: Callable[[Watched], bool]) -> Watched:
     """Until the city's end, an empty or locked network, or `is_enough`."""
-    watched, known, limits = Watched(), set[str](), settings.simulation
-    with tempfile.TemporaryDirectory(prefix="pc-rllib-watch-") as name:
-        arguments = ["-c", str(export_episode(settings, files, seed, Path(name))), "--no-step-log", "--no-warnings"]
-        try:
-            backend = "traci" if is_libsumo_taken() else limits.backend
-            connection = Connection([*arguments, "--xml-validation", "never"], Path(name), backend)
-            with contextlib.closing(connection), connection.reporting_errors():
-                sumo = connection.sumo
-                begin_s, end_s, gridlock = (
-                    sumo.simulation.getTime(),
-                    sumo.simulation.getEndTime(),
-                    GridlockWatch(sumo, limits.gridlock_s),
-                )
-                may_add_traffic = end_s >= 0 and sumo.calibrator.getIDCount() > 0
-                for number in range(
-                    1, math.ceil(min(end_s - begin_s if end_s >= 0 else math.inf, limits.time_limit_s) / SAMPLE_S) + 1
-                ):
-                    sumo.simulationStep(begin_s + number * SAMPLE_S)
-                    known = _sample(sumo, watched, known)
-                    watched.is_locked = gridlock.check(number * SAMPLE_S) is not None
-                    is_empty = not may_add_traffic and not sumo.simulation.getMinExpectedNumber()
-                    if is_empty or watched.is_locked or (number % _ASK_EVERY_SAMPLES == 0 and is_enough(watched)):
-                        break
-        except SumoError as error:
-            raise InputError(f"{settings.source}: SUMO stops on it: {error}") from None
+    watched = Watched()
+    known = set[str]()
+    backend = "traci" if is_libsumo_taken() else settings.simulation.backend
+    try:
+        with Connection(episode_files(settings, files, seed), backend) as connection, connection.reporting_errors():
+            sumo = connection.sumo
+            gridlock = GridlockWatch(sumo, settings.simulation.gridlock_s)
+            length_s = min(connection.length_s, settings.simulation.time_limit_s)
+            for number in range(1, math.ceil(length_s / SAMPLE_S) + 1):
+                sumo.simulationStep(connection.begin_s + number * SAMPLE_S)
+                known = _sample(sumo, watched, known)
+                watched.is_locked = gridlock.check(number * SAMPLE_S) is not None
+                is_empty = not connection.may_add_traffic and not sumo.simulation.getMinExpectedNumber()
+                if is_empty or watched.is_locked or (number % _ASK_EVERY_SAMPLES == 0 and is_enough(watched)):
+                    break
+    except SumoError as error:
+        raise InputError(f"{settings.source}: SUMO stops on it: {error}") from None
     if not watched.departures:
         raise InputError(f"{settings.source}: no vehicle sets off in its run, so no controller can act")
     return watched

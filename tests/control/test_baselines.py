@@ -9,14 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pc_rllib
-from pc_rllib.control.baselines.actuated import Actuated, ActuatedGating
+from pc_rllib.control.baselines.actuated import Actuated
 from pc_rllib.control.baselines.allowances import Allowances
 from pc_rllib.control.baselines.cyclic_pressure import Cycle, CyclicPressure, nearest_greens
 from pc_rllib.control.baselines.greedy import Greedy
 from pc_rllib.control.baselines.pi import Pi, PiQueue
 from pc_rllib.control.baselines.simple import Fixed
-from pc_rllib.control.registry import cards, parse_controllers
-from pc_rllib.inputs.settings import flatten
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.sim.simulation import Simulation
@@ -26,22 +24,6 @@ from support import ONE, by_movement, grid_city, prepared, signal_number, snapsh
 BUSY_FROM_THE_WEST = (
     f'<flow id="a" begin="0" end="400" period="2" departSpeed="max"><route edges="{WEST_EAST}"/></flow>'
 )
-
-
-def test_the_groups_of_controllers():
-    assert len(parse_controllers("all")) == 8
-    assert parse_controllers("baselines") == [
-        *("fixed", "max-pressure", "bang-bang", "pi", "pi-queue"),
-        *("actuated", "actuated-gating", "actuated-mpc", "greedy", "max-pressure-cyclic", "mpc", "retimed"),
-    ]
-
-
-def test_each_card_reads_real_settings_and_all_that_it_tunes(tiny):
-    keys = flatten(tiny.settings.control.model_dump())
-    for card in cards().values():
-        read = {f"control.{key}" for key in keys for name in card.reads if f"{key}.".startswith(f"{name}.")}
-        assert all(any(f"{key}.".startswith(f"{name}.") for key in keys) for name in card.reads)
-        assert {axis.key for axis in (card.axes(tiny) if card.axes else ())} <= read
 
 
 def greens_s(scenario, kind, signal="A1"):
@@ -60,10 +42,10 @@ def test_actuation_stretches_a_busy_green_and_cuts_an_empty_one(tmp_path):
     parts = {"routes": BUSY_FROM_THE_WEST.replace("B1C1 C1right1", "").replace('period="2"', 'period="1.5"')}
     assert greens_s(city(tmp_path, additional=plan, **parts), Fixed) == ({20}, {20})
     busy, empty = greens_s(city(tmp_path, additional=plan, **parts), Actuated)
-    assert (max(busy), empty) == (30, {10})
+    assert (max(busy), empty) == (30, {7})
     tuned = {"control.actuated": {"min_green_factor": 1.5, "max_green_factor": 0.8}}
     busy, empty = greens_s(city(tmp_path, tuned, additional=plan, **parts), Actuated)
-    assert (max(busy), empty) == (24, {15})
+    assert (max(busy), empty) == (24, {10})
 
 
 def test_a_signal_that_is_actuated_already_starts_from_its_own_settings(tmp_path):
@@ -79,7 +61,7 @@ def test_gating_on_actuation_is_actuation_until_the_load_is_high(tmp_path):
         changes = {"control.critical_ttt": critical_ttt, "signals.max_red_s": None}
         return run_episode(city(tmp_path, changes, routes=flows(60, 400)), kind, 1).row
 
-    alone, idle, acting = episode(Actuated, 50), episode(ActuatedGating, 1e6), episode(ActuatedGating, 50)
+    alone, idle, acting = episode(Actuated, 50), episode("actuated-gating", 1e6), episode("actuated-gating", 50)
     assert alone["en_ttt"] == idle["en_ttt"] != episode(Fixed, 50)["en_ttt"]
     assert acting["cordon_queue"] > 2 * alone["cordon_queue"]
     assert acting["arrived"] == 120
@@ -146,9 +128,9 @@ def test_a_turn_that_is_open_for_longer_takes_nothing_from_the_others(tmp_path, 
 
 
 @pytest.mark.parametrize("kind", [Pi, PiQueue])
-@pytest.mark.parametrize(("lowest_share", "lowest_veh_h"), [(0, 138), (0.5, 420)])
+@pytest.mark.parametrize(("lowest_share", "lowest_veh_h"), [(0, 99), (0.5, 420)])
 def test_pi_takes_the_signals_cycle_and_orders_no_less_than_gets_in_anyway(tmp_path, kind, lowest_share, lowest_veh_h):
-    """A gate has 42 s in 90, or 840 veh/h. The limit on red lets in 10 s in 130, or 138 veh/h."""
+    """A gate has 42 s in 90, or 840 veh/h. The limit on red lets in 7 s in 127, or 99 veh/h."""
     gains = {"lowest_share": lowest_share, "ki": 100}
     scenario = city(tmp_path, {"control": {"critical_ttt": 10, "pi": gains, "pi_queue": gains}})
     controller = kind(scenario)

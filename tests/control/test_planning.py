@@ -9,9 +9,8 @@ import pc_rllib
 import plain_city
 from pc_rllib.control.baselines.pi import Pi
 from pc_rllib.control.baselines.rolling_horizon import Model
-from pc_rllib.control.card import Axis
-from pc_rllib.experiments.calibration.mfd import fit_mfd
-from pc_rllib.experiments.calibration.search import Search
+from pc_rllib.experiments.search.loads import start_shares
+from pc_rllib.experiments.search.mfd import fit_mfd
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.signals.retiming import retimed_programs, shared_out
 from support import prepared, running, snapshot
@@ -82,18 +81,9 @@ def test_a_region_stops_recovering_well_below_the_top_that_teleports_lift():
     mfd = fit_mfd([series_of(loads, speeds)], window_s=20)
     assert mfd.no_return_ttt == pytest.approx(80 * 20)
     assert mfd.critical_ttt > 200 * 20
-    assert mfd.starts[0] == pytest.approx(mfd.no_return_ttt / mfd.top_ttt)
+    assert start_shares([mfd])[0] == pytest.approx(mfd.no_return_ttt / mfd.top_ttt, rel=5e-3)
     flowing = fit_mfd([series_of(loads, [8] * len(loads))], window_s=20)
-    assert (flowing.starts, flowing.locks_early, mfd.locks_early) == ([0.5, 1, 0.25], False, True)
-
-
-def test_a_search_tries_its_openings_first_and_goes_on_from_the_best():
-    openings, tried = [(0.5,), (0.5, 9), (1.5,), (0.25,)], []
-    search = Search("marl", [Axis("start", 1.5, 1.3), Axis("strength", 1, 3)], 6, openings)
-    while point := search.proposal():
-        tried.append(point)
-        search.record(point, [{"status": "completed", "en_ttt": 100 + abs(point[0] - 0.3)}])
-    assert tried == [(1.5, 1), (0.5, 1), (0.5, 9), (0.25, 1), (0.25, 3), (0.325, 1)]
+    assert (start_shares([flowing]), flowing.locks_early, mfd.locks_early) == ([0.5, 1, 0.25], False, True)
 
 
 def test_greens_are_shared_out_by_weight_above_their_minimums():
@@ -117,7 +107,7 @@ def test_retiming_moves_green_to_the_traffic_and_keeps_every_clearance(lopsided)
     programs = {name: ET.fromstring(text) for name, text in retimed_programs(scenario, 1).items()}
     durations_s = {name: [float(phase.get("duration")) for phase in own] for name, own in programs.items()}
     north, yellow, red, east, last = durations_s["B1"]
-    assert (north, yellow, red, last) == (10, 4, 3, 5) and east > north
+    assert (north, yellow, red, last) == (7, 4, 3, 5) and east > north
     assert programs.keys() == {"A1", "B1", "C1", "B0", "B2"}  # the others have no traffic
     assert len({sum(own) for own in durations_s.values()}) == 1
     assert len({programs[name].get("offset") for name in ("A1", "B1", "C1")}) == 3

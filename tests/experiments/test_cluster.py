@@ -5,8 +5,10 @@ import pytest
 import awkward_city
 import pc_rllib
 from clusters import TwoNodes, kill_family, log_of
+from pc_rllib.experiments.records.fingerprints import POLICY
+from pc_rllib.experiments.records.record import read_record
+from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.file import load_policy
-from pc_rllib.storage import open_folder
 from support import comparable_rows, corner_city, files_of, wait_for
 
 RUNNER, WORKER = "ray::PerimeterEnvRunner.apply", "ray::_Worker.apply"
@@ -20,14 +22,20 @@ def nodes():
         yield cluster
 
 
-@pytest.mark.slow
-def test_a_submitted_job_trains_the_same_policy_as_an_embedded_run(nodes, smoke_run):
+def test_a_submitted_training_gives_the_policy_of_an_embedded_run_and_a_submitted_sweep_runs_it(nodes, smoke_run):
     log = log_of(nodes.submit("jobs/train.py", "smoke", "--out", "runs/smoke", "--workers", 2))
     assert "[4/4] reward" in log
     assert f"Policy: {nodes.runs}/runs/smoke/policy" in log
-    assert load_policy(nodes.runs / "runs/smoke").fingerprint == load_policy(smoke_run).fingerprint
-    for node in ("head", "second"):
-        assert len(list(nodes.folder.glob(f"{node}*/pc-rllib-*/*/grid.net.xml"))) == 1
+    fingerprint = load_policy(smoke_run).fingerprint
+    assert load_policy(nodes.runs / "runs/smoke").fingerprint == fingerprint
+
+    words = ("tiny", "--policy", "runs/smoke", "--controllers", "marl,fixed", "--seeds", "1-2", "--out", "runs/sweep")
+    log = log_of(
+        nodes.submit("jobs/evaluate.py", *words, "--set", "demand.period_s=20", "--set", "signals.max_red_s=60")
+    )
+    assert "Running on 2 workers" in log and "Lowest delay" in log
+    assert [row["status"] for row in comparable_rows(nodes.runs / "runs/sweep")] == ["completed"] * 4
+    assert read_record(open_folder(nodes.runs / "runs/sweep")).evaluation.fingerprints[POLICY] == fingerprint
 
 
 @pytest.mark.slow
@@ -54,11 +62,10 @@ def test_three_jobs_chain_with_no_shared_disk(nodes, bucket, on_s3):
     )
     log_of(nodes.submit("jobs/evaluate.py", place("cal/scenario.yaml"), *policy, "--seeds", 1, "--out", place("sweep")))
     stored = open_folder if on_s3 else lambda name: open_folder(nodes.runs / name)
-    run = stored(place("sweep")).read_json("run.json", 1)["evaluation"]
-    assert (
-        run["critical_ttt"] == stored(place("cal")).read_json("calibration.json", 1)["settings"]["control.critical_ttt"]
-    )
-    assert run["policy"] == load_policy(stored(place("training"))).fingerprint
+    evaluation = read_record(stored(place("sweep"))).evaluation
+    found = stored(place("cal")).read_json("calibration.json", 2)["settings"]
+    assert evaluation.critical_ttts[""] == found["control.critical_ttt"]
+    assert evaluation.fingerprints[POLICY] == load_policy(stored(place("training"))).fingerprint
 
 
 @pytest.mark.slow

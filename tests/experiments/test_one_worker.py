@@ -8,7 +8,7 @@ import sys
 import psutil
 import pytest
 
-from pc_rllib.storage import LocalFolder
+from pc_rllib.files.storage import open_folder
 from support import COMMAND, ROOT
 
 SHORT = ("--set", "demand.period_s=20", "--workers", "1", "--seeds", "1")
@@ -40,7 +40,7 @@ def test_a_crash_and_a_hang_cost_one_more_try_and_an_error_one_row(faulty_run):
 def test_a_learner_that_fails_to_start_starts_no_second_cluster(tmp_path):
     code = f"""
 import gc, ray, pc_rllib
-from pc_rllib.rl.learning.learner import DoubleDQNLearner
+from pc_rllib.rl.dqn import DoubleDQNLearner
 
 def build(self):
     raise ValueError("no learner")
@@ -64,7 +64,7 @@ def test_the_report_needs_no_locale(faulty_run):
 
 
 def test_a_report_is_refused_while_another_command_writes_there(faulty_run, refused):
-    with LocalFolder(faulty_run[0] / "out").locked():
+    with open_folder(faulty_run[0] / "out").locked():
         assert "another pc-rllib command is using this folder" in refused("report", faulty_run[0] / "out")
 
 
@@ -72,9 +72,9 @@ def test_reading_results_leaves_no_thread_that_could_abort_the_exit(faulty_run):
     code = f"""
 import pathlib, psutil
 from pc_rllib.experiments.records.store import Store
-from pc_rllib.storage import LocalFolder
+from pc_rllib.files.storage import open_folder
 before = psutil.Process().num_threads()
-assert Store(LocalFolder(pathlib.Path({str(faulty_run[0] / "out")!r}))).rows()
+assert Store(open_folder(pathlib.Path({str(faulty_run[0] / "out")!r}))).rows()
 print(psutil.Process().num_threads() - before)
 """
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "0\n"

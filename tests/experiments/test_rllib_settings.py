@@ -8,11 +8,11 @@ import torch
 from ray.rllib.callbacks.callbacks import RLlibCallback
 
 from pc_rllib import InputError, PerimeterDQNConfig, PerimeterEnv
-from pc_rllib.experiments.training.results import evaluation_means, never_flattering
+from pc_rllib.config.recipe import Epsilon
 from pc_rllib.policy.file import load_policy
 from pc_rllib.rl.connectors import EpsilonGreedy
 from pc_rllib.rl.learning.replay import decision_transitions, over_decisions
-from pc_rllib.rl.recipe import Epsilon
+from pc_rllib.rl.results import evaluation_means
 from pc_rllib.rl.runner import charged_return
 
 SHORT = {"episodes": 2, "episode_limit_s": 100, "simulation.time_limit_s": 100, "evaluation.every_episodes": 0}
@@ -20,7 +20,9 @@ SHORT = {"episodes": 2, "episode_limit_s": 100, "simulation.time_limit_s": 100, 
 
 @pytest.fixture(scope="module")
 def linear():
-    return PerimeterDQNConfig.from_recipe("smoke", SHORT | {"network.hidden": [], "learning.discount": 0.5})
+    return PerimeterDQNConfig.from_recipe(
+        "smoke", SHORT | {"network.hidden": [], "learning.discount": 0.5, "max_episodes_per_round": None}
+    )
 
 
 def learner_with(config, online, target=None, **settings):
@@ -132,17 +134,22 @@ def test_a_config_that_went_through_tune_or_a_checkpoint_is_the_same(linear):
 def test_an_early_end_never_looks_better():
     assert charged_return(np.array([1.0, -2, -1]), steps_left=10) == -2 - 20
     assert charged_return(np.array([1.0, 2]), steps_left=10) == 3
-    failed = never_flattering(evaluation_means([], asked=2))
-    assert (failed["unfinished"], failed["en_ttt"]) == (2, math.inf)
+    done = {"status": "completed", "en_ttt": 900, "delay_s": 30, "arrived": 50}
+    locked = done | {"status": "gridlock", "en_ttt": 100, "delay_s": 3}
+    means = evaluation_means([[done, done], [done, locked]], best_rule_delays_s=[20, 20])
+    assert (means["unfinished"], means["arrived"], means["case_1"]) == (1, 50, 1.5)
+    assert {means[key] for key in ("en_ttt", "delay_s", "case_2", "worst_case", "mean_case")} == {math.inf}
+    assert evaluation_means([[{"status": "failed"}]], [])["en_ttt"] == math.inf
 
 
-def test_the_usual_calls_give_the_usual_things(ray_cluster, linear, tmp_path):
+def test_the_usual_calls_give_the_usual_things(ray_cluster, linear, tmp_path, capsys):
     class Counting(RLlibCallback):
         def on_episode_end(self, *, episode, metrics_logger, **_):
             metrics_logger.log_value("own_return", episode.get_return(), window=1)
 
     used = {"lr": 0.02, "gamma": 0.7, "n_step": 3, "dueling": True, "epsilon": [[0, 1.0], [40, 0.2]]}
     config = linear.copy(copy_frozen=False).training(**used).callbacks(Counting)
+    config.env_runners(num_env_runners=3)  # a tenth of two episodes leaves work for one
     algorithm = config.evaluation(evaluation_interval=2, evaluation_duration=2).build_algo()
     try:
         first, second = algorithm.train(), algorithm.train()
@@ -151,8 +158,11 @@ def test_the_usual_calls_give_the_usual_things(ray_cluster, linear, tmp_path):
         given = algorithm.get_module("edge").forward_inference({"obs": torch.from_numpy(seen)})
         lengths = algorithm.training_state()[0]["replay/edge/n_step"]
         assert algorithm.local_replay_buffer is None
+        assert algorithm.env_runner_group.num_remote_env_runners() == 1
     finally:
         algorithm.stop()
+    assert (first["episodes"], second["episodes"]) == (1, 2)
+    assert capsys.readouterr().err.count("A round holds at most 1 episode") == 1
     runners = second["env_runners"]
     assert runners["episode_len_mean"] == 20
     assert runners["episode_return_mean"] == pytest.approx(runners["own_return"])

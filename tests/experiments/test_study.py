@@ -1,6 +1,7 @@
 import itertools
 import json
-import signal
+import re
+import shutil
 import subprocess
 import sys
 
@@ -9,24 +10,36 @@ import pytest
 
 import pc_rllib
 import plain_city
-from pc_rllib.control.baselines.simple import Fixed
-from pc_rllib.experiments.calibration.mfd import Mfd
+from pc_rllib.config.scenario_file import load_scenario
+from pc_rllib.experiments.records.record import read_record
+from pc_rllib.experiments.records.search_parts import Screening
 from pc_rllib.experiments.records.store import Store
-from pc_rllib.experiments.study import plans
-from pc_rllib.experiments.study.budget import Clock, Screening, busiest_window, plan_screening
+from pc_rllib.experiments.search.candidate import Candidate
+from pc_rllib.experiments.search.loads import start_shares
+from pc_rllib.experiments.search.mfd import Mfd
+from pc_rllib.experiments.search.race import Racer
+from pc_rllib.experiments.study import mixtures
+from pc_rllib.experiments.study.budget import busiest_window, plan_screening
 from pc_rllib.experiments.study.choosing import Chooser
 from pc_rllib.experiments.study.first_look import first_look
-from pc_rllib.experiments.study.plans import OWN_PROGRAMS, Plan
+from pc_rllib.experiments.study.metering import metered_plans
+from pc_rllib.experiments.study.scope import Scope
+from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.report.figures import style
 from pc_rllib.report.figures.cordon_map import draw_map
 from pc_rllib.scenario.prepared import load_network
-from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.sim.watching import watch
-from pc_rllib.storage import LocalFolder
 from support import ONE, corner_city, files_of, grid_city, prepared
 
 NORTH_WEST = {"r1c1", "r1c2", "r2c1", "r2c2"}
+
+
+@pytest.fixture
+def short_races(monkeypatch):
+    monkeypatch.setattr("pc_rllib.experiments.study.budget._MOST_SCREENING_SEEDS", 1)
+    monkeypatch.setattr("pc_rllib.experiments.study.choosing._MOST_FURTHER_SEEDS", 1)
+    monkeypatch.setattr("pc_rllib.experiments.study.choosing._TRIALS_OF_A_RULE", 2)
 
 
 def test_the_proposed_region_is_the_congested_block_and_is_wholly_metered(tmp_path):
@@ -50,13 +63,13 @@ def test_a_city_is_not_called_calm_while_many_wait_to_enter_it(tmp_path):
     routes.write_text(routes.read_text().replace("</routes>", crowd))
     settings = load_scenario(sumocfg)
     block = frozenset(f"{a}-{b}" for a, b in itertools.permutations(NORTH_WEST, 2) if a[1] == b[1] or a[3] == b[3])
-    text = " ".join(first_look(settings, load_network(settings), [block], raises_demand=False).findings)
+    text = " ".join(first_look(settings, load_network(settings), [block], raises_demand=False).look.findings)
     assert "calm" not in text
     assert "vehicles at once wait for room to enter" in text
 
 
 def test_watching_a_city_agrees_with_an_episodes_measures(tiny):
-    watched, row = watch(tiny.settings, tiny.files, 1, lambda _: False), run_episode(tiny, Fixed, 1).row
+    watched, row = watch(tiny.settings, tiny.files, 1, lambda _: False), run_episode(tiny, "fixed", 1).row
     inside = {*tiny.cordon.protected_lanes, *(lane.rpartition("_")[0] for lane in tiny.cordon.junction_lanes)}
     totals = watched.network(inside)
     assert watched.departures.total() == pytest.approx(row["arrived"], rel=0.02)
@@ -113,19 +126,43 @@ LOSSES = {
     "marl": {"a": 40, "b": 160, "c": 99, "d": 60},
     "actuated": {"a": 70, "b": 110, "c": 101, "d": 55},
 }
-AGENTS = Plan("agents", dict.fromkeys("abcd", "marl"))
 
 
 def test_mixtures_follow_the_time_lost_at_each_signal():
-    best = plans.best_at_each(OWN_PROGRAMS, LOSSES)
-    assert best.runs == {"a": "marl", "c": "marl", "d": "actuated"}
-    assert best.settings == {"drive.signals": ("a", "c"), "drive.by_signal": {"d": "actuated"}}
-    assert plans.mended(AGENTS, LOSSES["marl"], LOSSES).runs == dict.fromkeys("acd", "marl")
-    assert plans.handed_back(AGENTS, LOSSES["marl"], LOSSES["own"]).runs == dict.fromkeys("ad", "marl")
-    after, before = {"a": 50, "b": 199, "c": 140, "d": 102}, {"a": 200, "b": 200, "c": 100, "d": 100}
-    assert plans.without_losers(AGENTS, after, before).runs.keys() == set("abd")  # 1% of all is 4.9
+    agents = dict.fromkeys("abcd", "marl")
+    best = Candidate.of_plan("", mixtures.best_at_each(LOSSES), {"control.greedy.reach_m": 80})
+    assert best.changes == {"drive.signals": ("a", "c"), "drive.by_signal": {"d": "actuated"}}
+    assert mixtures.mended(agents, LOSSES["marl"], LOSSES) == agents | {"b": "own"}
+    assert mixtures.at_fewer_signals(agents, LOSSES) == agents | {"b": "own", "c": "own"}
     buses = {"own": dict.fromkeys("abcd", 10), "marl": {"a": 20}, "actuated": {"a": 10}}
-    assert plans.gentle(OWN_PROGRAMS, LOSSES, buses, left_alone=["d"]).runs == {"a": "actuated", "c": "marl"}
+    assert mixtures.gentle(LOSSES, buses, left_alone=["d"]) == {"a": "actuated", "b": "own", "c": "marl", "d": "own"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "shares"),
+    [({}, [1, 2, 0.5]), ({"control.start_share": 0.7}, [None]), ({"control.penalty": "none"}, [])],
+)
+def test_metering_keeps_the_scenarios_own_settings(changes, shares):
+    """The top is at twice the scenario's critical TTT."""
+    scenario = prepared("tiny", changes)
+    mfd = Mfd([], [], 3000, 2500, 3500, peak_ttd=1, highest_ttt=6000, drop=0, drop_while_full=0)
+    *agents, gating = metered_plans(Candidate("greedy"), [mfd], scenario, Scope.of(scenario))
+    assert [plan.settings for plan in agents] == [{"control.start_share": share} if share else {} for share in shares]
+    assert gating.settings == {"control.actuated_gating.set_point": 1500}
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [("drive.others=actuated", "drive.others: has no signal"), ("control.pi.kp=3", "none of the controllers")],
+)
+def test_a_setting_that_could_not_act_is_refused(tmp_path, refused, setting, cause):
+    assert cause in refused("study", one_signal(tmp_path / "city"), "--set", setting, "--out", tmp_path / "out")
+
+
+def test_the_least_minutes_are_those_of_the_window(tmp_path, refused):
+    words = ["study", "tiny", "--set", "demand.period_s=1500", "--minutes", 0.5, "--workers", 1, "--out", tmp_path]
+    assert not refused(*words).strip().endswith("the least is 1")
+    assert refused(*words, "--set", "simulation.window_s=[100,200]").strip().endswith("the least is 1")
 
 
 def test_map_labels_do_not_overlap(tiny):
@@ -149,6 +186,7 @@ def one_signal(folder, signals="B1"):
 
 
 @pytest.mark.renders
+@pytest.mark.usefixtures("short_races")
 def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(tmp_path, refused, monkeypatch):
     sumocfg, out = one_signal(tmp_path / "city"), tmp_path / "out"
     results = pc_rllib.study(sumocfg, out, minutes=20, resources=ONE)
@@ -158,16 +196,17 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
     assert verdict["gain_percent"] > 50
     assert verdict["options"]["retimed"]["seeds"] == 4
     assert not any("meter" in line for line in verdict["text"])
-    chosen_on = {row["seed"] for row in Store(LocalFolder(out / "screening")).rows().values()}
+    chosen_on = {row["seed"] for row in Store(open_folder(out / "screening")).rows().values()}
     assert chosen_on and chosen_on.isdisjoint(row["seed"] for row in results.rows)
 
     (row,) = (row for row in results.rows if (row["controller"], row["seed"]) == (verdict["controller"], 2))
     options = {"controllers": [verdict["controller"]], "seeds": [2], "resources": ONE}
     assert pc_rllib.evaluate(out / "scenario.yaml", tmp_path / "again", **options).rows[0]["delay_s"] == row["delay_s"]
-    script = subprocess.run(
-        [sys.executable, out / "install" / "run.py", "2"], capture_output=True, text=True, check=True
-    )
+    moved = shutil.copytree(out / "install", tmp_path / "elsewhere" / "install")
+    gone = sumocfg.parent.rename(tmp_path / "gone")
+    script = subprocess.run([sys.executable, moved / "run.py", "2"], capture_output=True, text=True, check=True)
     assert f"Delay: {row['delay_s']:.1f} s a trip" in script.stdout
+    gone.rename(sumocfg.parent)
     (sheet,) = (out / "install" / "signals").iterdir()
     assert f'href="install/signals/{sheet.name}"' in (out / "report.html").read_text()
 
@@ -187,6 +226,7 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_races")
 def test_a_signal_that_gains_nothing_is_left_alone_even_with_no_time_for_mixtures(tmp_path, monkeypatch):
     monkeypatch.setattr(Chooser, "_mix", lambda *_: None)
     sumocfg = one_signal(tmp_path / "city", signals="B1,C2")  # nobody drives through C2
@@ -196,36 +236,43 @@ def test_a_signal_that_gains_nothing_is_left_alone_even_with_no_time_for_mixture
 
 
 @pytest.mark.slow
-def test_a_stopped_study_goes_on_to_the_same_plan(ray_cluster, tmp_path, monkeypatch):
-    sumocfg = corner_city(tmp_path / "city", period_s=8)
-    whole, race = pc_rllib.study(sumocfg, tmp_path / "whole", minutes=30).verdict, Chooser._race
-    monkeypatch.setattr(Chooser, "_race", lambda *_: signal.default_int_handler(signal.SIGINT, None))
-    with pytest.raises(KeyboardInterrupt):
-        pc_rllib.study(sumocfg, tmp_path / "stopped", minutes=30)
-    monkeypatch.setattr(Chooser, "_race", race)
-    resumed = pc_rllib.study(sumocfg, tmp_path / "stopped", minutes=30).verdict
+@pytest.mark.usefixtures("short_races")
+def test_a_stopped_study_goes_on_to_the_same_plan(tmp_path, monkeypatch):
+    sumocfg = one_signal(tmp_path / "city", signals="A1,B1")
+    whole = pc_rllib.study(sumocfg, tmp_path / "whole", minutes=30, resources=ONE).verdict
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Chooser, "_final", stop)
+        pc_rllib.study(sumocfg, tmp_path / "stopped", minutes=30, resources=ONE)
+    resumed = pc_rllib.study(sumocfg, tmp_path / "stopped", minutes=30, resources=ONE).verdict
     assert (resumed["signals"], resumed["text"]) == (whole["signals"], whole["text"])
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_races")
 def test_metering_is_tried_where_a_region_locks_even_with_no_time_to_race(tmp_path, monkeypatch):
-    monkeypatch.setattr(Clock, "fitting", lambda *_: 0)  # as when episodes are dear
+    monkeypatch.setattr(Racer, "affordable", lambda *_: 0)  # as when episodes are dear
     monkeypatch.setattr("pc_rllib.experiments.study.testing.LOOKS", (1, 2))
     sumocfg = corner_city(tmp_path / "city", period_s=3)
     pc_rllib.study(sumocfg, tmp_path / "out", minutes=20, overrides={"simulation.time_limit_s": 1000}, resources=ONE)
-    study = json.loads((tmp_path / "out" / "run.json").read_text())["study"]
-    (mfd,) = (Mfd(**own) for own in study["mfds"].values())
-    (metered,) = (plan for plan in study["tried"] if plan["control"])
+    (mfd,) = read_record(open_folder(tmp_path / "out")).study.look.mfds.values()
+    screened = Store(open_folder(tmp_path / "out" / "screening")).rows().values()
+    (metered,) = (row for row in screened if row["controller"] == "marl")
     assert mfd.drop_while_full > 0.5
-    assert metered["control"]["control.start_share"] == pytest.approx(mfd.starts[0], rel=0.01)
+    share = float(re.search(r"start_share=([.\d]+)", metered["variant"])[1])
+    assert share == pytest.approx(start_shares([mfd])[0], rel=0.01)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_races")
 def test_more_minutes_open_an_unclear_choice_again(tmp_path, monkeypatch):
     sumocfg, out = one_signal(tmp_path / "city"), tmp_path / "out"
     with monkeypatch.context() as patch:
         patch.setattr("pc_rllib.experiments.study.testing.LOOKS", (2, 3))
-        patch.setattr(Clock, "fitting", lambda *_: 0)  # as when episodes are dear
+        patch.setattr(Racer, "affordable", lambda *_: 0)  # as when episodes are dear
         first = pc_rllib.study(sumocfg, out, minutes=5, resources=ONE).verdict
     assert (first["verdict"], first["controller"]) == ("too_few_seeds", "fixed")
     assert f"--minutes {first['minutes_needed']}," in " ".join(first["text"])

@@ -1,4 +1,3 @@
-import json
 import shutil
 import signal
 import socket
@@ -9,9 +8,10 @@ import pytest
 
 import pc_rllib
 from pc_rllib import Resources
-from pc_rllib.experiments.cluster.connection import cluster
+from pc_rllib.config.scenario_file import load_scenario
 from pc_rllib.experiments.episodes import plan_episodes
-from pc_rllib.storage import LocalFolder
+from pc_rllib.files.storage import open_folder
+from pc_rllib.workers.connection import cluster
 from support import ONE, ROOT, comparable_rows, files_of, start_command, wait_for
 
 SHORT = {"demand.period_s": 25, "control.critical_ttt": 600}
@@ -22,7 +22,7 @@ SET_SHORT = [word for key, value in SHORT.items() for word in ("--set", f"{key}=
 def sweep(smoke_run, tmp_path_factory):
     out = tmp_path_factory.mktemp("sweep")
     changes = SHORT | {"signals.max_red_s": 60}
-    pc_rllib.evaluate("tiny", out, controllers="all", seeds="1-2", policy=smoke_run, overrides=changes)
+    pc_rllib.evaluate("tiny", out, controllers="paper", seeds="1-2", policy=smoke_run, overrides=changes)
     return out, changes
 
 
@@ -47,7 +47,9 @@ def test_only_what_is_missing_or_damaged_runs_again_and_one_worker_gives_the_sam
     next((out / "rows").glob("marl_*_1.json")).write_text('{"format_version": 1, "sta')
     next((out / "series" / "gates").glob("pi_*_2.parquet")).write_bytes(b"")
     kept = files_of(out / "rows")
-    pc_rllib.evaluate("tiny", out, seeds="1-2", policy=smoke_run, overrides=sweep[1], resources=ONE)
+    pc_rllib.evaluate(
+        "tiny", out, controllers="paper", seeds="1-2", policy=smoke_run, overrides=sweep[1], resources=ONE
+    )
     error = capsys.readouterr().err
     assert "14 of 16 episodes are already stored" in error
     assert error.count("is damaged") == 3
@@ -64,15 +66,17 @@ def test_changed_settings_never_join_old_rows(sweep, smoke_run, refused):
     assert "control.ks is 'auto' there and 5.0 here" in refused(
         *command, "--policy", smoke_run, "--set", "control.ks=5"
     )
-    assert "holds another run: policy is" in refused(*command)
+    assert "holds another run: the policy has changed" in refused(*command)
     assert "another run (evaluation)" in refused("train", "smoke", "--out", out)
-    with LocalFolder(out).locked():
+    with open_folder(out).locked():
         assert "another pc-rllib command is using this folder" in refused(*command, "--policy", smoke_run)
     assert files_of(out) == before
 
 
 def test_a_swept_setting_reruns_only_the_controllers_that_read_it():
-    episodes = plan_episodes(["marl", "pi", "fixed"], [1], {"control.ks": [250, 500.0, 500], "demand.scale": [1]})
+    episodes = plan_episodes(
+        load_scenario("tiny"), ["marl", "pi", "fixed"], [1], {"control.ks": [250, 500.0, 500], "demand.scale": [1]}
+    )
     assert [episode.label for episode in episodes] == [
         "marl (control.ks=250; demand.scale=1), seed 1",
         "pi (demand.scale=1), seed 1",
@@ -91,7 +95,7 @@ def test_the_documented_controller_runs_by_import_path_and_can_be_swept(ray_clus
     queue = {row["variant"]: row["cordon_queue"] for row in rows}
     assert queue[""] == queue["control.custom.full=0"] < queue["control.custom.full=1"]
     (tmp_path / "short_queues_first.py").write_text(example.replace("0.4", "0.55"))
-    assert f"holds another run: code of {name}" in refused(
+    assert f"holds another run: short_queues_first.py (code of {name}) has changed" in refused(
         "evaluate", "tiny", "--out", "out", "--controllers", name, *SET_SHORT
     )
 
@@ -120,7 +124,7 @@ def test_a_request_is_refused_only_above_a_known_ceiling(ray_cluster, tmp_path, 
     with cluster(pc_rllib.Resources(workers=5000)) as workers:
         assert workers.processes == 5000
     assert "is asked for 5000. Work starts with the first worker" in capsys.readouterr().err
-    monkeypatch.setattr("pc_rllib.rl.ray_private.autoscaler_ceiling", lambda: {"CPU": 4000})
+    monkeypatch.setattr("pc_rllib.workers.ray_private.autoscaler_ceiling", lambda: {"CPU": 4000})
     assert "can never have more than 4000" in refused("train", "smoke", "--workers", 5000, "--out", tmp_path)
 
 
@@ -176,51 +180,3 @@ def is_running(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
-
-
-def test_calibration_raises_the_demand_and_gives_each_controller_the_same_budget(smoke_run, tmp_path, capsys):
-    changes = {"demand.scale": 0.45, "demand.period_s": 60, "grid.lanes": 1, "simulation.time_limit_s": 300}
-    options = {"policy": smoke_run, "budget": 2, "tuning_seeds": 1, "overrides": changes}
-    calibration = pc_rllib.calibrate("tiny", tmp_path, **options)
-    assert capsys.readouterr().err.startswith("Expected cost: 11 episodes")
-    trials = json.loads((tmp_path / "calibration.json").read_text())["trials"]
-    assert {name: len(tried) for name, tried in trials.items()} == dict.fromkeys(
-        ("marl", "bang-bang", "max-pressure", "pi", "pi-queue"), 2
-    )
-    assert {row["seed"] for row in comparable_rows(tmp_path)} == {900_001}
-    control = pc_rllib.api.load_scenario(calibration.scenario).control
-    assert (control.critical_ttt, control.ks) == (
-        calibration.settings["control.critical_ttt"],
-        calibration.settings["control.ks"],
-    )
-    assert calibration.mfd.top_from_ttt <= calibration.mfd.critical_ttt <= calibration.mfd.top_to_ttt
-
-    (tmp_path / "scenario.yaml").write_text("my own edits")
-    with pytest.raises(pc_rllib.InputError, match="has been edited"):
-        pc_rllib.calibrate("tiny", tmp_path, **options)
-
-
-@pytest.mark.slow
-def test_baselines_can_be_tuned_first_and_a_policy_later_around_a_kept_critical_ttt(smoke_run, tmp_path, capsys):
-    options = {"budget": 2, "tuning_seeds": 1, "keep_critical_ttt": True, "overrides": {"demand.period_s": 20}}
-    first = pc_rllib.calibrate("tiny", tmp_path, controllers="pi,fixed", **options)
-    assert first.settings.keys() == {"control.pi.kp", "control.pi.ki", "control.pi.set_point"}
-    second = pc_rllib.calibrate("tiny", tmp_path, controllers="pi,marl", policy=smoke_run, **options)
-    assert "1 of 2 episodes are already stored" in capsys.readouterr().err
-    assert second.settings.keys() - first.settings.keys() == {
-        "control.ks",
-        "control.auto_strength",
-        "control.start_share",
-    }
-    assert pc_rllib.api.load_scenario(second.scenario).control.critical_ttt == 1500
-    assert [row["controller"] for row in comparable_rows(tmp_path)] == ["marl", "marl", "pi", "pi"]
-    with pytest.raises(pc_rllib.InputError, match="holds another run: policy is"):
-        pc_rllib.calibrate("tiny", tmp_path, **options)
-    with pytest.raises(pc_rllib.InputError, match=r"control\.critical_ttt: is not set"):
-        pc_rllib.calibrate("tiny", tmp_path, keep_critical_ttt=True, overrides={"control.critical_ttt": None})
-
-
-@pytest.mark.slow
-def test_calibration_says_so_if_the_network_never_saturates(ray_cluster, tmp_path):
-    calibration = pc_rllib.calibrate("tiny", tmp_path, tuning_seeds=1, overrides={"demand.scale": 0.04})
-    assert "never saturates, even with demand.scale=0.12" in calibration.summary

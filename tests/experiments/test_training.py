@@ -1,5 +1,6 @@
 import hashlib
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -9,8 +10,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import pc_rllib
 from pc_rllib import Resources
-from pc_rllib.experiments.training import run as training
+from pc_rllib.experiments import training as training
 from pc_rllib.policy.file import load_policy
+from pc_rllib.rl.results import best_of
 from support import ONE, ROOT, files_of
 
 TWO = Resources(workers=2)
@@ -83,20 +85,32 @@ def test_north_trains_three_signals_from_a_policy_and_all_inherit(smoke_run, tmp
     assert (row["end_time"], row["unmatched_signals"]) == (100, "")
 
 
-def test_the_best_policy_finishes_first_and_is_quick_second():
-    evaluations = [(1, 5.0), (0, 9.0), (0, 8.0), (0, 8.5)]
-    curve = [{"episode": n, "evaluation": {"unfinished": u, "en_ttt": t}} for n, (u, t) in enumerate(evaluations, 1)]
-    assert training._best_episodes([*curve, {"episode": 5}]) == 3
+def test_the_best_policy_is_the_quickest_that_finished_and_served_as_many():
+    def means(delay_s, unfinished=0, arrived=500):
+        return {"unfinished": unfinished, "delay_s": delay_s, "en_ttt": 500 * delay_s, "arrived": arrived}
+
+    assert best_of({1: means(5, unfinished=1), 2: means(9), 3: means(8), 4: means(6, arrived=400)}) == 3
+    assert best_of({1: means(5, unfinished=1), 2: means(9, unfinished=2)}) is None
+    assert best_of({1: means(5) | {"worst_case": 1.3}, 2: means(9) | {"worst_case": 1.1}}) == 2
+    assert best_of({1: {"unfinished": 0, "en_ttt": 2000}, 2: means(5)}) == 1  # as the first release measured
 
 
-def test_a_run_stored_before_a_setting_existed_is_still_the_same_run(smoke_run, tmp_path, capsys):
+def test_an_evaluation_that_does_not_finish_is_infinite_and_never_the_best(ray_cluster, tmp_path, capsys):
+    changes = {"episodes": 2, "episode_limit_s": 50, "simulation.time_limit_s": 50, "evaluation.every_episodes": 1}
+    policy = load_policy(pc_rllib.train("smoke", tmp_path, overrides=changes, resources=ONE))
+    scalars = curves(tmp_path / "tensorboard" / "training")
+    assert scalars["evaluation/delay_s"] == scalars["evaluation/en_ttt"] == [(1, math.inf), (2, math.inf)]
+    assert "no evaluation finished" in capsys.readouterr().err
+    assert policy.fingerprint == load_policy(tmp_path / "policy-last").fingerprint
+    assert "Infinity" not in (tmp_path / "training.json").read_text()
+    assert all("delay_s" not in entry["evaluation"] for entry in policy.description.training["curve"])
+
+
+def test_a_policy_stored_before_a_setting_existed_keeps_its_fingerprint(smoke_run, tmp_path, capsys):
     out = shutil.copytree(smoke_run, tmp_path / "old")
-    run, policy = (json.loads((out / name).read_text()) for name in ("run.json", "policy/policy.json"))
-    recipe = run["training"]["recipe"]
-    del recipe["epsilon"]["max_hold_steps"], recipe["reward"]["crowding"], recipe["observation"]["stop_lines"]
-    del run["training"]["scenario"]["control"]["pi"]["set_point"], policy["observation"]["stop_lines"]
+    policy = json.loads((out / "policy/policy.json").read_text())
+    del policy["observation"]["stop_lines"]
     del policy["network"]["kind"], policy["network"]["dueling"], policy["observation"]["action_mask"]
-    (out / "run.json").write_text(json.dumps(run))
     (out / "policy/policy.json").write_text(json.dumps(policy))
     behaviour = json.dumps({key: policy[key] for key in ("network", "observation")}, separators=(",", ":"))
     as_first_defined = hashlib.sha256(behaviour.encode() + (out / "policy/weights.safetensors").read_bytes())
@@ -125,7 +139,6 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(smoke_run, tmp_path, 
 def test_a_policy_that_does_not_fit_is_refused(smoke_run, tmp_path, refused):
     policy = shutil.copytree(smoke_run / "policy", tmp_path / "policy")
     command = ("evaluate", "tiny", "--policy", policy, "--out", tmp_path / "out")
-    assert "trained with a step of 5 s" in refused(*command, "--set", "signals.step_s=10")
     assert "r1c1, r1c3" in refused(*command, "--set", "cordon.exclude=[r1c2]")
     description = json.loads((policy / "policy.json").read_text())
     for change, expected in (
@@ -138,16 +151,28 @@ def test_a_policy_that_does_not_fit_is_refused(smoke_run, tmp_path, refused):
     assert "weights.safetensors: is missing or damaged" in refused(*command)
 
 
-@pytest.mark.slow
-def test_the_tune_example_trains_several_seeds(ray_cluster, tmp_path):
+def tune_seeds(out, seeds, *changes):
     import ray
 
-    short = ("scenario=tiny", "episodes=1", "episode_limit_s=100", "learning.updates_per_episode=5", "demand.scale=0.2")
+    short = ("scenario=tiny", "episodes=1", "episode_limit_s=100", "learning.updates_per_episode=5", *changes)
     start = (
         f"import ray, runpy; ray.init({ray.get_runtime_context().gcs_address!r}); runpy.run_path('jobs/tune_seeds.py')"
     )
-    arguments = ["city", "--out", tmp_path, "--seeds", "1", "2", *(f"--set={change}" for change in short)]
-    done = subprocess.run([sys.executable, "-c", start, *arguments], cwd=ROOT, capture_output=True, text=True)
+    arguments = ["city", "--out", out, "--seeds", *seeds, *(f"--set={change}" for change in short)]
+    return subprocess.run([sys.executable, "-c", start, *arguments], cwd=ROOT, capture_output=True, text=True)
+
+
+@pytest.mark.slow
+def test_the_tune_example_names_no_winner_if_no_trial_finishes(ray_cluster, tmp_path):
+    done = tune_seeds(tmp_path, ["1"], "simulation.time_limit_s=50")
+    assert (done.returncode, "seed 1: did not finish" in done.stdout) == (1, True), done.stderr[-3000:]
+    assert "none is the best" in done.stderr
+    assert not (tmp_path / "policy").exists()
+
+
+@pytest.mark.slow
+def test_the_tune_example_trains_several_seeds(ray_cluster, tmp_path):
+    done = tune_seeds(tmp_path, ["1", "2"], "demand.scale=0.2", "signals.max_red_s=60")
     assert done.returncode == 0, done.stderr[-3000:]
     assert len([line for line in done.stdout.splitlines() if line.startswith("seed ")]) == 2
     returns = [curves(trial)["ray/tune/env_runners/episode_return_mean"] for trial in tmp_path.glob("trials/Peri*")]

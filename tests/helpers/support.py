@@ -14,8 +14,10 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from pc_rllib import Resources
+from pc_rllib.config.scenario_file import load_scenario
+from pc_rllib.experiments.records.parts import Evaluation
+from pc_rllib.experiments.records.record import Record
 from pc_rllib.scenario.prepared import prepare
-from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.scenario.sumo_tools import run_tool
 from pc_rllib.sim.attachment import Panel
 from pc_rllib.sim.snapshot import Snapshot
@@ -28,6 +30,13 @@ ONE = Resources(workers=1)  # where no cluster is open, a sweep's worker is then
 
 def prepared(name, changes=None):
     return prepare(load_scenario(name, changes))
+
+
+def write_evaluation(folder, scenario, **more):
+    """The record of an evaluation of this prepared scenario."""
+    critical_ttts = {"": scenario.critical_ttt}
+    part = Evaluation(scenario=scenario.settings.model_dump(mode="json"), critical_ttts=critical_ttts, **more)
+    Record(evaluation=part).write(folder)
 
 
 def snapshot(cordon, **values):
@@ -87,7 +96,8 @@ def grid_city(folder, routes, options="", changes=None):
         f'<time-to-teleport value="-1"/>{options}</configuration>'
     )
     (folder / "a.yaml").write_text(
-        "sumocfg: a.sumocfg\nregion: {box: [190, 190, 510, 510]}\nsignals: {max_red_s: null}"
+        "sumocfg: a.sumocfg\nregion: {box: [190, 190, 510, 510]}\n"
+        "signals: {max_red_s: null, order: free, step_s: 5, min_green_s: 10}"
     )
     return prepared(folder / "a.yaml", changes)
 

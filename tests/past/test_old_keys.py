@@ -43,8 +43,8 @@ def test_agents_and_baselines_run_over_the_same_layer_and_fixed_over_none(tmp_pa
     assert untouched == run_episode(own, "fixed", 1).row["en_ttt"]
 
 
-def test_each_layer_gets_a_table_of_its_own():
-    episodes = plan_episodes(["marl", "fixed"], [1], {"inner.control": ["own", "general"]})
+def test_each_layer_gets_a_table_of_its_own(tiny):
+    episodes = plan_episodes(tiny.settings, ["marl", "fixed"], [1], {"inner.control": ["own", "general"]})
     assert len({episode.case_settings for episode in episodes}) == 2
     assert len(episodes) == 4
 
@@ -63,6 +63,15 @@ def test_the_layer_takes_all_inner_signals_or_the_listed_ones():
         actuated({"inner.signals": ["r1c1"]})
     with pytest.raises(InputError, match=r"inner\.control: there is no signal inside"):
         actuated({"grid.rows": 2})
+
+
+def test_the_settings_of_the_layer_move_to_its_rules_section():
+    layer = {"inner.control": "max-pressure", "inner.switch_margin": 3}
+    assert prepared("tiny", layer).settings.control.max_pressure.switch_margin == 3
+    stretched = prepared("tiny", {"inner.control": "actuated", "inner.actuated.gap_factor": 2})
+    assert 'value="6"' in Crew.under(stretched, "pi", None).programs["r2c2"][0]
+    with pytest.raises(InputError, match=r"inner\.switch_margin: is an older name for control\.max_pressure"):
+        prepared("tiny", layer | {"control.max_pressure.switch_margin": 8})
 
 
 def test_no_controller_drives_an_excluded_signal_and_only_agents_hand_one_back():

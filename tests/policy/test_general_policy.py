@@ -4,7 +4,6 @@ import json
 from dataclasses import replace
 
 import numpy as np
-import pyarrow
 import pytest
 import torch
 from hypothesis import given
@@ -12,8 +11,8 @@ from hypothesis import strategies as st
 
 import pc_rllib
 import plain_city
+from pc_rllib.config.recipe import load_recipe
 from pc_rllib.control.penalty import MASKED
-from pc_rllib.experiments.calibration.harm import HarmSearch, trials_for
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
 from pc_rllib.policy.inputs.by_movement import LIGHTS, UNMASKED, MovementObserver
@@ -21,7 +20,6 @@ from pc_rllib.policy.networks.torch_networks import load_arrays, q_network, to_a
 from pc_rllib.rl.agents_config import evaluate_policy, evaluation_runner
 from pc_rllib.rl.learning.replay import PackedReplay, decision_transitions, joined, packed
 from pc_rllib.rl.learning.training_plan import plan_training
-from pc_rllib.rl.recipe import load_recipe
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection
 from support import ONE, by_movement, grid_city, prepared, signal_number
@@ -140,7 +138,7 @@ def test_the_dqn_improves_traffic_from_nothing_and_its_worst_case_is_measured(tm
     changes = case | {"episodes": 6, "episode_limit_s": 300, "demand_factors": [1], "camera_share": 0}
     changes |= {
         "epsilon": {"start": 0.5, "episodes": 5},
-        "evaluation": {"every_episodes": 3, "controller": "marl-local", "cases": [case]},
+        "evaluation": {"every_episodes": 3, "seeds": 1, "controller": "marl-local", "cases": [case]},
     }
     trained = load_policy(pc_rllib.train("general", tmp_path, overrides=changes, resources=ONE))
     scenario = prepared("tiny", case["scenario_settings"])
@@ -167,7 +165,7 @@ def new_network(policy, seed):
 @pytest.mark.slow
 def test_a_run_on_many_networks_resumes_to_the_same_policy(tmp_path):
     changes = {"episode_limit_s": 100, "learning": {"updates_per_episode": 3, "overlap": False}}
-    changes |= {"evaluation.every_episodes": 0}
+    changes |= {"evaluation": {"every_episodes": 0}, "town.demand_s": 200}
     changes |= {"other_scenarios": [{"scenario": "tiny"}], "learning.final_learning_rate": None}
     for name, episodes in (("whole", 3), ("broken", 2), ("broken", 3)):
         pc_rllib.train(
@@ -229,46 +227,3 @@ def test_the_penalty_can_be_switched_off_and_signals_handed_back():
     assert episode("marl", {"control.penalty": "none"}).row["en_ttt"] == local < episode("marl", {}).row["en_ttt"]
     gates = episode("marl-local", {"control.own_programs": ["r1c2"], "simulation.time_limit_s": 70}).series["gates"]
     assert gates["green_s"][gates["gate"] == "north2"].sum() == 30
-
-
-def test_harm_is_looked_for_where_the_delay_grew_and_kept_out_only_if_that_pays():
-    class Delays:
-        def series(self, row, _):
-            return pyarrow.table({"signal": list("abc"), "stopped_s": row["stopped_s"]})
-
-    def run(changes, _):
-        back = changes.get("control.own_programs", ())
-        en_ttt = 100 - 5 * ("control.penalty" in changes) - 8 * ("b" in back) + 3 * ("c" in back)
-        return [{"status": "completed", "en_ttt": en_ttt, "stopped_s": [5, 30, 12]}]
-
-    for own_ttt, expected in ((90, ("b",)), (80, ("a", "b", "c"))):
-        search = HarmSearch(run, Delays(), [{"status": "completed", "en_ttt": own_ttt, "stopped_s": [10, 10, 10]}])
-        search.search(trials_for(7), "abc", ())
-        assert search.best == {"control.penalty": "none", "control.own_programs": expected}
-        assert len(search.trials) == 3
-
-
-def test_one_tuning_seed_is_called_too_few_where_the_agents_lock_with_no_penalty():
-    class NoDelays:
-        def series(self, *_):
-            return None
-
-    def findings(seeds):
-        def run(changes, _):
-            return [{"status": "gridlock" if changes else "completed", "en_ttt": 90}] * seeds
-
-        search = HarmSearch(run, NoDelays(), [{"status": "completed", "en_ttt": 100}] * seeds)
-        search.search(1, "abc", ())
-        return search.findings()
-
-    assert "--tuning-seeds 3" in findings(1)[0]
-    assert findings(3) == []
-
-
-def test_calibration_switches_off_a_penalty_that_does_not_pay_and_records_it(tmp_path):
-    changes = SHORT_TOWN | {"control.critical_ttt": 50, "control.ks": 10}
-    options = {"budget": 3, "tuning_seeds": 1, "keep_critical_ttt": True, "controllers": "marl"}
-    calibration = pc_rllib.calibrate("town", tmp_path, overrides=changes, resources=ONE, **options)
-    assert prepared(calibration.scenario).settings.control.penalty == "none"
-    assert "the penalty does not pay here" in calibration.summary
-    assert len(json.loads((tmp_path / "calibration.json").read_text())["trials"]["marl"]) == 3

@@ -6,18 +6,15 @@ import numpy as np
 import pytest
 
 import pc_rllib
-from pc_rllib.control.card import Axis
-from pc_rllib.experiments.calibration.mfd import fit_mfd
-from pc_rllib.experiments.calibration.search import Search
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.records.run_file import scenario_record, write_run
 from pc_rllib.experiments.records.store import MEASURES, Store
+from pc_rllib.experiments.search.mfd import fit_mfd
+from pc_rllib.files.storage import open_folder
 from pc_rllib.report.figures.demand import against_demand, demand_sweeps
 from pc_rllib.report.statistics.estimates import compare, estimate
 from pc_rllib.report.tables import text_table, verdict
 from pc_rllib.sim.measures.totals import EpisodeResult
-from pc_rllib.storage import LocalFolder
-from support import prepared
+from support import prepared, write_evaluation
 
 
 def rows_of(**en_ttts):
@@ -73,9 +70,9 @@ def test_baselines_with_different_seeds_are_ranked_on_those_they_share():
 
 @pytest.mark.renders
 def test_names_stay_text_and_unfinished_episodes_are_shown(tmp_path):
-    name, folder = "=1+1 <script>x</script> 50% $a_b^$ \\input{x}", LocalFolder(tmp_path)
+    name, folder = "=1+1 <script>x</script> 50% $a_b^$ \\input{x}", open_folder(tmp_path)
     scenario = prepared("tiny", {"name": name})
-    write_run(folder, {"format_version": 1, "evaluation": scenario_record(scenario) | {"episodes": [["pi", "", 7]]}})
+    write_evaluation(folder, scenario, episodes=[["pi", "", 7]])
     scenario.map["signals"][0]["id"] = "$\\frac{$"
     folder.write_json("map.json", {"format_version": 1} | scenario.map)
     for row in [
@@ -122,23 +119,6 @@ def test_the_mfd_fit_finds_the_top_of_a_parabola():
 
 def test_a_straight_line_is_no_saturation():
     assert not fit_mfd([series_along(np.linspace(100, 5000, 30), lambda ttt: 9 * ttt)], 20).saturates
-
-
-@pytest.mark.parametrize("optimum", [30, 130, 2000])
-def test_the_search_spends_its_budget_and_closes_in(optimum):
-    search = Search("marl", [Axis("ks", 200, 3)], budget=9)
-    while point := search.proposal():
-        search.record(point, [{"status": "completed", "en_ttt": abs(math.log(point[0] / optimum))}])
-    assert len(search.scores) == 9
-    assert search.best[0] == pytest.approx(optimum, rel=0.2)
-
-
-def test_the_search_takes_its_axes_in_turn_and_turns_back_after_a_gridlock():
-    search = Search("pi", [Axis("kp", 2, 3), Axis("set_point", 100, 2)], budget=5)
-    while point := search.proposal():
-        kp, set_point = point
-        search.record(point, [{"status": "gridlock" if set_point > 100 else "completed", "en_ttt": 1 / kp}])
-    assert list(search.scores) == [(2, 100), (6, 100), (6, 200), (18, 100), (18, 50)]
 
 
 def test_the_demand_figure_draws_means_in_order_of_demand_and_marks_a_lock():

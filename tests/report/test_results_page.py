@@ -1,16 +1,20 @@
+from importlib.metadata import version
+
 import pytest
 
+from pc_rllib.config.recipe import Recipe, load_recipe
+from pc_rllib.config.scenario_file import load_scenario
 from pc_rllib.control.registry import reads
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode
-from pc_rllib.experiments.records.run_file import scenario_record, write_run
+from pc_rllib.experiments.records.fingerprints import POLICY, SUMO
 from pc_rllib.experiments.records.store import MEASURES, Store
-from pc_rllib.inputs.settings import flatten
+from pc_rllib.files.settings import flatten
+from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.file import load_policy
 from pc_rllib.report.statistics.estimates import Estimate, compare
-from pc_rllib.rl.recipe import Recipe, load_recipe
+from pc_rllib.scenario.settings import why_idle
 from pc_rllib.sim.measures.totals import EpisodeResult
-from pc_rllib.storage import LocalFolder
 from reproduce.as_published import judged
 from reproduce.cells import DEMANDS, FULL_DEMANDS, on_every_seed
 from reproduce.claims import verdict
@@ -18,13 +22,21 @@ from reproduce.grid import closest_baseline
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
 from reproduce.page import PAGES, filled
 from reproduce.pictures import demand_rows
-from support import prepared
+from support import prepared, write_evaluation
 
 
 def settings_read(record, name):
     """The record's settings that the rows kept under this name depend on."""
     controllers = {row["controller"] for row in kept_rows(name)}
-    return {key: value for key, value in flatten(record["scenario"]).items() if any(reads(c, key) for c in controllers)}
+    scenario = load_scenario(record.scenario["name"])
+    acting = {key: value for key, value in flatten(record.scenario).items() if not why_idle(scenario, key)}
+    return {key: value for key, value in acting.items() if any(reads(c, key) for c in controllers)}
+
+
+def settings_as_measured(name):
+    """Today's, but for the limits on red, which the results page says that its rows did not have."""
+    limits_then = {"signals.max_red_s": None, "signals.max_crossing_red_s": 120}
+    return flatten(load_scenario(name, limits_then).model_dump(mode="json"))
 
 
 @pytest.mark.parametrize("path", PAGES)
@@ -36,12 +48,12 @@ def test_the_tables_are_those_of_the_kept_rows(path):
 
 @pytest.mark.parametrize("demand", (*DEMANDS, *FULL_DEMANDS))
 def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
-    record, scenario = kept_record(demand), scenario_record(prepared(demand))
-    assert record["policy"] == load_policy().fingerprint
+    record = kept_record(demand)
+    assert record.fingerprints[POLICY] == load_policy().fingerprint
     used = settings_read(record, demand)
     assert used["control.ks"] == "auto"
-    assert used.items() <= flatten(scenario["scenario"]).items()
-    assert record["sumo_version"] == scenario["sumo_version"]
+    assert used.items() <= settings_as_measured(demand).items()
+    assert record.fingerprints[SUMO] == version("eclipse-sumo")
 
 
 @pytest.mark.parametrize("demand", (*DEMANDS, *FULL_DEMANDS))
@@ -53,8 +65,8 @@ def test_the_means_are_over_the_six_seeds_that_the_pages_name(demand):
 @pytest.mark.parametrize("name", ["demand/paper-1", "demand/paper-1-full"])
 def test_the_swept_rows_are_of_the_same_policy_and_settings(name):
     swept, own = kept_record(name), kept_record(name.partition("/")[2])
-    assert swept["policy"] == own["policy"]
-    assert settings_read(own, name).items() <= flatten(swept["scenario"]).items()
+    assert swept.fingerprints[POLICY] == own.fingerprints[POLICY]
+    assert settings_read(own, name).items() <= flatten(swept.scenario).items()
 
 
 def test_the_demand_picture_has_one_episode_at_every_point():
@@ -68,7 +80,7 @@ def test_the_demand_picture_has_one_episode_at_every_point():
 
 def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_recipe_made():
     policy = load_policy("general")
-    assert {kept_record(f"general/{path.name}")["policy"] for path in DOCS.glob("data/general/*")} == {
+    assert {kept_record(f"general/{path.name}").fingerprints[POLICY] for path in DOCS.glob("data/general/*")} == {
         policy.fingerprint
     }
     assert Recipe.model_validate(policy.description.recipe) == load_recipe("general").recipe
@@ -78,7 +90,7 @@ def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_re
 @pytest.mark.parametrize("kept_as", ["published", "red-limit"])
 def test_the_rows_run_as_published_are_of_the_kept_policy(kept_as, demand):
     policy = load_policy(DOCS.parent / "reproduce/paper-policy")
-    assert kept_record(f"{kept_as}/{demand}")["policy"] == policy.fingerprint
+    assert kept_record(f"{kept_as}/{demand}").fingerprints[POLICY] == policy.fingerprint
 
 
 def test_a_built_in_recipe_made_the_grid_policy():
@@ -117,7 +129,7 @@ def test_a_claim_on_one_seed_is_judged_against_the_best_baseline_that_finished(s
 
 def test_the_kept_rows_of_twin_are_of_the_shipped_scenario():
     used = settings_read(kept_record("metering/twin"), "metering/twin")
-    assert used.items() <= flatten(scenario_record(prepared("twin"))["scenario"]).items()
+    assert used.items() <= settings_as_measured("twin").items()
 
 
 def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
@@ -133,27 +145,27 @@ def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
 
 def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):
     def run(seed, policy):
-        folder = LocalFolder(tmp_path / f"run{seed}")
-        write_run(folder, {"format_version": 1, "evaluation": scenario_record(tiny) | {"policy": policy}})
+        folder = open_folder(tmp_path / f"run{seed}")
+        write_evaluation(folder, tiny, fingerprints={POLICY: policy} if policy else {})
         result = EpisodeResult({"status": "completed"} | dict.fromkeys(MEASURES, seed), {})
         Store(folder).save("tiny", Episode("marl", seed), result)
-        return folder.path
+        return folder.local_path
 
     keep(run(1, "a"), "kept", tmp_path)
     keep(run(2, None), "kept", tmp_path)
     with pytest.raises(InputError, match="policy"):
         keep(run(3, "b"), "kept", tmp_path)
-    assert [row["en_ttt"] for row in Store(LocalFolder(tmp_path / "kept")).rows().values()] == [1, 2]
+    assert [row["en_ttt"] for row in Store(open_folder(tmp_path / "kept")).rows().values()] == [1, 2]
 
 
 def test_a_retuned_setting_is_refused_only_while_kept_rows_depend_on_it(tmp_path):
     def run(name, ks, *episodes):
-        folder, record = LocalFolder(tmp_path / name), scenario_record(prepared("tiny", {"control.ks": ks}))
-        write_run(folder, {"format_version": 1, "evaluation": record})
+        folder = open_folder(tmp_path / name)
+        write_evaluation(folder, prepared("tiny", {"control.ks": ks}))
         result = EpisodeResult({"status": "completed"} | dict.fromkeys(MEASURES, ks), {})
         for episode in episodes:
             Store(folder).save("tiny", episode, result)
-        return folder.path
+        return folder.local_path
 
     keep(
         run("a", 1, Episode("fixed", 1), Episode("marl", 1), Episode("marl", 1, (("control.ks", 9),))), "kept", tmp_path
@@ -161,4 +173,4 @@ def test_a_retuned_setting_is_refused_only_while_kept_rows_depend_on_it(tmp_path
     with pytest.raises(InputError, match=r"control\.ks"):
         keep(run("b", 2, Episode("marl", 2)), "kept", tmp_path)
     keep(run("c", 2, Episode("marl", 1), Episode("marl", 2)), "kept", tmp_path)
-    assert [row["en_ttt"] for row in Store(LocalFolder(tmp_path / "kept")).rows().values()] == [1, 2, 2, 1]
+    assert [row["en_ttt"] for row in Store(open_folder(tmp_path / "kept")).rows().values()] == [1, 2, 2, 1]

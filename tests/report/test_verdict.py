@@ -6,44 +6,48 @@ import numpy as np
 import pytest
 
 from pc_rllib.experiments.episodes import Episode
+from pc_rllib.experiments.records.search_parts import Look, Option, Study
 from pc_rllib.experiments.records.store import MEASURES, Store
-from pc_rllib.experiments.study.plans import Plan
+from pc_rllib.experiments.search.candidate import Candidate
 from pc_rllib.experiments.study.testing import LOOKS
+from pc_rllib.files.storage import open_folder
 from pc_rllib.report.statistics.estimates import compare
 from pc_rllib.report.statistics.judging import judge
 from pc_rllib.report.study.verdict import study_verdict
 from pc_rllib.sim.measures.totals import EpisodeResult
-from pc_rllib.storage import LocalFolder
 
-AGENTS, GENTLE = Plan("", {"A": "marl", "B": "marl"}), Plan("", {"A": "actuated"})
-METERED, LOCAL = Plan("", AGENTS.runs, {"control.start_share": 0.5}), Plan("", dict.fromkeys("AB", "marl-local"))
+AGENTS = Candidate("marl", {"A": "marl", "B": "marl"})
+GENTLE = Candidate("actuated", {"A": "actuated"})
+METERED = Candidate("marl", AGENTS.runs, {"control.start_share": 0.5}, meters=True)
+LOCAL = Candidate("marl-local", dict.fromkeys("AB", "marl-local"))
 
 
-def save(store, episode, delay_s, waits_s=(0, 0), bus_s=100, teleports=0):
+def save(store, episode, delay_s, waits_s=(0, 0), bus_s=100, teleports=0, vehicles=(50, 50), arrived=900):
     """A negative delay stands for a gridlock. There are 900 trips, and ten vehicles come to each gate."""
-    row = {"status": "completed" if delay_s > 0 else "gridlock", "vehicles": 900, "arrived": 900}
+    row = {"status": "completed" if delay_s > 0 else "gridlock", "vehicles": 900, "arrived": arrived}
     row |= dict.fromkeys((*MEASURES, "delay_s"), abs(delay_s)) | {"delay_veh_h": delay_s / 4, "teleports": teleports}
     two = {"time_s": [60, 60]}
     series = {
         "gates": two | {"gate": ["a", "b"], "stopped_s": [10 * s for s in waits_s], "arrivals": [10, 10]},
         "modes": two | {"kind": ["class", "line"], "group": ["bus", "7"], "trips": [5, 5], "delay_s": [bus_s] * 2},
-        "approaches": two | {"signal": ["A", "B"], "link": ["a", "b"], "vehicles": [50, 50]},
+        "approaches": two | {"signal": ["A", "B"], "link": ["a", "b"], "vehicles": vehicles},
     }
-    series["approaches"]["lost_s"] = [50.0 * s for s in waits_s]
+    series["approaches"]["lost_s"] = np.multiply(vehicles, waits_s, dtype=float)
     store.save("city", episode, EpisodeResult(row, series))
 
 
-def verdict_of(folder, fixed, marl, own=None, ours=None, chosen=AGENTS, beside=None, untried=(), **study):
-    store, others = Store(LocalFolder(folder)), Store(LocalFolder(folder / "beside"))
+def verdict_of(folder, fixed, marl, own=None, ours=None, chosen=AGENTS, beside=None, untried=(), drain=True, **study):
+    store, others = Store(open_folder(folder)), Store(open_folder(folder / "beside"))
     for name, values, more in (("fixed", fixed, own), ("marl", marl, ours)):
         for seed, delay_s in enumerate(values, 1):
             save(store, Episode(name, seed), delay_s, **more or {})
-    records = dict(untried)
+    options = {"plan": Option(chosen), **dict(untried)}
     for role, (plan, delay_s) in (beside or {}).items():
-        records[role] = plan.record() | {"variant": plan.episode(0).variant}
+        options[role] = Option(plan)
         for seed in range(1, len(fixed) + 1):
             save(others, plan.episode(seed), delay_s)
-    study = {"choice": "marl", "chosen": chosen.record(), "beside": records, "tried": [], "regions": [["a"]]} | study
+    scenario = {"sumocfg": "city.sumocfg", "simulation": {"drain": drain}}
+    study = Study(scenario=scenario, options=options, look=Look([["a"]], {}, []), **study)
     drawing = {"links": [{"id": "b", "name": "Mill Lane"}]}
     return study_verdict(store, list(store.rows().values()), study, drawing)
 
@@ -66,12 +70,26 @@ def test_a_verdict_gives_the_saving_splits_it_and_names_who_pays(tmp_path):
 
 def test_a_plan_says_that_it_meters_and_who_pays_though_time_ran_out_to_split_its_saving(tmp_path):
     waits = {"waits_s": (30, 20)}, {"waits_s": (10, 45)}
-    twin = {"unmetered": LOCAL.record() | {"variant": LOCAL.episode(0).variant}}
+    twin = {"unmetered": Option(LOCAL)}
     found = verdict_of(tmp_path, [200] * 3, [158, 160, 162], *waits, METERED, untried=twin)
     text = " ".join(found["text"])
     assert found["from_metering_percent"] is None
     assert "a learned agent at 2 signals, with metering of the centre" in text
     assert "Mill Lane (20 to 45 s)" in text
+
+
+def test_the_worst_hit_approach_goes_by_each_runs_own_vehicles(tmp_path):
+    """Three times as many trips take `a`, and each of them gains."""
+    own, ours = {"waits_s": (30, 20)}, {"waits_s": (25, 24), "vehicles": (150, 25)}
+    worst = verdict_of(tmp_path, [200] * 3, [159, 160, 161], own, ours)["worst_approach"]
+    assert (worst["link"], worst["before_s"], worst["after_s"]) == ("b", pytest.approx(20), pytest.approx(24))
+
+
+@pytest.mark.parametrize(("drain", "cure"), [(False, "simulation.drain=true"), (True, "replace its calibrators")])
+def test_unequal_traffic_is_put_down_to_its_true_cause(tmp_path, drain, cure):
+    found = verdict_of(tmp_path, [200] * 3, [159, 160, 161], {"arrived": 800}, drain=drain)
+    assert found["verdict"] == "not_comparable"
+    assert cure in found["text"][0]
 
 
 def test_metering_that_did_not_act_gets_no_credit(tmp_path):

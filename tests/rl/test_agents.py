@@ -6,18 +6,17 @@ import pytest
 import torch
 from ray.rllib.utils.pre_checks.env import check_multiagent_environments
 
-from pc_rllib.experiments.training.algorithm import PerimeterDQNConfig
+from pc_rllib.config.recipe import load_recipe
 from pc_rllib.policy.inputs.by_leg import layout
 from pc_rllib.policy.inputs.kinds import Inputs
 from pc_rllib.policy.settings import ObservationSettings
 from pc_rllib.rl.agents_config import evaluation_runner
 from pc_rllib.rl.connectors import EpsilonGreedy, OverloadPenalty
+from pc_rllib.rl.dqn import PerimeterDQNConfig, double_dqn_target
 from pc_rllib.rl.envs.rllib_env import PerimeterEnv
 from pc_rllib.rl.envs.settings import EnvSettings
-from pc_rllib.rl.learning.learner import double_dqn_target
 from pc_rllib.rl.learning.replay import Replay, decision_transitions
 from pc_rllib.rl.learning.training_plan import plan_training
-from pc_rllib.rl.recipe import load_recipe
 from pc_rllib.rl.runner import PerimeterEnvRunner
 from support import grid_city
 

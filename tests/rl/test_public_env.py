@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from pettingzoo.test import parallel_api_test, parallel_seed_test
+from ray.rllib.algorithms.dqn import DQNConfig
 from ray.rllib.algorithms.ppo import PPOConfig
 from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 
@@ -108,26 +109,50 @@ def test_bad_input_is_named():
     env.close()
 
 
-def test_the_connector_turns_a_stock_modules_logits_to_the_pc_phases():
-    def pc_share(critical_ttt):
-        config = (
-            PPOConfig()
-            .environment(pc_rllib.PerimeterEnv, env_config={"scenario": "tiny", "overrides": SHORT})
-            .multi_agent(policies={"edge", "corner"}, policy_mapping_fn=lambda agent, *_, **__: shared[agent])
-            .env_runners(module_to_env_connector=lambda *_: pc_rllib.OverloadPenalty(critical_ttt, ks=1e-6))
-        )
-        runner = MultiAgentEnvRunner(config)
-        for module in runner.module.values():
-            head = module.pi.net.mlp[-1]
-            head.weight.data.zero_()
-            head.bias.data = torch.tensor([50.0, 50, 0, 0][: len(head.bias)])
-        (episode,) = runner.sample(num_episodes=1, explore=False)
-        runner.stop()
-        return np.mean([np.array(own.get_actions())[-10:] >= 2 for own in episode.agent_episodes.values()])
-
+def stock_episode(config, critical_ttt, prefer_greens, explore=False, ks=1e-6):
+    """Each agent's part of one episode, with the penalty on a runner of one of RLlib's own algorithms."""
     shared = short_env().configurations
-    assert pc_share(1e9) == 0
-    assert pc_share(0) > 0.5
+    config.environment(pc_rllib.PerimeterEnv, env_config={"scenario": "tiny", "overrides": SHORT})
+    config.multi_agent(policies={"edge", "corner"}, policy_mapping_fn=lambda agent, *_, **__: shared[agent])
+    config.env_runners(module_to_env_connector=lambda *_: pc_rllib.OverloadPenalty(critical_ttt, ks=ks))
+    runner = MultiAgentEnvRunner(config.debugging(seed=1))
+    for module in runner.module.values():
+        head = (module.pi if isinstance(config, PPOConfig) else module.af).net.mlp[-1]
+        head.weight.data.zero_()
+        head.bias.data = torch.tensor([prefer_greens, prefer_greens, 1e-3, 1e-3][: len(head.bias)])
+    (episode,) = runner.sample(num_episodes=1, explore=explore)
+    runner.stop()
+    return list(episode.agent_episodes.values())
+
+
+def late_pc_share(histories):
+    return np.mean([np.array(history.get_actions())[-10:] >= 2 for history in histories])
+
+
+@pytest.mark.parametrize(
+    "config", [PPOConfig(), DQNConfig().training(dueling=True), DQNConfig().training(dueling=False)]
+)
+def test_the_connector_turns_a_stock_module_to_the_pc_phases(config):
+    assert late_pc_share(stock_episode(config.copy(), 1e9, prefer_greens=50)) == 0
+    assert late_pc_share(stock_episode(config.copy(), 0, prefer_greens=50)) > 0.5
+
+
+def test_a_stock_dqn_still_explores_under_overload():
+    histories = stock_episode(DQNConfig().training(epsilon=1.0), 0, prefer_greens=50, explore=True)
+    assert np.mean([np.array(history.get_actions())[-20:] == 1 for history in histories]) > 0.2
+
+
+def test_ppo_draws_from_the_penalised_logits_and_stores_that_chance():
+    surprises, entropies = [], []
+    for history in stock_episode(PPOConfig(), 0, prefer_greens=1.0, explore=True, ks=100):
+        logits = np.array(history.get_extra_model_outputs("action_dist_inputs"))
+        chances = np.exp(logits) / np.exp(logits).sum(axis=1, keepdims=True)
+        taken = chances[np.arange(len(logits)), history.get_actions()]
+        assert history.get_extra_model_outputs("action_logp") == pytest.approx(np.log(taken), abs=1e-5)
+        assert logits[-1, :2].min() < 1  # the penalty has acted
+        surprises += list(-np.log(taken))
+        entropies += list(-(chances * np.log(chances)).sum(axis=1))
+    assert np.mean(surprises) == pytest.approx(np.mean(entropies), abs=0.08)
 
 
 class ByHand(pc_rllib.PolicyController):

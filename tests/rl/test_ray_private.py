@@ -1,4 +1,4 @@
-"""Fails when Ray changes a private name that rl/ray_private.py uses."""
+"""Fails when Ray changes a private name that workers/ray_private.py uses."""
 
 import ast
 import inspect
@@ -11,7 +11,7 @@ from ray.rllib.env.multi_agent_env_runner import MultiAgentEnvRunner
 from ray.rllib.utils.actor_manager import FaultTolerantActorManager
 from ray.tune import Trainable
 
-from pc_rllib.rl import ray_private
+from pc_rllib.workers import ray_private
 from support import ROOT
 
 
@@ -50,7 +50,7 @@ def test_a_cluster_with_no_autoscaler_has_no_known_ceiling(ray_cluster):
 
 
 def test_no_other_file_imports_a_private_part_of_ray():
-    for path in set((ROOT / "pc_rllib").rglob("*.py")) - {ROOT / "pc_rllib/rl/ray_private.py"}:
+    for path in set((ROOT / "pc_rllib").rglob("*.py")) - {ROOT / "pc_rllib/workers/ray_private.py"}:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("ray"):
                 assert not any("._" in f".{node.module}.{alias.name}" for alias in node.names), path

@@ -4,12 +4,11 @@ import re
 
 import pytest
 
-import pc_rllib
 import plain_city
+from pc_rllib.config.scenario_file import load_scenario
 from pc_rllib.control.baselines.simple import BangBang, Fixed
-from pc_rllib.inputs.settings import parse_assignments
+from pc_rllib.files.settings import parse_assignments
 from pc_rllib.policy.driving import run_episode
-from pc_rllib.scenario.settings import load_scenario
 from pc_rllib.scenario.sumo_tools import run_tool
 from pc_rllib.sim.simulation import Simulation
 from plain_city import WEST_EAST, city, network, plain_trips, program
@@ -51,10 +50,9 @@ def test_variables_are_read_once_where_the_command_starts(tmp_path, monkeypatch)
     with monkeypatch.context() as environment:
         for name, value in {"STOP": "0:02:00", "FACTOR": "2", "ROUTES": "rou"}.items():
             environment.setenv(name, value)
-        scenario, trips = city(tmp_path, {"demand.scale": 1.5}, options=options), plain_trips(tmp_path, "--scale", "3")
-        assert "stops at 120 s" in pc_rllib.write_cordon(
-            tmp_path / "a.sumocfg", tmp_path / "b.yaml", box=plain_city.BOX
-        )
+        scenario = city(tmp_path, {"demand.scale": 1.5, "simulation.drain": False}, options=options)
+        trips = plain_trips(tmp_path, "--scale", "3")
+    assert scenario.start.end_s == 120
     row = run_episode(scenario, Fixed, 1).row  # as on another node, which has none of them
     assert (row["end_time"], row["arrived"]) == (120, len(trips))
 
@@ -152,6 +150,9 @@ def test_an_id_is_read_as_it_is_written(tmp_path, name):
 
 
 ALL_OFF = "".join(f'<tlLogic id="{x}{y}" type="static" programID="off"/>' for x in "ABC" for y in "012")
+ALL_UNKNOWN = "".join(
+    f'<tlLogic id="{x}{y}" programID="0"><param key="preempt" value="1"/></tlLogic>' for x in "ABC" for y in "012"
+)
 
 
 @pytest.mark.parametrize(
@@ -159,13 +160,12 @@ ALL_OFF = "".join(f'<tlLogic id="{x}{y}" type="static" programID="off"/>' for x 
     [
         ({"options": {"tls.all-off": "x"}}, "tls.all-off: every signal is off"),
         ({"additional": ALL_OFF}, "the signals there are switched off"),
-        ({"net": ("--tls.default-type", "NEMA", "--default.lanenumber", "2")}, "have NEMA programs"),
+        ({"additional": ALL_UNKNOWN}, "the signals there have a program with the parameter `preempt`"),
         ({"routes": ""}, "there is no traffic"),
     ],
-    ids=["all off", "each off", "NEMA", "no traffic"],
+    ids=["all off", "each off", "unknown rule", "no traffic"],
 )
 def test_a_scenario_on_which_no_controller_can_act_is_refused(tmp_path, refused, parts, expected):
-    parts = parts | {"net": network(*parts.get("net", ()))}
     scenario = plain_city.write(tmp_path, **parts)
     assert expected in refused("evaluate", scenario, "--controllers", "baselines", "--out", tmp_path / "out")
     assert not (tmp_path / "out").exists()

@@ -68,7 +68,7 @@ def test_fixed_equals_plain_sumo(tmp_path, monkeypatch, step_length, scale):
     sumocfg = awkward_city.build(tmp_path / "city", step_length)
     before = files_of(sumocfg.parent)
     (tmp_path / "a.yaml").write_text(f"sumocfg: city/city.sumocfg\nregion: {{box: [{awkward_city.BOX}]}}")
-    row = run_episode(prepared(tmp_path / "a.yaml", {"demand.scale": scale}), Fixed, 5).row
+    row = run_episode(prepared(tmp_path / "a.yaml", {"demand.scale": scale, "simulation.drain": False}), Fixed, 5).row
     assert files_of(sumocfg.parent) == before
     assert row["status"] == "completed"
     assert row["en_ttt"] == pytest.approx(plain_sumo_time(sumocfg, 5, tmp_path, "--scale", str(scale)), rel=0.01)
@@ -86,10 +86,12 @@ def test_a_city_is_trained_on_and_compared_without_being_written_to(city, smoke_
         "observation.downstream": True,
     }
     policy = pc_rllib.train("smoke", tmp_path / "train", overrides=changes, resources=pc_rllib.Resources(workers=2))
-    busy = {"demand.scale": 1.5, "control.critical_ttt": 350, "control.ks": 5}
+    busy = {"demand.scale": 1.5, "control.critical_ttt": 350, "control.ks": 5, "simulation.drain": False}
     rows = {
         r["controller"]: r
-        for r in pc_rllib.evaluate(scenario, tmp_path / "all", seeds=[1], policy=policy, overrides=busy).rows
+        for r in pc_rllib.evaluate(
+            scenario, tmp_path / "all", controllers="paper", seeds=[1], policy=policy, overrides=busy
+        ).rows
     }
     assert [row["status"] for row in rows.values()] == ["completed"] * 8
     assert all(rows[name]["pn_ttt"] < rows["fixed"]["pn_ttt"] for name in ("bang-bang", "pi", "pi-queue"))
@@ -133,7 +135,7 @@ def spider(tmp_path_factory):
 
 
 def test_box_polygons_and_selections_give_the_same_region(spider):
-    net = read_network(spider / "net.xml")
+    net = read_network((spider / "net.xml").read_bytes())
     x, y = net.getNode("A1").getCoord()
     corners = [(x + dx, y + dy) for dx, dy in ((-210, -210), (210, -210), (210, 210), (-210, 210), (-210, -210))]
 
@@ -235,7 +237,7 @@ def test_fixed_equals_plain_sumo_in_a_real_city(tmp_path, sumocfg, box):
         pytest.skip("set PC_RLLIB_CITIES to a folder with bologna and hamburg from DLR-TS/sumo-scenarios")
     before = files_of(REAL_CITIES)
     pc_rllib.write_cordon(REAL_CITIES / sumocfg, tmp_path / "a.yaml", box=box)
-    row = run_episode(prepared(tmp_path / "a.yaml"), Fixed, 1).row
+    row = run_episode(prepared(tmp_path / "a.yaml", {"simulation.drain": False}), Fixed, 1).row
     assert files_of(REAL_CITIES) == before
     copy = shutil.copytree(REAL_CITIES, tmp_path / "copy", copy_function=shutil.copyfile)
     (copy / sumocfg).parent.chmod(0o755)

@@ -4,13 +4,13 @@ import pytest
 
 import pc_rllib
 import plain_city
-from pc_rllib.inputs.settings import parse_assignments
+from pc_rllib.config.scenario_file import load_scenario
+from pc_rllib.files.settings import parse_assignments
 from pc_rllib.policy.driving import run_episode, teams_under
 from pc_rllib.policy.file import load_policy
 from pc_rllib.report.tables import text_table
 from pc_rllib.rl.agents_config import evaluate_policy
 from pc_rllib.scenario.prepared import load_network, with_regions
-from pc_rllib.scenario.settings import load_scenario
 from support import prepared
 
 SHORT = {"demand.period_s": 20}
@@ -94,7 +94,8 @@ def test_a_bare_configuration_is_trained_on_and_compared_with_no_region(ray_clus
     policy = pc_rllib.train("smoke", tmp_path / "training", overrides=changes | {"learning_signals": "north"})
     assert load_policy(policy).unmatched_signals(prepared(sumocfg)) == []
     results = pc_rllib.evaluate(sumocfg, tmp_path / "out", seeds=[1])
-    assert {row["controller"] for row in results.rows} == {"marl", "fixed", "max-pressure"}
+    names = {"marl", "fixed", "actuated", "greedy", "max-pressure", "look-ahead"}
+    assert {row["controller"] for row in results.rows} == names
     assert {(row["status"], row["pn_ttt"], row["cordon_queue"]) for row in results.rows} == {("completed", None, None)}
     page = (tmp_path / "out" / "report.html").read_text()
     for text in (page.partition("All settings")[0], text_table(results)):

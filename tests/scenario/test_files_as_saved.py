@@ -9,7 +9,7 @@ import pytest
 import pc_rllib
 import plain_city
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.xml_file import read_xml
+from pc_rllib.files.xml_file import read_xml
 from pc_rllib.policy.driving import run_episode
 from support import prepared
 

@@ -8,12 +8,12 @@ import pytest
 
 import pc_rllib
 import plain_city
+from pc_rllib.config.scenario_file import load_scenario
+from pc_rllib.config.writing import scenario_text
 from pc_rllib.control.penalty import PenaltyWeights
 from pc_rllib.errors import InputError
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.places import Event
-from pc_rllib.scenario.settings import load_scenario
-from pc_rllib.scenario.writing import scenario_text
 from pc_rllib.sim.measures.recovery import recovery_s
 from pc_rllib.sim.simulation import Simulation
 from support import ONE, by_movement, corner_city, prepared, snapshot
@@ -123,7 +123,7 @@ def test_separate_centres_are_proposed_as_separate_regions(tmp_path):
         ({"events": [{"close": "r9c9", "begin_s": 0, "end_s": 9}]}, "events.0.close: the network has no road or lane"),
         ({"events.1": {"begin_s": 9000, "end_s": 9100}}, "events.1.begin_s: 9000 is outside the run"),
         ({"events.1.end_s": 10}, "events.1: end_s: must be after begin_s"),
-        ({"events.1.close": "north1"}, "events.1: give either"),
+        ({"events.1.close": "north1"}, "events.1: give one of"),
         ({"events.0.to": "north1"}, "events.0.to: no car can get there"),
     ],
 )

@@ -7,6 +7,7 @@ import pytest
 import awkward_city
 from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.policy.driving import run_episode
+from pc_rllib.scenario.first_reading import FIRST_RULES, as_learned
 from pc_rllib.scenario.signals.reader import read_network
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection
@@ -46,10 +47,9 @@ def test_an_exported_town_runs_the_same_in_plain_sumo(towns, tmp_path):
     assert row["en_ttt"] == pytest.approx(plain_sumo_time(towns[0].export(4, tmp_path), 4, tmp_path), rel=0.01)
 
 
-def test_every_light_of_a_town_is_on_some_movement(towns, tmp_path):
+def test_every_light_of_a_town_is_on_some_movement(towns):
     for town in towns:
-        town.files.write(tmp_path)
-        net = read_network(tmp_path / "town.net.xml")
+        net = read_network(town.files.network)
         for signal in town.cordon.signals:
             lit = {n for lane, _, n in net.getTLS(signal.id).getConnections() if not lane.getEdge().isSpecial()}
             lines = [line for move in signal.movements for line in (move.connections, *move.onward)]
@@ -75,5 +75,5 @@ def test_a_movement_runs_through_a_joined_signal_and_its_vehicles_are_counted_on
     assert (movement.turn, [{index for _, index in line} for line in movement.onward]) == ("r", [inner])
     with Simulation(scenario, 1, detection=Detection(queues=True)) as simulation:
         assert (simulation.advance().movement_vehicles == by_movement(cordon, {("A_B1", "B2_D"): 1})).all()
-    first = prepared(tmp_path / "a.yaml", {"rules": 1}).cordon.signals[1]
+    first = as_learned(scenario, FIRST_RULES, [signal.id]).cordon.signals[1]
     assert {"B1_B2", "B2_B1"} < {leg.approach.links[0] for leg in first.legs}

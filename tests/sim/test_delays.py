@@ -118,7 +118,7 @@ def test_the_scenarios_own_outputs_are_kept_for_each_episode_as_plain_sumo_write
     options = {"tripinfo-output": "my trips.xml.gz", "summary-output": "summary.xml", "end": 120}
     scenario = plain_city.write(tmp_path / "city", options=options, additional=loop, files={"counts/.keep": ""})
     before = set(scenario.parent.rglob("*"))
-    kept = {"simulation.keep_outputs": True}
+    kept = {"simulation.keep_outputs": True, "simulation.drain": False}
     pc_rllib.evaluate(scenario, tmp_path / "out", controllers="fixed,greedy", seeds=[1], overrides=kept, resources=ONE)
     assert set(scenario.parent.rglob("*")) == before
     fixed, greedy = sorted((tmp_path / "out" / "outputs").iterdir())

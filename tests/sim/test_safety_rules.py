@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import pc_rllib
@@ -199,7 +199,7 @@ def test_the_monitor_notices_a_pedestrian_stage_that_does_not_come(tmp_path):
 STAGE = st.tuples(st.integers(6, 30), st.integers(3, 5), st.integers(0, 14), st.integers(0, 2), st.integers(0, 25))
 
 
-@settings(max_examples=25)
+@settings(max_examples=25, phases=[Phase.generate])
 @given(st.permutations(range(4)), st.lists(STAGE, min_size=2, max_size=4), st.integers(0, 2**16))
 def test_random_requests_keep_the_rules_of_random_programs(tmp_path_factory, legs, stages, seed):
     """Each stage serves a leg of its own, and has its green, yellow, all-red, red-amber and minimum."""
@@ -250,4 +250,6 @@ def test_a_bare_configuration_gets_its_own_clearances_and_no_more(tmp_path, betw
     file = plain_city.write(tmp_path, flows(50, end=400), additional=two_stages(*between) + LOGGED)
     bare, with_region = (prepared(own, KEEP | {"drive.signals": "all"}) for own in (file.with_suffix(".sumocfg"), file))
     assert set(gaps(logged(bare, "greedy")[1], FROM_NORTH, FROM_EAST)) == {gap_s}
-    assert set(gaps(logged(with_region, "greedy")[1], FROM_NORTH, FROM_EAST)) == {5}
+    assert set(gaps(logged(with_region, "greedy")[1], FROM_NORTH, FROM_EAST)) == {gap_s}
+    with_all_red = prepared(file, KEEP | {"drive.signals": "all", "signals.all_red_s": 2})
+    assert set(gaps(logged(with_all_red, "greedy")[1], FROM_NORTH, FROM_EAST)) == {5}

@@ -1,33 +1,35 @@
 import itertools
+import math
 
 import numpy as np
 import pytest
-import sumolib
 from hypothesis import given
 from hypothesis import strategies as st
 
 import awkward_city
 import pc_rllib
-from pc_rllib.scenario.network import GREEN
+from pc_rllib.scenario.network import GREEN, OPEN
 from pc_rllib.scenario.settings import Timing
-from pc_rllib.sim.lights.phase_timing import PhaseTiming
+from pc_rllib.scenario.signals.reader import read_network
+from pc_rllib.sim.lights.stage_choice import Demand, StageChoice
 from pc_rllib.sim.simulation import Simulation
 from support import panel, prepared
 
 ACTIONS = st.lists(st.integers(0, 11), min_size=10, max_size=60)
+ORDERS = st.sampled_from(["own", "free"])
 
 
 @pytest.fixture(scope="module")
 def city(tmp_path_factory):
     folder = tmp_path_factory.mktemp("timing")
     pc_rllib.write_cordon(awkward_city.build(folder / "city", 1), folder / "a.yaml", box=awkward_city.BOX)
-    return prepared(folder / "a.yaml")
+    return prepared(folder / "a.yaml", {"signals.min_green_s": 10})
 
 
 @pytest.fixture(scope="module")
 def foes(tiny):
     """For each signal, the pairs of link indices whose paths cross or merge, by netconvert's own matrix."""
-    net = sumolib.net.readNet(str(tiny.files.on_this_node() / "grid.net.xml"))
+    net = read_network(tiny.files.network)
     return {
         signal.id: [pair for pair in itertools.combinations(range(16), 2) if net.getNode(signal.id).areFoes(*pair)]
         for signal in tiny.cordon.signals
@@ -36,11 +38,14 @@ def foes(tiny):
 
 def shown_each_second(signal, actions, timing=None, waiting=False, kept=()):
     due_s = {stage: stage.cycle_s for stage in kept}
-    phases, states, red_s = PhaseTiming(signal, timing or Timing(), due_s), [], np.zeros(len(signal.phases[0].state))
+    timing = timing or Timing(order="free", step_s=5)
+    choice, states, red_s = StageChoice(signal, timing, due_s), [], np.zeros(len(signal.phases[0].state))
     for step, action in enumerate(actions):
-        phases.request(action % len(signal.phases), 5 * step, red_s.tolist())
+        calls = {(OPEN, index): (timing.max_red_s or math.inf) - red_s[index] for index in np.flatnonzero(red_s)}
+        if 5 * step >= choice.timing.free_from_s:
+            choice.request(action % len(signal.phases), 5 * step, Demand(calls, {}, []))
         for second in range(5 * step, 5 * step + 5):
-            states.append(phases.state_at(second))
+            states.append(choice.timing.state_at(second))
             red_s = (red_s + waiting) * [light not in GREEN for light in states[-1]]
     return states
 
@@ -92,28 +97,29 @@ def test_real_junctions_change_safely_and_clear_their_crossings(city, actions):
                         assert not any(b == "r" and a in GREEN for b, a in zip(states[second], state, strict=True))
 
 
-@given(ACTIONS, st.integers(1, 30), st.sampled_from([45, 60, 90]))
-def test_the_limit_on_red_holds_whatever_is_asked(tiny, actions, repeats, limit_s):
+@given(ACTIONS, st.integers(1, 30), st.sampled_from([45, 60, 90]), ORDERS)
+def test_the_limit_on_red_holds_whatever_is_asked(tiny, actions, repeats, limit_s, order):
+    timing = Timing(order=order, step_s=5, max_red_s=limit_s)
     for signal in tiny.cordon.signals[:2]:
-        states = shown_each_second(signal, np.repeat(actions, repeats)[:80], Timing(max_red_s=limit_s), waiting=True)
+        states = shown_each_second(signal, np.repeat(actions, repeats)[:80], timing, waiting=True)
         for index in range(16):
             not_green = "".join("G" if state[index] in GREEN else "-" for state in states)
             assert max(map(len, not_green.split("G"))) <= limit_s
 
 
-@given(ACTIONS, st.integers(1, 30))
-def test_the_limit_on_red_allows_for_the_stages_that_are_kept(city, actions, repeats):
+@given(ACTIONS, st.integers(1, 30), ORDERS)
+def test_the_limit_on_red_allows_for_the_stages_that_are_kept(city, actions, repeats, order):
     (signal,) = (signal for signal in city.cordon.signals if signal.id == "A")
     (kept,) = signal.safety.kept.values()
     assert kept
-    timing = Timing(max_red_s=180, max_crossing_red_s=180)
+    timing = Timing(order=order, step_s=5, max_red_s=180)
     states = shown_each_second(signal, np.repeat(actions, repeats)[:120], timing, waiting=True, kept=kept)
     for index in range(len(states[0])):
         assert max(map(len, "".join("G" if state[index] in GREEN else "-" for state in states).split("G"))) <= 180
 
 
 def test_without_a_limit_red_lasts_as_long_as_it_is_asked_for(tiny):
-    states = shown_each_second(tiny.cordon.signals[0], [2] * 60, waiting=True)
+    states = shown_each_second(tiny.cordon.signals[0], [2] * 60, Timing(step_s=5, max_red_s=None), waiting=True)
     assert set(states) == {tiny.cordon.signals[0].phases[2].state}
 
 
@@ -128,7 +134,8 @@ def test_pedestrians_are_served_even_with_no_limit_on_red(city):
                 simulation.advance()
                 person = simulation.sumo.person
                 longest_s = max([longest_s, *map(person.getWaitingTime, person.getIDList())])
-        assert longest_s <= 120 + 25  # one more turn, for a walker who switches crossings
+        limit_s = max(signal.safety.walkers_limits_s.values())
+        assert longest_s <= limit_s + 25  # one more turn, for a walker who switches crossings
 
 
 def test_a_signal_on_its_own_program_tells_the_phase_that_it_shows(tiny):
@@ -147,7 +154,7 @@ def record_lights(simulation, name):
 
     def tick(*arguments):
         states.append(simulation.sumo.trafficlight.getRedYellowGreenState(name))
-        step(*arguments)
+        return step(*arguments)
 
     simulation.attachment._sensors.tick = tick
     return states

@@ -3,23 +3,19 @@
 import csv
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import pc_rllib
 import plain_city
 from pc_rllib.control.baselines.simple import BangBang, Fixed
-from pc_rllib.control.card import Axis
-from pc_rllib.experiments.calibration.search import Search
-from pc_rllib.experiments.training import run as training
+from pc_rllib.experiments import training as training
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.report.statistics.estimates import compare
 from pc_rllib.report.tables import text_table, verdict
-from pc_rllib.sim.service import Service, rank
 from plain_city import WEST_EAST, city, flows, plain_trips
 from support import ONE
 
-METERED = {"control.critical_ttt": 30}
+AS_WRITTEN = {"simulation.drain": False}
+METERED = AS_WRITTEN | {"control.critical_ttt": 30}
 DRAINED = METERED | {"simulation.drain": True}
 CALIBRATOR = f"""<route id="across" edges="{WEST_EAST}"/><calibrator id="source" edge="left1A1" pos="10">
     <flow begin="60" end="{{end}}" route="across" vehsPerHour="180" speed="13"/></calibrator>"""
@@ -34,26 +30,28 @@ def counts(scenario, controller=Fixed):
 
 @pytest.mark.parametrize("longest_wait", ["0", "5", "0:00:20"])
 def test_discarded_trips_are_those_that_plain_sumo_never_starts(tmp_path, longest_wait):
-    scenario = city(tmp_path, routes=flows(140), options={"max-depart-delay": longest_wait})
+    scenario = city(tmp_path, AS_WRITTEN, routes=flows(140), options={"max-depart-delay": longest_wait})
     ended = len(plain_trips(tmp_path))
     assert ended < 200
     assert counts(scenario) == (ended, 280 - ended, 0)
 
 
 def test_trips_left_at_the_end_are_those_due_less_those_that_ended(tmp_path):
-    scenario = city(tmp_path, routes=flows(100, end=400), options={"end": 200})
+    scenario = city(tmp_path, AS_WRITTEN, routes=flows(100, end=400), options={"end": 200})
     ended = len(plain_trips(tmp_path))
     assert counts(scenario) == (ended, 0, 100 - ended)
 
 
 def test_demand_that_is_scaled_away_was_never_due(tmp_path):
     routes = "".join(f'<trip id="{n}" depart="{12 * n}" from="left1A1" to="C1right1"/>' for n in range(40))
-    assert counts(city(tmp_path, {"demand.scale": 0.5}, routes=routes, options={"max-depart-delay": 60})) == (20, 0, 0)
+    assert counts(
+        city(tmp_path, AS_WRITTEN | {"demand.scale": 0.5}, routes=routes, options={"max-depart-delay": 60})
+    ) == (20, 0, 0)
 
 
 def test_a_vehicle_that_is_removed_for_being_stuck_has_not_arrived(tmp_path):
     options = {"time-to-teleport": 10, "time-to-teleport.remove": "true"}
-    scenario = city(tmp_path, options=options)
+    scenario = city(tmp_path, AS_WRITTEN, options=options)
     removed = sum(trip["vaporized"] == "teleport" for trip in plain_trips(tmp_path))
     assert removed > 0
     assert counts(scenario) == (20 - removed, removed, 0)
@@ -105,9 +103,6 @@ def test_draining_does_not_wait_for_a_car_that_has_parked(tmp_path):
 
 def test_losing_vehicles_wins_nothing_and_the_named_cure_works(tmp_path):
     scenario = plain_city.write(tmp_path / "city", flows(45), {"max-depart-delay": 5})
-    assert "simulation.drain: true" in pc_rllib.write_cordon(
-        scenario.with_suffix(".sumocfg"), tmp_path / "b.yaml", box=plain_city.BOX
-    )
     options = {"controllers": "fixed,bang-bang", "seeds": [1], "resources": ONE}
     lossy = pc_rllib.evaluate(scenario, tmp_path / "lossy", overrides=METERED, **options)
     texts = [(tmp_path / "lossy" / name).read_text() for name in ("report.html", "tables/comparison.md")]
@@ -144,20 +139,3 @@ def row(controller="fixed", seed=1, **values):
 def test_where_the_verdict_stops_naming_a_winner(values, expected):
     (comparison,) = compare([row(), row("pi", en_ttt=90, **values)])
     assert expected in verdict(comparison)
-
-
-@pytest.mark.parametrize("loss", [{"arrived": 900}, {"arrived": 990, "discarded": 10}, {"teleports": 80}])
-def test_neither_a_trial_nor_a_policy_is_chosen_for_losing_vehicles(loss):
-    search = Search("pi", [Axis("kp", 1, 2)], budget=2)
-    for values in (loss | {"en_ttt": 50}, {}):
-        search.record(search.proposal(), [row(**values)])
-    assert search.best != (1,)
-    evaluations = [row(unfinished=0), row(unfinished=0, en_ttt=50, **loss), row(unfinished=0, en_ttt=99)]
-    curve = [{"episode": number, "evaluation": own} for number, own in enumerate(evaluations, 1)]
-    assert [training._best_episodes(curve[:count]) for count in (2, 3)] == [1, 3]
-
-
-@given(st.lists(st.builds(Service, en_ttt=st.integers(1, 99), arrived=st.integers(900, 1000)), min_size=1))
-def test_the_best_of_any_field_serves_nearly_as_much_as_any(field):
-    best = min(field, key=lambda service: rank(service, field))
-    assert best.arrived >= 0.98 * max(service.arrived for service in field)

@@ -4,7 +4,6 @@ import numpy as np
 
 from pc_rllib.scenario.network import GREEN, Movement, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.sim.attachment import Panel
 from pc_rllib.sim.snapshot import Flags, Floats, Snapshot
 
 
@@ -20,12 +19,11 @@ class Allowances:
     """
 
     def __init__(self, scenario: PreparedScenario) -> None:
-        cordon, self._min_green_s = scenario.cordon, scenario.settings.signals.min_green_s
+        cordon = scenario.cordon
         gate_of: dict[tuple[int, int | None], int] = {
             (gate.leg, gate.region): number for number, gate in enumerate(cordon.gates)
         }
         self._movements = np.flatnonzero([movement.flow == "inflow" for movement in cordon.movements])
-        self._movement_count = len(cordon.movements)
         self._gates = np.array([gate_of[cordon.movement_legs[n], cordon.movements[n].enters] for n in self._movements])
         turns = [
             (cordon.signals[cordon.gates[gate].signal], cordon.movements[number])
@@ -35,9 +33,11 @@ class Allowances:
         self.green_share = np.array([self._mean_over_lanes(turns, shares, gate) for gate in gate_of.values()])
         self._turn_factor = shares / np.maximum(self.green_share[self._gates], 1e-9)
         self._cycle_s = np.array([signal.cycle_s for signal, _ in turns])
-        # The limit on red gives a gate this share of the time, whatever is ordered.
-        max_red_s = scenario.settings.signals.max_red_s
-        self.forced_share = self._min_green_s / (max_red_s + self._min_green_s) if max_red_s else 0.0
+        self._min_green_s = np.array([max(map(signal.least_green_s, move.indices)) for signal, move in turns])
+        # The limit on red gives each gate this share of the time, whatever is ordered.
+        max_red_s = scenario.settings.signals.max_red_s or np.inf
+        least_s = np.array([self._min_green_s[self._gates == gate].min() for gate in gate_of.values()])
+        self.forced_share = least_s / (max_red_s + least_s)
         self._cycles = np.zeros(len(turns))
         self._unrestricted = np.ones(len(turns), dtype=bool)
         self._owed_s = np.zeros(len(turns))
@@ -48,26 +48,21 @@ class Allowances:
         for place in np.flatnonzero(self._gates == gate):
             for lane, _ in turns[place][1].connections:
                 by_lane.setdefault(lane, []).append(shares[place])
-        least = [min(filter(None, own), default=0.0) for own in by_lane.values()]
+        least = [min(filter(None, of_turns), default=0.0) for of_turns in by_lane.values()]
         return least[0] if len(set(least)) == 1 else float(np.mean(least))
-
-    def _spent_s(self, snapshot: Snapshot) -> Floats:
-        assert snapshot.movement_green_s is not None
-        return snapshot.movement_green_s[self._movements]
 
     def closed_movements(self, snapshot: Snapshot, green_share: Floats, unrestricted: Flags) -> Flags:
         """`green_share` is the part of the time that each gate is to be green from its next cycle on."""
-        self._owed_s -= np.where(self._unrestricted, self._owed_s, self._spent_s(snapshot))
-        if (due := snapshot.time_s >= (self._cycles + 1) * self._cycle_s).any():
+        assert snapshot.movement_green_s is not None
+        self._owed_s = np.where(self._unrestricted, 0, self._owed_s - snapshot.movement_green_s[self._movements])
+        due = snapshot.time_s >= (self._cycles + 1) * self._cycle_s
+        if due.any():
             self._cycles += due
             # Greens come in whole steps with a minimum, so what a turn ran over or short by is carried on.
             carried_s = np.clip(self._owed_s, -self._min_green_s, self._min_green_s)
             granted_s = green_share[self._gates] * self._cycle_s * self._turn_factor
             self._owed_s = np.where(due, carried_s + granted_s, self._owed_s)
             self._unrestricted = np.where(due, unrestricted[self._gates], self._unrestricted)
-        closed = np.zeros(self._movement_count, dtype=bool)
+        closed = np.zeros(len(snapshot.movement_green_s), dtype=bool)
         closed[self._movements] = ~self._unrestricted & (self._owed_s <= 0)
         return closed
-
-    def close(self, panel: Panel, closed: Flags) -> None:
-        panel.close_movements(closed)

@@ -1,18 +1,18 @@
 """What the feedback baselines share: an order of flow over each border, once a cycle, turned into greens."""
 
 from abc import abstractmethod
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
-from pc_rllib.control.card import FEEDBACK
+from pc_rllib.control.baselines.allowances import Allowances
 from pc_rllib.control.controller import Controller
-from pc_rllib.past import gating
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.attachment import Panel
 from pc_rllib.sim.snapshot import Flags, Floats, Integers, Snapshot
 
-METERING_SETTINGS = (*FEEDBACK, "cycle_s", "saturation_flow_veh_h")
+METERING_SETTINGS = ("cycle_s", "saturation_flow_veh_h")
 
 
 class Border(NamedTuple):
@@ -29,19 +29,23 @@ class Metering(Controller):
 
     def __init__(self, scenario: PreparedScenario, lowest_share: float) -> None:
         super().__init__(scenario)
-        cordon, gates = self.cordon, self.cordon.gates
-        self._allowances = gating.allowances(scenario)
+        cordon = self.cordon
+        gates = cordon.gates
+        self._allowances = Allowances(scenario)
         self._saturation = np.array([gate.inflow_lanes * self.control.saturation_flow_veh_h for gate in gates])
         self.capacity = np.floor(self._saturation * self._allowances.green_share).astype(np.int64)
         # Ordering less than gets in anyway would only wind up.
         lowest = np.maximum(self._saturation * self._allowances.forced_share, lowest_share * self.capacity)
         self.lowest = np.minimum(lowest, self.capacity).astype(np.int64)
         ends = [(move.leaves, move.enters) for move in cordon.movements]
-        sources = {leg: own[0] for leg, own in zip(cordon.movement_legs, ends, strict=True) if own[1] is not None}
-        gate_ends = [(sources[gate.leg], gate.region) for gate in gates]
+        legs = zip(cordon.movement_legs, cordon.movements, strict=True)
+        sources = {leg: move.leaves for leg, move in legs if move.flow == "inflow"}
+        gates_by_border = defaultdict(list)
+        for number, gate in enumerate(gates):
+            gates_by_border[sources[gate.leg], gate.region].append(number)
         self.borders = [
-            Border(*pair, np.flatnonzero([own == pair for own in gate_ends]), np.array([own == pair for own in ends]))
-            for pair in dict.fromkeys(gate_ends)
+            Border(*border, np.array(numbers), np.array([end == border for end in ends]))
+            for border, numbers in gates_by_border.items()
         ]
         self.cycle_s = scenario.cycle_s
         self._cycles = 0
@@ -57,12 +61,16 @@ class Metering(Controller):
 
     def split(self, snapshot: Snapshot, inflow_veh_h: float, gates: Integers) -> Floats:
         """Above each gate's lowest flow, by saturation flow. What a gate cannot pass goes to the others."""
-        lowest, saturation = self.lowest[gates], self._saturation[gates]
-        shares, room = np.zeros(len(gates)), self.capacity[gates] - lowest
-        left, saturation_left = inflow_veh_h - lowest.sum(), saturation.sum()
+        lowest = self.lowest[gates]
+        saturation = self._saturation[gates]
+        room = self.capacity[gates] - lowest
+        shares = np.zeros(len(gates))
+        flow_left = inflow_veh_h - lowest.sum()
+        saturation_left = saturation.sum()
         for gate in np.argsort(room / saturation):
-            shares[gate] = min(left * saturation[gate] / saturation_left, room[gate])
-            left, saturation_left = left - shares[gate], saturation_left - saturation[gate]
+            shares[gate] = min(flow_left * saturation[gate] / saturation_left, room[gate])
+            flow_left -= shares[gate]
+            saturation_left -= saturation[gate]
         return lowest + shares
 
     def closed_movements(self, snapshot: Snapshot) -> Flags:
@@ -73,8 +81,9 @@ class Metering(Controller):
             for inflow_veh_h, border in zip(self.inflows_veh_h, self.borders, strict=True):
                 self._shares[border.gates] = self.split(snapshot, inflow_veh_h, border.gates)
             self.unrestricted = self._shares >= self.capacity - 1e-6
-            self.ttts_before[:], self.admitted[:] = snapshot.region_ttts, 0
+            self.ttts_before[:] = snapshot.region_ttts
+            self.admitted[:] = 0
         return self._allowances.closed_movements(snapshot, self._shares / self._saturation, self.unrestricted)
 
     def act(self, panel: Panel) -> None:
-        self._allowances.close(panel, self.closed_movements(panel.snapshot))
+        panel.close_movements(self.closed_movements(panel.snapshot))

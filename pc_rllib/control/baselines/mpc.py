@@ -7,8 +7,8 @@ from pydantic import Field, field_validator
 
 from pc_rllib.control.baselines.metering import METERING_SETTINGS, Metering
 from pc_rllib.control.baselines.rolling_horizon import Model
-from pc_rllib.control.card import LOAD_FACTOR, Axis, Card
-from pc_rllib.inputs.settings import Settings
+from pc_rllib.control.card import LOAD_FACTOR, Axis, Gating, axis
+from pc_rllib.files.settings import Settings
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Share
 from pc_rllib.sim.snapshot import Flags, Floats, Snapshot
@@ -25,10 +25,14 @@ Curve = Annotated[
 
 
 class MpcSettings(Settings):
-    set_point: float | None = Field(default=None, gt=0)  # the MFDs are stretched, so that the critical TTT comes here
+    set_point: float | None = Field(default=None, gt=0)
+    """The MFDs are stretched so that the critical TTT comes at this load, in vehicle-seconds."""
     horizon_s: float = Field(default=900, ge=60, le=7200)
+    """How many seconds it plans ahead."""
     lowest_share: Share = 0
-    mfds: tuple[Curve, ...] = ()  # by region: points of TTT, and outflow in vehicles an hour. `calibrate` sets them.
+    """No gate is ordered less than this share of what it can pass."""
+    mfds: tuple[Curve, ...] = ()
+    """Each region's MFD as points of TTT and outflow in vehicles an hour, a usual shape until `calibrate` fits it."""
 
     @field_validator("mfds")
     @classmethod
@@ -41,52 +45,59 @@ class MpcSettings(Settings):
 class Mpc(Metering):
     """Demand is taken to go on as it has lately. Whatever the model misses counts as demand that no gate meters."""
 
-    section = "mpc"
-
-    def __init__(self, scenario: PreparedScenario) -> None:
-        self._settings: MpcSettings = getattr(scenario.settings.control, self.section)
+    def __init__(self, scenario: PreparedScenario, section: str) -> None:
+        self._settings: MpcSettings = getattr(scenario.settings.control, section)
         super().__init__(scenario, self._settings.lowest_share)
-        self._lowest, self._highest = (
-            np.array([own[border.gates].sum() / 3600 for border in self.borders])
-            for own in (self.lowest, self.capacity)
-        )
+        self._lowest = np.array([self.lowest[border.gates].sum() / 3600 for border in self.borders])
+        self._highest = np.array([self.capacity[border.gates].sum() / 3600 for border in self.borders])
         self._mfds = [self._mfd(region) for region in range(len(self.cordon.regions))]
         self._demands = np.zeros(len(self._mfds))
-        self._arrivals, self._waiting = np.zeros((2, len(self.borders)))
-        self._queues, self._looks = np.zeros(len(self.borders)), 0
+        self._arrivals = np.zeros(len(self.borders))
+        self._queues_before = np.zeros(len(self.borders))
+        self._queues_seen: list[list[Floats]] = []  # by step of this cycle, and border
 
     def _mfd(self, region: int) -> tuple[Floats, Floats]:
         """In vehicles, and vehicles a second."""
-        settings, critical_ttt = self._settings, max(self.scenario.critical_ttts[region], 1)
+        settings = self._settings
+        critical_ttt = max(self.scenario.critical_ttts[region], 1)
         if region < len(settings.mfds):
             ttts, outflows = np.transpose(settings.mfds[region]) / [[1], [3600]]
         else:
             top = _USUAL_TOP * self._highest @ [border.region == region for border in self.borders]
             ttts, outflows = np.transpose(_USUAL_MFD) * [[critical_ttt], [top]]
-        stretch = (
-            self.scenario.like_first_region(settings.set_point)[region] / critical_ttt if settings.set_point else 1
-        )
+        stretch = 1.0
+        if settings.set_point:
+            stretch = self.scenario.like_first_region(settings.set_point)[region] / critical_ttt
         return ttts * stretch / self.control.ttt_window_s, outflows
 
     def closed_movements(self, snapshot: Snapshot) -> Flags:
-        self._queues += [border.movements @ snapshot.movement_vehicles for border in self.borders]
-        self._looks += 1
+        self._queues_seen.append([border.movements @ snapshot.movement_vehicles for border in self.borders])
         return super().closed_movements(snapshot)
 
     def orders_veh_h(self, snapshot: Snapshot) -> list[float]:
-        window_s, cycle_s = self.control.ttt_window_s, self.cycle_s
-        loads, before = np.array(snapshot.region_ttts) / window_s, self.ttts_before / window_s
-        queues, self._queues, self._looks = self._queues / self._looks, 0 * self._queues, 0
-        self._arrivals += _MEMORY * (np.maximum(self.admitted + queues - self._waiting, 0) / cycle_s - self._arrivals)
-        outflows = np.array([np.interp(n, *mfd) for n, mfd in zip((loads + before) / 2, self._mfds, strict=True)])
-        metered = np.bincount([border.region for border in self.borders], self.admitted, len(loads))
-        self._demands += _MEMORY * ((loads - before - metered) / cycle_s + outflows - self._demands)
-        self._waiting, waiting, turning = queues, queues.copy(), np.zeros(len(queues))
-        for place, (source, *_) in enumerate(self.borders):
+        cycle_s = self.cycle_s
+        sources = [border.source for border in self.borders]
+        regions = [border.region for border in self.borders]
+        loads = np.array(snapshot.region_ttts) / self.control.ttt_window_s
+        loads_before = self.ttts_before / self.control.ttt_window_s
+        queues = np.mean(self._queues_seen, axis=0)
+        self._queues_seen = []
+
+        # Bring the estimates of demand up to date: at each border, and what enters each region unmetered.
+        arrived = np.maximum(self.admitted + queues - self._queues_before, 0)
+        self._arrivals += _MEMORY * (arrived / cycle_s - self._arrivals)
+        self._queues_before = queues
+        mean_loads = (loads + loads_before) / 2
+        outflows = np.array([np.interp(load, *mfd) for load, mfd in zip(mean_loads, self._mfds, strict=True)])
+        metered = np.bincount(regions, self.admitted, len(loads))
+        self._demands += _MEMORY * ((loads - loads_before - metered) / cycle_s + outflows - self._demands)
+
+        waiting = queues.copy()
+        turning = np.zeros(len(queues))
+        for place, source in enumerate(sources):
             if source is not None:
                 turning[place] = min(self._arrivals[place] / max(outflows[source], 1e-3), _MOST_TURNING)
                 waiting[place] = min(max(turning[place] * loads[source], queues[place]), loads[source])
-        sources, regions = [border.source for border in self.borders], [border.region for border in self.borders]
         model = Model(
             self._mfds, self._demands, sources, regions, self._lowest, self._highest, self._arrivals, turning, cycle_s
         )
@@ -94,23 +105,12 @@ class Mpc(Metering):
         return list(3600 * np.clip(flows, self._lowest, self._highest))
 
 
-def mpc_axes(scenario: PreparedScenario, section: str) -> list[Axis]:
-    key, settings = f"control.{section}", getattr(scenario.settings.control, section)
+def _axes(scenario: PreparedScenario, section: str) -> list[Axis]:
     return [
-        Axis(f"{key}.set_point", settings.set_point or scenario.critical_ttt or 1, LOAD_FACTOR, is_load=True),
-        Axis(f"{key}.lowest_share", settings.lowest_share or 0.3, 1.7, highest=1),
-        Axis(f"{key}.horizon_s", settings.horizon_s, 1.7, lowest=60, highest=7200),
+        axis(scenario, f"{section}.set_point", LOAD_FACTOR, if_unset=scenario.critical_ttt or 1, is_load=True),
+        axis(scenario, f"{section}.lowest_share", 1.7, if_unset=0.3),
+        axis(scenario, f"{section}.horizon_s", 1.7),
     ]
 
 
-CARDS = (
-    Card(
-        "mpc",
-        "Plans the flow through the gates over a rolling horizon, on each region's MFD.",
-        "#b03060",
-        Mpc,
-        MpcSettings,
-        reads=(*METERING_SETTINGS, "mpc"),
-        axes=lambda scenario: mpc_axes(scenario, "mpc"),
-    ),
-)
+MPC = Gating(kind=Mpc, settings=MpcSettings, reads=METERING_SETTINGS, axes=_axes)

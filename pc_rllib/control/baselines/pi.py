@@ -1,12 +1,14 @@
 """Proportional-integral control of the flow over each border, and two ways to split it over the gates."""
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import Field
 
 from pc_rllib.control.baselines.metering import METERING_SETTINGS, Metering
-from pc_rllib.control.card import GAIN_FACTOR, LOAD_FACTOR, Axis, Card
-from pc_rllib.inputs.settings import Settings
-from pc_rllib.past import keys
+from pc_rllib.control.card import GAIN_FACTOR, LOAD_FACTOR, Axis, Gating, axis
+from pc_rllib.files.settings import Settings
+from pc_rllib.scenario.network import JAM_SPACING_M
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Share
 from pc_rllib.sim.snapshot import Flags, Floats, Integers, Snapshot
@@ -14,14 +16,15 @@ from pc_rllib.sim.snapshot import Flags, Floats, Integers, Snapshot
 
 class Gains(Settings):
     kp: float = Field(default=2.0, ge=0, le=1e4)
+    """The proportional gain, in vehicles an hour for each vehicle-second by which the load has risen."""
     ki: float = Field(default=0.5, ge=0, le=1e4)
+    """The integral gain, in vehicles an hour for each vehicle-second by which the load is over the set point."""
     set_point: float | None = Field(default=None, ge=0)
+    """The load to hold, in vehicle-seconds, by default the critical TTT."""
     lowest_share: Share = 0
-    coupling: float = Field(default=0.5, ge=0, le=10)  # of the gains, for the overload of the region that a flow leaves
-
-    def set_points(self, scenario: PreparedScenario) -> list[float]:
-        """The TTT to hold in each region."""
-        return scenario.critical_ttts if self.set_point is None else scenario.like_first_region(self.set_point)
+    """No gate is ordered less than this share of what it can pass."""
+    coupling: float = Field(default=0.5, ge=0, le=10)
+    """Between two regions, the factor on the gains for the overload of the region that a flow leaves."""
 
 
 def pi_inflow(q_before: float, ttt: float, ttt_before: float, critical: float, gains: Gains) -> float:
@@ -45,17 +48,19 @@ def split_by_queues(total: int, upper: Integers, waiting: Floats, storage: Float
 class Pi(Metering):
     """With several regions, the multivariable regulator: each border answers to the loads on both of its sides."""
 
-    section = "pi"
-
-    def __init__(self, scenario: PreparedScenario) -> None:
-        self.gains: Gains = getattr(scenario.settings.control, self.section)
+    def __init__(self, scenario: PreparedScenario, section: str = "pi") -> None:
+        self.gains: Gains = getattr(scenario.settings.control, section)
         super().__init__(scenario, self.gains.lowest_share)
-        self._set_points = self.gains.set_points(scenario)
+        set_point = self.gains.set_point
+        self._set_points = scenario.critical_ttts if set_point is None else scenario.like_first_region(set_point)
 
     def _order_veh_h(self, place: int, ttts: tuple[float, ...]) -> float:
         source, region, gates, _ = self.borders[place]
-        ttt, ttt_before, q_before = ttts[region], self.ttts_before[region], self.inflows_veh_h[place]
-        critical, ceiling = self._set_points[region], float(self.capacity[gates].sum())
+        ttt = ttts[region]
+        ttt_before = self.ttts_before[region]
+        q_before = self.inflows_veh_h[place]
+        critical = self._set_points[region]
+        ceiling = float(self.capacity[gates].sum())
         if self.unrestricted[gates].all():
             if ttt <= critical:
                 return ceiling
@@ -67,7 +72,8 @@ class Pi(Metering):
             theirs = self._set_points[source]
             loads = max(ttts[source], theirs), max(self.ttts_before[source], theirs)
             change -= self.gains.coupling * pi_inflow(0, *loads, theirs, self.gains)
-        share = ceiling / max(sum(self.capacity[own.gates].sum() for own in self.borders if own.region == region), 1)
+        into_region = sum(self.capacity[border.gates].sum() for border in self.borders if border.region == region)
+        share = ceiling / max(into_region, 1)
         return float(np.clip(q_before + share * change, self.lowest[gates].sum(), ceiling))
 
     def orders_veh_h(self, snapshot: Snapshot) -> list[float]:
@@ -77,14 +83,11 @@ class Pi(Metering):
 class PiQueue(Pi):
     """The same total, split so that the gates' queues fill their storage evenly."""
 
-    section = "pi_queue"
-    _SPACING_M = 7.5
-
-    def __init__(self, scenario: PreparedScenario) -> None:
-        super().__init__(scenario)
+    def __init__(self, scenario: PreparedScenario, section: str = "pi_queue") -> None:
+        super().__init__(scenario, section)
         self._legs = [gate.leg for gate in self.cordon.gates]
         grid = scenario.settings.grid
-        spacing_m = grid.vehicle_length_m + grid.vehicle_gap_m if grid else self._SPACING_M
+        spacing_m = grid.vehicle_length_m + grid.vehicle_gap_m if grid else JAM_SPACING_M
         self._storage = np.array([self.cordon.legs[leg].approach.lane_m / spacing_m for leg in self._legs])
         self._arrivals = np.zeros(len(self._legs))
 
@@ -92,8 +95,10 @@ class PiQueue(Pi):
         """The last cycle's arrivals stand for the next one's."""
         waiting = (snapshot.leg_vehicles[self._legs] + self._arrivals)[gates]
         self._arrivals[gates] = 0
-        cycle_h, lowest = self.cycle_s / 3600, self.lowest[gates]
-        total, room = round(inflow_veh_h) - lowest.sum(), self.capacity[gates] - lowest
+        cycle_h = self.cycle_s / 3600
+        lowest = self.lowest[gates]
+        total = round(inflow_veh_h) - lowest.sum()
+        room = self.capacity[gates] - lowest
         more = split_by_queues(total, room, waiting - cycle_h * lowest, self._storage[gates], cycle_h)
         return (lowest + more).astype(float)
 
@@ -102,37 +107,19 @@ class PiQueue(Pi):
         return super().closed_movements(snapshot)
 
 
-def gain_axes(scenario: PreparedScenario, section: str) -> list[Axis]:
-    """Each starts from the scenario's own value, or from above 0."""
-    key, gains = f"control.{section}", getattr(scenario.settings.control, section)
+def _axes(scenario: PreparedScenario, section: str) -> list[Axis]:
     axes = [
-        Axis(f"{key}.kp", gains.kp or 0.1, GAIN_FACTOR, highest=1e4),
-        Axis(f"{key}.ki", gains.ki or 0.1, GAIN_FACTOR, highest=1e4),
-        Axis(f"{key}.set_point", gains.set_points(scenario)[0] or 1, LOAD_FACTOR, is_load=True),
+        axis(scenario, f"{section}.kp", GAIN_FACTOR, if_unset=0.1),
+        axis(scenario, f"{section}.ki", GAIN_FACTOR, if_unset=0.1),
+        axis(scenario, f"{section}.set_point", LOAD_FACTOR, if_unset=scenario.critical_ttt or 1, is_load=True),
     ]
     # A grid's gates are long and block nobody. A city's spill back over other junctions if they close fully.
-    if keys.takes_later_trials(scenario.settings) and (scenario.settings.grid is None or gains.lowest_share):
-        axes.append(Axis(f"{key}.lowest_share", gains.lowest_share or 0.3, 1.7, highest=1))
-    return axes + [Axis(f"{key}.coupling", gains.coupling or 0.1, 2, highest=10)] * (len(scenario.network.regions) > 1)
+    if scenario.settings.grid is None or getattr(scenario.settings.control, section).lowest_share:
+        axes.append(axis(scenario, f"{section}.lowest_share", 1.7, if_unset=0.3))
+    if len(scenario.network.regions) > 1:
+        axes.append(axis(scenario, f"{section}.coupling", 2, if_unset=0.1))
+    return axes
 
 
-CARDS = (
-    Card(
-        "pi",
-        "Feedback sets the total inflow each cycle, split by the gates' saturation flows.",
-        "#0072b2",
-        Pi,
-        Gains,
-        reads=(*METERING_SETTINGS, "pi"),
-        axes=lambda scenario: gain_axes(scenario, "pi"),
-    ),
-    Card(
-        "pi-queue",
-        "The same feedback, split so that the gates' queues stay even.",
-        "#6a3d9a",
-        PiQueue,
-        Gains,
-        reads=(*METERING_SETTINGS, "pi_queue"),
-        axes=lambda scenario: gain_axes(scenario, "pi_queue"),
-    ),
-)
+PI = Gating(kind=Pi, settings=Gains, reads=METERING_SETTINGS, axes=_axes)
+PI_QUEUE = replace(PI, kind=PiQueue)

@@ -3,13 +3,14 @@
 from pydantic import Field
 
 from pc_rllib.control.baselines.simple import Fixed
-from pc_rllib.control.card import Axis, Card
-from pc_rllib.inputs.settings import Settings
-from pc_rllib.scenario.signals.retiming import retimed_programs
+from pc_rllib.control.card import Rule, axis
+from pc_rllib.files.settings import Settings
+from pc_rllib.scenario.signals.retiming import retimed_programs, retiming
 
 
 class RetimedSettings(Settings):
-    cycle_factor: float = Field(default=1, ge=0.3, le=3)  # on the common cycle that Webster's formula gives
+    cycle_factor: float = Field(default=1, ge=0.3, le=3)
+    """A factor on the common cycle that Webster's formula gives."""
 
 
 class Retimed(Fixed):
@@ -17,17 +18,16 @@ class Retimed(Fixed):
         programs = retimed_programs(self.scenario, self.control.retimed.cycle_factor)
         return {signal.id: [programs[signal.id]] for signal in self.cordon.signals if signal.id in programs}
 
+    def notices(self) -> list[str]:
+        return list(retiming(self.scenario, self.control.retimed.cycle_factor).notices)
 
-CARDS = (
-    Card(
-        "retimed",
-        "The fixed plans, with new splits, a common cycle and offsets from SUMO's own tools.",
-        "#7f6a00",
-        Retimed,
-        RetimedSettings,
-        reads=("retimed",),
-        axes=lambda scenario: [
-            Axis("control.retimed.cycle_factor", scenario.settings.control.retimed.cycle_factor, 1.25, 0.3, 3)
-        ],
-    ),
+
+RETIMED = Rule(
+    name="retimed",
+    in_words="a retimed fixed plan",
+    equipment="no detector",
+    detection="None.",
+    kind=Retimed,
+    settings=RetimedSettings,
+    axes=lambda scenario, _: [axis(scenario, "retimed.cycle_factor", 1.25)],
 )

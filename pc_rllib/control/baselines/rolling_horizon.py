@@ -35,20 +35,22 @@ class Model:
         `waiting` is each border's queue, or for one between regions, its source's vehicles that are bound for it.
         `shares` is by plan, step and border, from 0 for the lowest flow to 1 for all that can pass.
         """
-        leaves, enters = (
-            np.array([[own == region for region in range(len(loads))] for own in ends], dtype=float)
-            for ends in (self.sources, self.regions)
-        )
+        leaves = np.equal.outer(np.array(self.sources), range(len(loads))).astype(float)  # by border and region
+        enters = np.equal.outer(self.regions, range(len(loads))).astype(float)
         is_outer = leaves.sum(1) == 0
-        loads, waiting = np.tile(loads, (len(shares), 1)), np.tile(waiting, (len(shares), 1))
-        total, flows = np.zeros(len(shares)), []
+        loads = np.tile(loads, (len(shares), 1))
+        waiting = np.tile(waiting, (len(shares), 1))
+        total = np.zeros(len(shares))
+        flows = []
         for share in shares.swapaxes(0, 1):
-            outflow = np.stack([np.interp(own, *mfd) for own, mfd in zip(loads.T, self.mfds, strict=True)], axis=1)
+            outflow = np.stack([np.interp(load, *mfd) for load, mfd in zip(loads.T, self.mfds, strict=True)], axis=1)
             rate = np.minimum(outflow / np.maximum(loads, 1e-6), 1 / self.step_s)  # for each vehicle
             ready = np.where(is_outer, waiting / self.step_s + self.arrivals, waiting * (rate @ leaves.T))
-            lowest, highest = np.minimum(ready, self.lowest), np.minimum(ready, self.highest)
-            flows.append(crossing := lowest + share * (highest - lowest))
-            finishing, inflow = rate * np.maximum(loads - waiting @ leaves, 0), crossing @ enters + self.demands
+            lowest = np.minimum(ready, self.lowest)
+            crossing = lowest + share * (np.minimum(ready, self.highest) - lowest)
+            flows.append(crossing)
+            finishing = rate * np.maximum(loads - waiting @ leaves, 0)
+            inflow = crossing @ enters + self.demands
             joining = np.where(is_outer, self.arrivals, self.turning * (inflow @ leaves.T))
             waiting = np.maximum(waiting + self.step_s * (joining - crossing), 0)
             loads = np.maximum(loads + self.step_s * (inflow - finishing - crossing @ leaves), 0)
@@ -60,7 +62,8 @@ class Model:
         from scipy.optimize import minimize
 
         moves = min(_MOVES, steps)
-        held, size = np.minimum(np.arange(steps), moves - 1), moves * len(waiting)
+        held = np.minimum(np.arange(steps), moves - 1)  # the move of each step
+        size = moves * len(waiting)
 
         def played(plans: Floats) -> tuple[Floats, Floats]:
             return self.play(loads, waiting, plans.reshape(len(plans), moves, -1)[:, held])

@@ -1,10 +1,10 @@
-"""The two controllers with no state."""
+"""The simplest rule, and the simplest meter."""
 
 from pydantic import Field
 
-from pc_rllib.control.card import FEEDBACK, LOAD_FACTOR, Axis, Card
+from pc_rllib.control.card import LOAD_FACTOR, Axis, Gating, Rule, axis
 from pc_rllib.control.controller import Controller, GateController
-from pc_rllib.inputs.settings import Settings
+from pc_rllib.files.settings import Settings
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.attachment import Panel
 from pc_rllib.sim.snapshot import Detection, Snapshot
@@ -24,33 +24,26 @@ class Fixed(Controller):
 
 class BangBangSettings(Settings):
     threshold: float | None = Field(default=None, ge=0)
-
-
-def _thresholds(scenario: PreparedScenario) -> list[float]:
-    given = scenario.settings.control.bang_bang.threshold
-    usual = [_THRESHOLD_OVER_CRITICAL * ttt for ttt in scenario.critical_ttts]
-    return usual if given is None else scenario.like_first_region(given)
+    """The load in vehicle-seconds above which every gate closes, by default 20/17 of the critical TTT."""
 
 
 class BangBang(GateController):
     """Every gate of a region closed while its TTT exceeds a threshold."""
 
+    def __init__(self, scenario: PreparedScenario, section: str = "bang_bang") -> None:
+        super().__init__(scenario)
+        threshold = getattr(self.control, section).threshold
+        usual = [_THRESHOLD_OVER_CRITICAL * ttt for ttt in scenario.critical_ttts]
+        self._thresholds = usual if threshold is None else scenario.like_first_region(threshold)
+
     def closed_gates(self, snapshot: Snapshot) -> list[bool]:
-        thresholds = _thresholds(self.scenario)
-        return [snapshot.region_ttts[gate.region] > thresholds[gate.region] for gate in self.cordon.gates]
+        return [snapshot.region_ttts[gate.region] > self._thresholds[gate.region] for gate in self.cordon.gates]
 
 
-CARDS = (
-    Card("fixed", "The network's own signal programs.", "#444444", Fixed),
-    Card(
-        "bang-bang",
-        "The own programs, with every gate closed while the load is over a threshold.",
-        "#56b4e9",
-        BangBang,
-        BangBangSettings,
-        reads=(*FEEDBACK, "bang_bang"),
-        axes=lambda scenario: [
-            Axis("control.bang_bang.threshold", _thresholds(scenario)[0] or 1, LOAD_FACTOR, is_load=True)
-        ],
-    ),
-)
+def _axes(scenario: PreparedScenario, section: str) -> list[Axis]:
+    usual = _THRESHOLD_OVER_CRITICAL * scenario.critical_ttt
+    return [axis(scenario, f"{section}.threshold", LOAD_FACTOR, if_unset=usual or 1, is_load=True)]
+
+
+FIXED = Rule(name="fixed", in_words="its present program", equipment="nothing", kind=Fixed)
+BANG_BANG = Gating(kind=BangBang, settings=BangBangSettings, axes=_axes)

@@ -9,9 +9,9 @@ import numpy as np
 import safetensors.numpy
 
 from pc_rllib.errors import InputError
-from pc_rllib.policy.file import Arrays
+from pc_rllib.files.storage import Folder
+from pc_rllib.policy.file import Arrays, flat_weights
 from pc_rllib.progress import warn
-from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
 _KEPT = 2
@@ -26,11 +26,16 @@ class Checkpoint:
 
     @property
     def last_weights(self) -> dict[str, Arrays]:
-        weights: dict[str, Arrays] = {}
-        for path, array in self.arrays.items():
-            if online := re.fullmatch(r"learner/([^/]+)/networks/online\.(.+)", path):
-                weights.setdefault(online[1], {})[online[2]] = array
-        return weights
+        return _weights(self.arrays, r"learner/([^/]+)/networks/online\.(.+)")
+
+
+def _weights(arrays: Arrays, pattern: str) -> dict[str, Arrays]:
+    """The pattern's groups are the network's name and the layer's."""
+    weights: dict[str, Arrays] = {}
+    for path, array in arrays.items():
+        if match := re.fullmatch(pattern, path):
+            weights.setdefault(match[1], {})[match[2]] = array
+    return weights
 
 
 def _names(folder: Folder) -> list[str]:
@@ -44,11 +49,10 @@ def save_checkpoint(out: Folder, checkpoint: Checkpoint) -> None:
         "best_episodes": checkpoint.best_episodes,
     }
     arrays = {key: np.require(array, requirements="C") for key, array in checkpoint.arrays.items()}
-    arrays |= {
-        f"best/{name}/{key}": array for name, layers in checkpoint.best_weights.items() for key, array in layers.items()
-    }
+    arrays |= flat_weights(checkpoint.best_weights, "best/")
     arrays["json"] = np.frombuffer(json.dumps(values).encode(), dtype=np.uint8)
-    folder, name = out / "checkpoints", f"episode-{checkpoint.progress['episodes']:06d}.safetensors"
+    folder = out / "checkpoints"
+    name = f"episode-{checkpoint.progress['episodes']:06d}.safetensors"
     folder.write(name, safetensors.numpy.save(arrays))
     for old in [other for other in _names(folder) if other <= name][:-_KEPT]:
         folder.delete(old)
@@ -66,11 +70,7 @@ def latest_checkpoint(out: Folder) -> Checkpoint | None:
             continue
         if values["format_version"] != FORMAT_VERSION:
             raise InputError(f"{folder / name}: format_version: {values['format_version']!r} needs a newer pc-rllib")
-        best: dict[str, Arrays] = {}
-        for path in [path for path in arrays if path.startswith("best/")]:
-            _, configuration, key = path.split("/")
-            best.setdefault(configuration, {})[key] = arrays.pop(path)
-        return Checkpoint(arrays, values["progress"], values["best_episodes"], best)
+        return Checkpoint(arrays, values["progress"], values["best_episodes"], _weights(arrays, "best/(.+)/(.+)"))
     if names:
         raise InputError(f"{folder}: every checkpoint is damaged; train again into another --out")
     return None

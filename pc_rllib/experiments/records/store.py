@@ -9,9 +9,9 @@ import pyarrow.parquet as pq
 
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode, describe, episode_key
+from pc_rllib.files.storage import Folder
 from pc_rllib.progress import warn
 from pc_rllib.sim.measures.totals import OF_REGIONS, Columns, EpisodeResult
-from pc_rllib.storage import Folder
 
 FORMAT_VERSION = 1
 TABLE = "episodes.parquet"
@@ -42,6 +42,8 @@ SCHEMA = pa.schema(
         *((name, pa.int64()) for name in ("discarded", "left_over", "ended_by_calibrators", "violations")),
         ("first_violation", pa.string()),
         *((name, pa.float64()) for name in (*DELAYS, "recovery_s")),
+        ("notices", pa.string()),
+        ("longest_walker_red_s", pa.float64()),
     ],
     _VERSION,
 )

@@ -16,8 +16,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from pc_rllib.experiments.records.store import DELAYS, MEASURES, Row
-from pc_rllib.inputs.settings import flatten
-from pc_rllib.storage import Folder
+from pc_rllib.files.settings import flatten
+from pc_rllib.files.storage import Folder
 
 Scalars = Mapping[int, Mapping[str, float]]  # by step, then by tag
 
@@ -36,22 +36,18 @@ def _write(folder: Folder, number: int, scalars: Scalars) -> None:
     folder.write(_file_name(number), buffer.getvalue())
 
 
-def _training_scalars(entry: Mapping[str, Any]) -> dict[str, float]:
-    scalars = {"epsilon": entry["epsilon"]}
-    if "reward" in entry:
-        scalars |= {"reward/total": entry["reward"], "episode/en_ttt": entry["en_ttt"]}
-    scalars |= flatten(entry.get("reward_parts", {}), "reward/") | flatten(entry.get("evaluation", {}), "evaluation/")
-    for policy, values in entry.get("learner", {}).items():
+def log_training(out: Folder, entries: list[dict[str, Any]], evaluation: Mapping[str, float]) -> None:
+    """One round's entries of the curve, and the evaluation that followed it, as Tune would be given it."""
+    by_episode = {}
+    for entry in entries:
+        scalars = by_episode[entry["episode"]] = {"epsilon": entry["epsilon"]}
+        if "reward" in entry:
+            scalars |= {"reward/total": entry["reward"], "episode/en_ttt": entry["en_ttt"]}
+            scalars |= flatten(entry["reward_parts"], "reward/")
+    scalars |= flatten(evaluation, "evaluation/")
+    for policy, values in entry["learner"].items():
         scalars |= {f"{name}/{policy}": value for name, value in values.items()}
-    return scalars
-
-
-def log_training(out: Folder, entries: list[dict[str, Any]]) -> None:
-    _write(
-        out / "tensorboard" / "training",
-        entries[-1]["episode"],
-        {e["episode"]: _training_scalars(e) for e in entries},
-    )
+    _write(out / "tensorboard" / "training", entry["episode"], by_episode)
 
 
 def forget_training_after(out: Folder, episode: int) -> None:

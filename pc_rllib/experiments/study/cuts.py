@@ -41,9 +41,11 @@ class StreetGraph:
         for node in nodes:
             groups[joined["node", node.getID()]].append(node)
         self.junctions = list(groups.values())
-        place = {node: number for number, own in enumerate(self.junctions) for node in own}
+        place = {node: number for number, junction in enumerate(self.junctions) for node in junction}
         self._congestion, self._space, self._starting = np.zeros((3, len(groups)))
-        self._flows, self._leaks, self._streets = Counter[tuple[int, int]](), Counter[tuple[int, int]](), nx.Graph()
+        self._flows = Counter[tuple[int, int]]()  # trips, by a street's two ends
+        self._leaks = Counter[tuple[int, int]]()  # those of them that no signal meters
+        self._streets = nx.Graph()
         for edge in edges:
             start, end = place[edge.getFromNode()], place[edge.getToNode()]
             self._streets.add_edge(start, end)
@@ -52,15 +54,14 @@ class StreetGraph:
             for following, links in roads.successors(edge).items():
                 trips = watched.turns[edge.getID(), following.getID()]
                 self._flows[start, end] += trips
-                self._leaks[start, end] += 0 if roads.signal_of(links) else trips
+                if not roads.signal_of(links):
+                    self._leaks[start, end] += trips
                 is_used |= trips > 0
-            for values, amount in (
-                (self._congestion, watched.lost_s.get(edge.getID(), 0)),
-                (self._space, is_used * edge.getLength() * len(roads.car_lanes(edge))),
-            ):
-                np.add.at(values, [start, end], amount / 2)
+            np.add.at(self._congestion, [start, end], watched.lost_s.get(edge.getID(), 0) / 2)
+            if is_used:
+                np.add.at(self._space, [start, end], edge.getLength() * len(roads.car_lanes(edge)) / 2)
         self._trips = watched.departures.total()
-        self._positions = np.array([own[0].getCoord() for own in self.junctions])
+        self._positions = np.array([junction[0].getCoord() for junction in self.junctions])
 
     def _smoothed_congestion(self) -> np.ndarray:
         """Half of each junction's goes to the road space around it, so that hot spots join up."""
@@ -73,14 +74,13 @@ class StreetGraph:
         graph = nx.DiGraph()
         graph.add_nodes_from((_INSIDE, _OUTSIDE))
         for number, gain in enumerate(gains - leak_price * self._starting / self._trips):
-            graph.add_edge(
-                *((_INSIDE, number) if gain > 0 else (number, _OUTSIDE)), capacity=round(abs(gain) * _WHOLE) + 1
-            )
+            ends = (_INSIDE, number) if gain > 0 else (number, _OUTSIDE)
+            graph.add_edge(*ends, capacity=round(abs(gain) * _WHOLE) + 1)
         for (start, end), trips in self._flows.items():
             price = (leak_price * self._leaks[start, end] + _BOUNDARY_PRICE * trips) / self._trips
             if start != end:  # it is paid when the end is inside and the start is not
                 graph.add_edge(end, start, capacity=round(price * _WHOLE))
-        inside = nx.minimum_cut(graph, _INSIDE, _OUTSIDE, flow_func=nx.flow.boykov_kolmogorov)[1][0]
+        _, (inside, _) = nx.minimum_cut(graph, _INSIDE, _OUTSIDE, flow_func=nx.flow.boykov_kolmogorov)
         return set(inside) - {_INSIDE}
 
     def _filled(self, piece: set[int]) -> set[int]:
@@ -91,11 +91,14 @@ class StreetGraph:
 
     def candidates(self) -> Iterator[set[Node]]:
         """Connected regions, each once."""
-        congestion, space, seen = self._smoothed_congestion(), self._space / max(self._space.sum(), 1), []
+        congestion = self._smoothed_congestion()
+        space = self._space / max(self._space.sum(), 1)
+        seen = []
         for space_price, leak_price in itertools.product(_SPACE_PRICES, _LEAK_PRICES):
             inside = self._cut(congestion - space_price * space, leak_price)
             pieces = nx.connected_components(self._streets.subgraph(inside))
-            for piece in sorted(pieces, key=lambda own: (-congestion[sorted(own)].sum(), min(own)))[:_MOST_PIECES]:
-                if (region := self._filled(piece)) not in seen:
+            worst_first = sorted(pieces, key=lambda piece: (-congestion[sorted(piece)].sum(), min(piece)))
+            for region in map(self._filled, worst_first[:_MOST_PIECES]):
+                if region not in seen:
                     seen.append(region)
                     yield {node for number in region for node in self.junctions[number]}

@@ -1,83 +1,78 @@
 """Plans that meter on top of a local one, and the demand from which they pay."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
+from pc_rllib.config.scenario_file import file_paths
 from pc_rllib.control.registry import cards
-from pc_rllib.experiments.calibration.loads import critical_ttts, fit_regions, raised_demand
-from pc_rllib.experiments.calibration.mfd import DEMAND_FACTORS, Mfd, earliest_starts, stalls
-from pc_rllib.experiments.calibration.search import three_digits
-from pc_rllib.experiments.records.store import Row, Store
-from pc_rllib.experiments.study.outcomes import standings
-from pc_rllib.experiments.study.plans import Plan
-from pc_rllib.inputs.seeds import FIRST_TUNING_SEED
+from pc_rllib.experiments.records.search_parts import MeteringThreshold
+from pc_rllib.experiments.search import loads
+from pc_rllib.experiments.search.candidate import Candidate, Traffic, distinct
+from pc_rllib.experiments.search.mfd import Mfd
+from pc_rllib.experiments.search.outcomes import saving_percent
+from pc_rllib.experiments.search.race import Budget, Racer
+from pc_rllib.experiments.search.tuning import three_digits
+from pc_rllib.experiments.study.scope import AGENTS, GATING, LOCAL_AGENTS, Scope
+from pc_rllib.files.seeds import FIRST_TUNING_SEED
 from pc_rllib.progress import say
 from pc_rllib.scenario.prepared import PreparedScenario
 
-_PAYS = 0.95  # of the delay with no metering
-
-Run = Callable[[Sequence[Plan], int, dict[str, Any]], list[Row]]  # plans, a seed and changes to the scenario
-
-
-def is_overloaded(mfds: Sequence[Mfd]) -> bool:
-    return stalls(mfds) or any(mfd.saturates for mfd in mfds)
+FIRST_SEED = FIRST_TUNING_SEED + 1  # the first look had the one before
+_PAYS = 1 / 0.95 - 1  # the lead of a plan that saves a twentieth
 
 
-def mfds_under(store: Store, rows: Sequence[Row], scenario: PreparedScenario) -> list[Mfd]:
-    episodes = [own for row in rows if (own := store.columns(row, "network"))]
-    return fit_regions(episodes, scenario) if episodes else []
-
-
-def metered_plans(local: Plan, mfds: Sequence[Mfd], scenario: PreparedScenario, free: frozenset[str]) -> list[Plan]:
-    """The likeliest first. Only the `free` signals may change."""
-    if not (cordon := sorted(scenario.network.cordon_ids & free)) or not is_overloaded(mfds):
-        return []
-    tops, starts = critical_ttts(mfds, scenario), earliest_starts(mfds)
-    agents = {signal: "marl" for signal, name in local.runs.items() if name == "marl-local"}
-    plans = [
-        Plan(
-            f"{local.name}, with agents that meter from {share:.0%} of the top",
-            {**local.runs, **agents, **dict.fromkeys(cordon, "marl")},
-            tops | {"control.start_share": three_digits(share), "control.ks": "auto", "control.penalty": "leg"},
-        )
-        for share in starts
-    ]
-    set_point = {"control.actuated_gating.set_point": three_digits(starts[0] * mfds[0].top_ttt)}
-    runs = {**local.runs, **dict.fromkeys(cordon, "actuated-gating")}
-    return [*plans, Plan(f"{local.name}, with feedback gating", runs, tops | set_point)]
-
-
-def unmetered(plan: Plan) -> Plan:
-    twins = {name: card.local_twin for name, card in cards().items()}
-    return Plan("the same with no metering", {signal: twins.get(name, name) for signal, name in plan.runs.items()})
-
-
-def _busier(scenario: PreparedScenario, factor: float) -> dict[str, Any]:
+def metered_plans(local: Candidate, mfds: Sequence[Mfd], scenario: PreparedScenario, scope: Scope) -> list[Candidate]:
+    """The likeliest first. There are none unless a region is overloaded."""
     settings = scenario.settings
-    surges = {f"events.{n}.surge": round(own.surge * factor) for n, own in enumerate(settings.events) if own.surge}
-    return surges or raised_demand(settings, factor)
+    cordon = scenario.network.cordon_ids & scope.free
+    if not cordon or not (loads.stalls(mfds) or any(mfd.saturates for mfd in mfds)):
+        return []
+    runs = {signal: AGENTS if rule == LOCAL_AGENTS else rule for signal, rule in local.runs.items()}
+    runs |= dict.fromkeys(cordon, AGENTS)
+    given_shares = settings.of_regions("start_share", len(mfds))
+    plans = []
+    for start in loads.penalty_starts(mfds, settings) if settings.control.penalty != "none" else ():
+        changes = {**local.settings, **start}
+        share = changes.pop(loads.START_SHARE)
+        for region, mfd in enumerate(mfds):
+            if given_shares[region] is None:  # the top may have moved, and the scenario's critical TTT stays
+                of_critical = share * mfd.top_ttt / max(scenario.critical_ttts[region], 1)
+                changes[settings.region_key(region, "start_share")] = three_digits(min(max(of_critical, 0.05), 100))
+        plans.append(scope.plan(f"{local.name}, with agents that meter", runs, changes, meters=True))
+    set_point = three_digits(loads.start_shares(mfds)[0] * mfds[0].top_ttt)
+    changes = {**local.settings, f"control.{cards()[GATING].section}.set_point": set_point}
+    runs = {**local.runs, **dict.fromkeys(cordon, GATING)}
+    return distinct([*plans, scope.plan(f"{local.name}, with feedback gating", runs, changes, meters=True)])
+
+
+def unmetered(plan: Candidate) -> Candidate:
+    twins = {signal: cards()[rule].local_twin for signal, rule in plan.runs.items()}
+    return Candidate.of_plan("the same with no metering", twins, plan.settings)
 
 
 def when_it_pays(
-    run: Run, store: Store, local: Plan, scenario: PreparedScenario, free: frozenset[str]
-) -> dict[str, Any]:
+    racer: Racer, local: Candidate, scenario: PreparedScenario, scope: Scope, budget: Budget, usual: Traffic
+) -> MeteringThreshold:
     """Raises the surges, or with none the demand, until metering saves a twentieth on two seeds or time runs out."""
-    found: dict[str, Any] = {"of": "surge" if any(event.surge for event in scenario.settings.events) else "demand"}
-    seeds = FIRST_TUNING_SEED + 1, FIRST_TUNING_SEED + 2
-    for factor in DEMAND_FACTORS[1:]:
-        if not (base := run([local], seeds[0], changes := _busier(scenario, factor))):
-            break
-        say(f"Would metering pay at {factor:g} times the {found['of']}?")
-        plans = metered_plans(local, mfds_under(store, base, scenario), scenario, free)[:2]
-        if len(rows := run(plans, seeds[0], changes)) < len(plans):
-            break
-        alone, *metered = standings([base, *([row] for row in rows)], base)
-        if metered and min(metered) < _PAYS * alone:
-            best = metered.index(min(metered))
-            if len(again := run([local, plans[best]], seeds[1], changes)) < 2:
+    # Another surge has the scenario read anew, which takes the regions from the user's own files.
+    has_own_regions = all(path.is_absolute() for key, path in file_paths(scenario.settings).items() if key != "policy")
+    has_surges = has_own_regions and any(event.surge for event in scenario.settings.events)
+    threshold = MeteringThreshold(of="surge" if has_surges else "demand")
+    for factor, heavier in loads.rising_demand(scenario.settings, has_surges):
+        traffic = Traffic({**usual.changes, **heavier}, usual.cost * factor**2)
+        (alone,) = racer.race([local], range(FIRST_SEED, FIRST_SEED + 1), budget, traffic)
+        say(f"Would metering pay at {factor:g} times the {threshold.of}?")
+        mfds = loads.mfds_under(racer.store, alone.rows, scenario)
+        challengers = metered_plans(local, mfds, scenario, scope)[:2]
+        for count in (1, 2):
+            results = racer.race([local, *challengers], range(FIRST_SEED, FIRST_SEED + count), budget, traffic)
+            leader = results[0]
+            (alone,) = (result for result in results if result.candidate == local)
+            if not all(result.rows for result in results) or len(leader.rows) < count:
+                return threshold
+            if not alone.is_behind(leader, _PAYS):
                 break
-            alone, ours = standings([[*base, again[0]], [rows[best], again[1]]], base)
-            if ours < _PAYS * alone:
-                return found | {"pays_from": factor, "saving_percent": 100 * (1 - ours / alone)}
-        found["not_up_to"] = factor
-    return found
+            challengers = [leader.candidate]
+        else:
+            return MeteringThreshold(threshold.of, factor, saving_percent(leader.rows, alone.rows), threshold.not_up_to)
+        threshold.not_up_to = factor
+    return threshold

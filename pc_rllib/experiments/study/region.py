@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from shapely import Geometry, MultiPoint
-from sumolib.net import Net
 from sumolib.net.edge import Edge
 
 from pc_rllib.errors import InputError
-from pc_rllib.experiments.calibration.mfd import is_loading, smoothed_points
+from pc_rllib.experiments.search.mfd import is_loading, smoothed_points
 from pc_rllib.experiments.study.cuts import StreetGraph
 from pc_rllib.scenario.city.region import links_among
 from pc_rllib.scenario.prepared import Loaded
@@ -66,33 +65,35 @@ def _clarity(ttt: np.ndarray, ttd: np.ndarray) -> float:
 
 
 def _judged(loaded: Loaded, edges: set[Edge], watched: Watched) -> Proposal:
-    net, links = loaded.net, frozenset(edge.getID() for edge in edges)
-    inflow, metered, signals, gates = sum(watched.departures[link] for link in links), 0, set[str](), set[str]()
+    links = frozenset(edge.getID() for edge in edges)
+    inflow = sum(watched.departures[link] for link in links)
+    metered = 0
+    gates = {}  # each one's signal
     for edge in edges:
         for feeder, connections in roads.feeders(edge).items():
-            if feeder not in edges:
-                trips, signal = watched.turns[feeder.getID(), edge.getID()], roads.signal_of(connections)
-                inflow += trips
-                if signal and loaded.logics[signal].phases:
-                    metered, signals, gates = metered + trips, signals | {signal}, gates | {feeder.getID()}
+            if feeder in edges:
+                continue
+            trips = watched.turns[feeder.getID(), edge.getID()]
+            inflow += trips
+            signal = roads.signal_of(connections)
+            if signal and loaded.logics[signal].phases:
+                metered += trips
+                gates[feeder.getID()] = signal
+    all_roads = [edge for edge in loaded.net.getEdges() if roads.is_road(edge)]
     hull = MultiPoint([point for edge in edges for point in edge.getShape()]).convex_hull
     vehicles, speeds = smoothed_points(watched.network(links), 1)
     lost_s = {link: seconds for link, seconds in watched.lost_s.items() if not link.startswith(":")}
     return Proposal(
         links,
         hull,
-        len(signals),
+        len(set(gates.values())),
         float(vehicles.max()),
-        delay=sum(lost_s.get(link, 0) for link in sorted(links | gates)) / max(sum(lost_s.values()), 1),
-        space=roads.lane_m(sorted(edges, key=Edge.getID)) / max(roads.lane_m(_roads(net)), 1),
+        delay=sum(lost_s.get(link, 0) for link in sorted(links.union(gates))) / max(sum(lost_s.values()), 1),
+        space=roads.lane_m(sorted(edges, key=Edge.getID)) / max(roads.lane_m(all_roads), 1),
         metered=metered / max(inflow, 1),
         roundness=4 * math.pi * hull.area / max(hull.length**2, 1),
         clarity=_clarity(vehicles[is_loading(vehicles)], speeds[is_loading(vehicles)]),
     )
-
-
-def _roads(net: Net) -> list[Edge]:
-    return [edge for edge in net.getEdges() if roads.is_road(edge)]
 
 
 def check_has_signals(loaded: Loaded, source: str) -> None:
@@ -102,21 +103,28 @@ def check_has_signals(loaded: Loaded, source: str) -> None:
 
 def _separate_centres(worthy: list[Proposal]) -> list[Proposal]:
     """The best set of congested regions that do not touch. `worthy` comes best first."""
-    centres, sets = [own for own in worthy if own.delay >= _LEAST_DELAY_OF_A_CENTRE], []
+    centres = [proposal for proposal in worthy if proposal.delay >= _LEAST_DELAY_OF_A_CENTRE]
+    sets = []
     for first in centres:
         chosen = [first]
         for other in centres:
-            chosen += [other] * all(other.hull.disjoint(own.hull) for own in chosen)
+            if all(other.hull.disjoint(centre.hull) for centre in chosen):
+                chosen.append(other)
         sets.append(chosen)
-    return max(sets, key=lambda chosen: sum(own.score for own in chosen), default=[])
+    return max(sets, key=_total_score, default=[])
+
+
+def _total_score(proposals: list[Proposal]) -> float:
+    return sum(proposal.score for proposal in proposals)
 
 
 def propose(loaded: Loaded, watched: Watched) -> dict[frozenset[str], str]:
     """Each region's links, and the reasons for it. There may be none."""
     regions = (links_among(loaded.net, junctions) for junctions in StreetGraph(loaded.net, watched).candidates())
     proposals = [_judged(loaded, edges, watched) for edges in regions if edges]
-    worthy = sorted((own for own in proposals if own.is_worth_a_cordon), key=lambda own: -own.score)
-    chosen, several = worthy[:1], _separate_centres(worthy)
-    if worthy and sum(own.score for own in several) > _SEVERAL_OVER_ONE * worthy[0].score:
-        chosen = several
-    return {own.links: own.reasons(len(proposals), len(chosen) == 1) for own in chosen}
+    worthy = [proposal for proposal in proposals if proposal.is_worth_a_cordon]
+    worthy.sort(key=lambda proposal: -proposal.score)
+    chosen = _separate_centres(worthy)
+    if _total_score(chosen) <= _SEVERAL_OVER_ONE * _total_score(worthy[:1]):
+        chosen = worthy[:1]
+    return {proposal.links: proposal.reasons(len(proposals), len(chosen) == 1) for proposal in chosen}

@@ -6,14 +6,16 @@ Signals differ in size, so an observation is one flat array that says its own:
 """
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pc_rllib.policy.inputs.by_leg import FULL_OCCUPANCY
 from pc_rllib.policy.inputs.jams import JamAges
 from pc_rllib.policy.inputs.mask import PhaseMask
-from pc_rllib.scenario.network import Movement, Network, Phase, Signal
+from pc_rllib.scenario.network import Movement, Network, Signal
 from pc_rllib.scenario.settings import Scenario, Timing
 from pc_rllib.sim.lights.changes import Changes
 from pc_rllib.sim.sensing.camera import room_in_sight
@@ -54,36 +56,35 @@ class Layout(NamedTuple):
 
     def unpack(self, values: NDArray[np.floating], starts: Integers) -> Unpacked:
         """The observations that begin at `starts` in `values`."""
-        movements, phases = values[starts].astype(np.int64), values[starts + 1].astype(np.int64)
-        lengths = (phases * len(self.phase), movements * len(self.movement), phases * movements)
-        firsts = starts + _HEADER + np.cumsum([0 * starts, *lengths[:-1]], axis=0)
-        phase_values, movement_values, lights = (
-            np.concatenate(
-                [values[first:end] for first, end in zip(own.tolist(), (own + length).tolist(), strict=True)]
-            )
-            for own, length in zip(firsts, lengths, strict=True)
-        )
+        movements = values[starts].astype(np.int64)  # how many each has
+        phases = values[starts + 1].astype(np.int64)
+        phase_starts = starts + _HEADER
+        movement_starts = phase_starts + phases * len(self.phase)
+        light_starts = movement_starts + movements * len(self.movement)
+
+        def between(firsts: Integers, ends: Integers) -> NDArray[np.float32]:
+            pieces = [values[first:end] for first, end in zip(firsts.tolist(), ends.tolist(), strict=True)]
+            return np.concatenate(pieces).astype(np.float32)
+
+        lights = between(light_starts, light_starts + phases * movements).astype(np.int64)
         owners = np.repeat(np.arange(len(starts)), phases)
-        pairs = movements[owners]
-        rows = _spans((np.cumsum(movements) - movements)[owners], pairs)
+        pairs = movements[owners]  # of each phase
+        first_rows = np.cumsum(movements) - movements
         return Unpacked(
-            movement_values.astype(np.float32).reshape(-1, len(self.movement)),
-            phase_values.astype(np.float32).reshape(-1, len(self.phase)),
+            between(movement_starts, light_starts).reshape(-1, len(self.movement)),
+            between(phase_starts, movement_starts).reshape(-1, len(self.phase)),
             owners,
-            _spans(0 * starts, phases),
-            rows * len(LIGHTS) + lights.astype(np.int64),
+            _spans(np.zeros_like(starts), phases),
+            _spans(first_rows[owners], pairs) * len(LIGHTS) + lights,
             np.cumsum(pairs) - pairs,
         )
 
 
-_FIXED_FEATURES = (
-    *("lanes", "left", "right", "shared_lanes", "leg_length", "leg_lanes", "receiver_length"),
-    *("inflow", "outflow", "joined", "receiver_lanes", "from_own_signal", "to_own_signal"),
-)
 UNMASKED = Layout(
     ("is_shown", "is_pc", "age", "change_time", "green_phases", "lanes"),
     (
-        *_FIXED_FEATURES,
+        *("lanes", "left", "right", "shared_lanes", "leg_length", "leg_lanes", "receiver_length"),
+        *("inflow", "outflow", "joined", "receiver_lanes", "from_own_signal", "to_own_signal"),
         *("near", "leading", "queue", "vehicles", "speed", "first_close", "first_early", "behind_first"),
         *("passed", "recent_flow", "usual_flow", "leg_occupancy", "leg_halted", "leg_queue"),
         *("receiver_occupancy", "receiver_halted", "receiver_blocked", "halted_inside"),
@@ -100,90 +101,92 @@ MASKED = Layout(
 )
 
 _LANES_SCALE = 12  # of the phase feature `lanes`
-_RECENT, _USUAL = 0.3, 0.03  # how much of each step goes into the two mean flows
-_FULL_OCCUPANCY = 2 / 3
+_RECENT = 0.3  # how much of each step goes into the recent flow
+_USUAL = 0.03  # and into the usual one
 _MOST = 4  # of any feature
 
 
 def light(movement: Movement, state: str) -> int:
-    enters, leaves = movement.enters_in(state), movement.leaves_in(state)
-    if enters and leaves:
-        return LIGHTS.index("protected" if movement.protected_in(state) else "permitted")
-    return LIGHTS.index("enters_only" if enters else "leaves_only" if leaves and movement.onward else "red")
+    if not movement.enters_in(state):
+        return LIGHTS.index("leaves_only" if movement.onward and movement.leaves_in(state) else "red")
+    if not movement.leaves_in(state):
+        return LIGHTS.index("enters_only")
+    return LIGHTS.index("protected" if movement.protected_in(state) else "permitted")
 
 
-def _fixed_values(signal: Signal) -> list[list[float]]:
+def _fixed_features(signal: Signal) -> Iterator[dict[str, float]]:
+    """For each of its movements, those that traffic does not change."""
     users = Counter(lane for move in signal.movements for lane in dict(move.connections))
     receiving = {link for move in signal.movements for link in move.receiver.links}
     approaching = {link for leg in signal.legs for link in leg.approach.links}
-    rows = []
     for move in signal.movements:
-        lanes, leg = dict(move.connections), signal.legs[move.leg].approach
-        rows.append(
-            [
-                len(lanes) / 2,
-                move.turn in "lLt",
-                move.turn in "rR",
-                sum(users[lane] > 1 for lane in lanes) / len(lanes),
-                min(leg.lane_m / leg.width / 300, 1.5),
-                leg.width / 3,
-                min(move.receiver.lane_m / move.receiver.width / 300, 1.5),
-                move.flow == "inflow",
-                move.flow == "outflow",
-                bool(move.onward),
-                move.receiver.width / 3,
-                leg.links[0] in receiving,
-                move.receiver.links[0] in approaching,
-            ]
-        )
-    return rows
+        lanes = dict(move.connections)
+        leg = signal.legs[move.leg].approach
+        yield {
+            "lanes": len(lanes) / 2,
+            "left": move.turn in "lLt",
+            "right": move.turn in "rR",
+            "shared_lanes": sum(users[lane] > 1 for lane in lanes) / len(lanes),
+            "leg_length": min(leg.lane_m / leg.width / 300, 1.5),
+            "leg_lanes": leg.width / 3,
+            "receiver_length": min(move.receiver.lane_m / move.receiver.width / 300, 1.5),
+            "inflow": move.flow == "inflow",
+            "outflow": move.flow == "outflow",
+            "joined": bool(move.onward),
+            "receiver_lanes": move.receiver.width / 3,
+            "from_own_signal": leg.links[0] in receiving,
+            "to_own_signal": move.receiver.links[0] in approaching,
+        }
 
 
 class MovementObserver:
     def __init__(self, network: Network, settings: Scenario, layout: Layout) -> None:
         timing = settings.signals
-        self._network, self._layout, self._steps_of_5_s = network, layout, timing.step_s / 5
-        self._mask = PhaseMask(network, timing.step_s) if "action_mask" in layout.phase else None
-        signals = network.signals
-        fixed = np.array([row for signal in signals for row in _fixed_values(signal)], dtype=float).T
-        self._fixed = dict(zip(_FIXED_FEATURES, fixed, strict=True))
         by_camera = settings.sensing == "camera"
-        self._fixed["by_camera"] = np.full(len(network.movements), float(by_camera))
+        self._network = network
+        self._layout = layout
+        self._steps_of_5_s = timing.step_s / 5
+        self._mask = PhaseMask(network, timing.step_s) if "action_mask" in layout.phase else None
+        rows = [row | {"by_camera": by_camera} for signal in network.signals for row in _fixed_features(signal)]
+        self._fixed = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[0]}
         self._legs = np.array(network.movement_legs)
         self._widths = np.array([leg.approach.width for leg in network.legs], dtype=float)
         self._receiver_room = np.array([move.receiver.room for move in network.movements])
         # To a camera, a leg is full once the queue reaches out of sight.
-        approaches = (leg.approach for leg in network.legs)
-        self._leg_room = np.array([room_in_sight(own) if by_camera else own.room for own in approaches])
-        self._lights = [
-            np.array([[light(move, phase.state) for move in signal.movements] for phase in signal.phases])
-            for signal in signals
-        ]
-        # For each signal and each phase that it may be showing: its observation, but for the traffic and the age.
-        self._blanks = [
-            self._blanks_of(signal, lights, timing) for signal, lights in zip(signals, self._lights, strict=True)
-        ]
-        self._recent, self._usual = np.zeros((2, len(network.movements)))
+        approaches = [leg.approach for leg in network.legs]
+        self._leg_room = np.array([room_in_sight(road) if by_camera else road.room for road in approaches])
+        self._lights = []  # for each signal, by phase and movement
+        self._blanks = []  # for each signal, by the phase that it shows
+        for signal in network.signals:
+            lights = np.array([[light(move, phase.state) for move in signal.movements] for phase in signal.phases])
+            self._lights.append(lights)
+            self._blanks.append(list(self._blank_observations(signal, lights, timing)))
+        self._recent = np.zeros(len(network.movements))
+        self._usual = np.zeros(len(network.movements))
         self._arrivals = np.zeros(len(network.legs))
-        self._jam_ages, self._steps = JamAges(self._leg_room), 0
+        self._jam_ages = JamAges(self._leg_room)
+        self._steps = 0
 
-    def _blanks_of(self, signal: Signal, lights: Integers, timing: Timing) -> list[NDArray[np.float32]]:
-        greens, lanes = sum(not phase.is_pc for phase in signal.phases), sum(leg.approach.width for leg in signal.legs)
-        changes, movements = Changes(signal, timing), np.zeros(len(signal.movements) * len(self._layout.movement))
-
-        def features(shown: Phase, phase: Phase) -> list[float]:
-            values = {
-                "is_shown": phase is shown,
-                "is_pc": phase.is_pc,
-                "change_time": changes.usual_s(shown.state, phase.state) / 10,
-                "green_phases": greens / 4,
-                "lanes": lanes / _LANES_SCALE,
-                "min_green": max(timing.min_green_s, signal.safety.minimums_s.get(phase.parent or phase.state, 0)) / 20,
-            }
-            return [values.get(name, 0) for name in self._layout.phase]
-
-        rows = (np.ravel([features(shown, phase) for phase in signal.phases]) for shown in signal.phases)
-        return [np.concatenate([lights.shape[::-1], own, movements, lights.ravel()], dtype=np.float32) for own in rows]
+    def _blank_observations(self, signal: Signal, lights: Integers, timing: Timing) -> Iterator[NDArray[np.float32]]:
+        """For each phase that the signal may be showing: its observation, but for the traffic, the age and the mask."""
+        changes = Changes(signal, timing)
+        greens = sum(not phase.is_pc for phase in signal.phases)
+        lanes = sum(leg.approach.width for leg in signal.legs)
+        header = len(signal.movements), len(signal.phases)
+        no_traffic = np.zeros(len(signal.movements) * len(self._layout.movement))
+        for shown in signal.phases:
+            phase_values = []
+            for phase in signal.phases:
+                values = {
+                    "is_shown": phase is shown,
+                    "is_pc": phase.is_pc,
+                    "change_time": changes.usual_s(shown.state, phase.state) / 10,
+                    "green_phases": greens / 4,
+                    "lanes": lanes / _LANES_SCALE,
+                    "min_green": signal.minimum_s(phase) / 20,
+                }
+                phase_values += [values.get(name, 0) for name in self._layout.phase]
+            yield np.concatenate([header, phase_values, no_traffic, lights.ravel()], dtype=np.float32)
 
     def _movement_values(self, snapshot: Snapshot) -> Floats:
         queues, fronts, legs = snapshot.queues, snapshot.fronts, self._legs
@@ -207,10 +210,10 @@ class MovementObserver:
             "passed": passed / 3,
             "recent_flow": self._recent / 2,
             "usual_flow": np.sqrt(self._usual),
-            "leg_occupancy": snapshot.leg_occupancy[legs] / _FULL_OCCUPANCY,
+            "leg_occupancy": snapshot.leg_occupancy[legs] / FULL_OCCUPANCY,
             "leg_halted": np.sqrt(snapshot.leg_halted / self._widths / 12)[legs],
             "leg_queue": np.minimum(queues.leg_queue / self._widths / 25, 2)[legs],
-            "receiver_occupancy": queues.downstream_occupancy / _FULL_OCCUPANCY,
+            "receiver_occupancy": queues.downstream_occupancy / FULL_OCCUPANCY,
             "receiver_halted": fronts.halted_ahead / self._receiver_room,
             "receiver_blocked": np.exp(-fronts.room_ahead_m / 30),
             "halted_inside": np.sqrt(fronts.halted_inside / 2),
@@ -232,21 +235,25 @@ class MovementObserver:
     def observe(self, snapshot: Snapshot, _: Floats, signals: list[int]) -> list[NDArray[np.float32]]:
         """Call it once a step, as it keeps the mean flows."""
         assert snapshot.fronts is not None
-        values, ages = self._movement_values(snapshot), np.minimum(snapshot.fronts.phase_s / 60, 1.5)
-        allowed, names, observations = self._mask(snapshot) if self._mask else None, self._layout.phase, []
+        values = self._movement_values(snapshot)
+        ages = np.minimum(snapshot.fronts.phase_s / 60, 1.5)
+        allowed = self._mask(snapshot) if self._mask else None
+        names = self._layout.phase
+        observations = []
         for number in signals:
             observation = self._blanks[number][snapshot.action[number]].copy()
-            own = values[self._network.movement_slices[number]].ravel()
-            start = _HEADER + len(self._lights[number]) * len(names)
-            observation[_HEADER + names.index("age") : start : len(names)] = ages[number]
+            phases_end = _HEADER + len(self._lights[number]) * len(names)
+            phases = observation[_HEADER:phases_end].reshape(-1, len(names))  # a view, with a row for each
+            phases[:, names.index("age")] = ages[number]
             if allowed is not None:
-                observation[_HEADER + len(names) - 1 : start : len(names)] = allowed[self._network.phase_slices[number]]
-            observation[start : start + len(own)] = own
+                phases[:, -1] = allowed[self._network.phase_slices[number]]
+            traffic = values[self._network.movement_slices[number]].ravel()
+            observation[phases_end : phases_end + len(traffic)] = traffic
             observations.append(observation)
         return observations
 
 
 def action_mask(observation: NDArray[np.float32]) -> NDArray[np.int8]:
     """Of an observation in the `MASKED` layout."""
-    width = len(MASKED.phase)
-    return observation[_HEADER + width - 1 : _HEADER + width * int(observation[1]) : width].astype(np.int8)
+    phases_end = _HEADER + int(observation[1]) * len(MASKED.phase)
+    return observation[_HEADER:phases_end].reshape(-1, len(MASKED.phase))[:, -1].astype(np.int8)

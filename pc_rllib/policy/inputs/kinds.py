@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.settings import validate
+from pc_rllib.files.settings import validate
 from pc_rllib.policy.inputs import by_leg, by_movement
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 from pc_rllib.scenario.network import Network, Signal
@@ -27,10 +27,10 @@ class Inputs:
 
     @property
     def detection(self) -> Detection:
-        queues = self.settings.reads_queues
+        queues = self.settings.leg_queues or self.settings.downstream or self.settings.stop_lines
         return Detection(turns=queues, queues=queues, stop_lines=self.settings.stop_lines)
 
-    def layout(self, signal: Signal) -> tuple[str, ...]:
+    def layout(self, signal: Any) -> tuple[str, ...]:
         return tuple(by_leg.layout(signal, self.settings))
 
     def size(self, signal: Signal) -> int:
@@ -73,11 +73,12 @@ class MovementInputs(Inputs):
         return {"action_mask": by_movement.action_mask(observation)} if self.settings.action_mask else {}
 
     def batch(self, observations: list[Observation]) -> Any:
-        return self.features.unpack(np.concatenate(observations), np.cumsum([0, *map(len, observations[:-1])]))
+        starts = np.cumsum([0, *map(len, observations[:-1])])
+        return self.features.unpack(np.concatenate(observations), starts)
 
 
 def inputs_of(network: NetworkSettings, observation: ObservationSettings) -> Inputs:
-    return (MovementInputs if network.kind == "general" else Inputs)(observation)
+    return MovementInputs(observation) if network.kind == "general" else Inputs(observation)
 
 
 def asked_inputs(observation: Mapping[str, Any] | str | None, source: str) -> Inputs:
@@ -86,6 +87,7 @@ def asked_inputs(observation: Mapping[str, Any] | str | None, source: str) -> In
         return MovementInputs(ObservationSettings(action_mask=True))
     if isinstance(observation, str):
         raise InputError(f"{source}: should be `{GENERAL}` or a mapping of a recipe's keys, not {observation[:60]!r}")
-    if (settings := validate(ObservationSettings, observation or {}, source)).action_mask:
+    settings = validate(ObservationSettings, observation or {}, source)
+    if settings.action_mask:
         raise InputError(f"{source}: action_mask: comes with the general policy's inputs, so ask for `{GENERAL}`")
     return Inputs(settings)

@@ -13,17 +13,18 @@ Layers = dict[str, tuple[int, int]]
 
 
 def layers_of(network: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> Layers:
-    hidden, dueling = network.hidden, network.dueling
-    if network.kind == "configuration":  # with `dueling`, one more output is the state's value
-        return {str(n): pair for n, pair in enumerate(itertools.pairwise([inputs, *hidden, actions + dueling]))}
+    """In the order in which their first weights are drawn."""
+    if network.kind == "configuration":
+        outputs = actions + 1 if network.dueling else actions  # the last is then the state's value
+        return {str(number): pair for number, pair in enumerate(itertools.pairwise([inputs, *network.hidden, outputs]))}
     features = MovementInputs(observation).features
-    sizes, phase = [len(features.movement), *hidden], _LIGHT_SIZE + len(features.phase)
-    return {f"movement{number}": pair for number, pair in enumerate(itertools.pairwise(sizes))} | {
-        "lights": (sizes[-1], len(LIGHTS) * _LIGHT_SIZE),
-        **({"worth0": (phase, _HEAD[0]), "worth1": (_HEAD[0], 1)} if dueling else {}),
-        "context": (phase, _HEAD[0]),
-        **({"shown": (phase, _HEAD[0])} if observation.action_mask else {}),
-        "phase0": (phase, _HEAD[0]),
-        "phase1": _HEAD,
-        "phase2": (_HEAD[1], 1),
-    }
+    sizes = [len(features.movement), *network.hidden]
+    from_phase = (_LIGHT_SIZE + len(features.phase), _HEAD[0])
+    layers = {f"movement{number}": pair for number, pair in enumerate(itertools.pairwise(sizes))}
+    layers["lights"] = (sizes[-1], len(LIGHTS) * _LIGHT_SIZE)
+    if network.dueling:
+        layers |= {"worth0": from_phase, "worth1": (_HEAD[0], 1)}
+    layers["context"] = from_phase
+    if observation.action_mask:
+        layers["shown"] = from_phase
+    return layers | {"phase0": from_phase, "phase1": _HEAD, "phase2": (_HEAD[1], 1)}

@@ -26,7 +26,8 @@ class QNetwork(nn.ModuleDict):
         shapes = layers_of(settings, observation, inputs, actions)
         super().__init__({name: nn.Linear(*shape) for name, shape in shapes.items()})
         self._observation = observation
-        self._settings, self._activation = settings, getattr(torch, settings.activation)
+        self._settings = settings
+        self._activation = getattr(torch, settings.activation)
 
     def _through(self, name: str, values: Tensor) -> Tensor:
         layer: Any = self[name]
@@ -37,7 +38,8 @@ class QNetwork(nn.ModuleDict):
         for number, name in enumerate(self):
             values = self._through(name, self._activation(values) if number else values)
         if self._settings.dueling:
-            return values[:, -1:] + values[:, :-1] - values[:, :-1].mean(1, keepdim=True)
+            advantages = values[:, :-1]
+            return values[:, -1:] + advantages - advantages.mean(1, keepdim=True)
         return values
 
     @torch.no_grad()
@@ -77,13 +79,17 @@ class MovementQNetwork(QNetwork):
         return torch.where(closes & (best_open > RULED_OUT), torch.minimum(q_values, best_open), q_values)
 
     def forward(self, observations: Unpacked | Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
-        observations, device, through = self._unpacked(observations), next(self.parameters()).device, self._through
-        movements, phases, owners, places, cells, starts = (torch.from_numpy(a).to(device) for a in observations)
+        through = self._through
+        device = next(self.parameters()).device
+        tables = (torch.from_numpy(table).to(device) for table in self._unpacked(observations))
+        movements, phases, owners, places, cells, starts = tables
+        counts = torch.bincount(owners).unsqueeze(1)  # of each signal's phases
 
         def sum_by_signal(values: Tensor) -> Tensor:
             return values.new_zeros(len(counts), values.shape[1]).index_add_(0, owners, values)
 
-        values, phases, counts = movements.to(dtype), phases.to(dtype), torch.bincount(owners).unsqueeze(1)
+        phases = phases.to(dtype)
+        values = movements.to(dtype)
         for number in range(len(self._settings.hidden)):
             values = self._activation(through(f"movement{number}", values))
         by_light = through("lights", values).view(len(values) * len(LIGHTS), -1)
@@ -91,12 +97,12 @@ class MovementQNetwork(QNetwork):
         # Without the mask it goes with a reward for each lane of the signal.
         lanes = 1 if self._observation.action_mask else phases[:, _LANES : _LANES + 1]
         sums = sums / (_MOVEMENTS_PER_LANES_FEATURE * lanes)
-        own = torch.cat([sums, phases], dim=1)
-        whole = sum_by_signal(own) / counts
+        by_phase = torch.cat([sums, phases], dim=1)
+        whole = sum_by_signal(by_phase) / counts
         context = through("context", whole)
         if "shown" in self:  # what a change would stop
-            context = context + through("shown", sum_by_signal(own * phases[:, [_IS_SHOWN]]))
-        hidden = self._activation(through("phase0", own) + context[owners])
+            context = context + through("shown", sum_by_signal(by_phase * phases[:, [_IS_SHOWN]]))
+        hidden = self._activation(through("phase0", by_phase) + context[owners])
         q_values = through("phase2", self._activation(through("phase1", hidden)))
         if self._settings.dueling:  # the state's value is large and the phases' differences small
             worth = through("worth1", self._activation(through("worth0", whole)))
@@ -108,7 +114,8 @@ class MovementQNetwork(QNetwork):
 
 
 def q_network(settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> QNetwork:
-    return (MovementQNetwork if settings.kind == "general" else QNetwork)(settings, observation, inputs, actions)
+    kind = MovementQNetwork if settings.kind == "general" else QNetwork
+    return kind(settings, observation, inputs, actions)
 
 
 def to_arrays(layers: nn.Module) -> Arrays:
@@ -123,8 +130,8 @@ def loaded_networks(policy: Policy) -> dict[str, QNetwork]:
     """By configuration."""
     networks = {}
     with torch.random.fork_rng():  # new layers draw numbers, and the caller may be counting on its own
-        for name, own in policy.description.configurations.items():
-            sizes = len(own.observation_layout), own.actions
+        for name, configuration in policy.description.configurations.items():
+            sizes = len(configuration.observation_layout), configuration.actions
             networks[name] = q_network(policy.description.network, policy.description.observation, *sizes)
             load_arrays(networks[name], policy.weights[name])
     return networks

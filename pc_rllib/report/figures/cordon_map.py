@@ -65,10 +65,10 @@ def draw_map(cordon_map: dict[str, Any]) -> Figure:
     if "lost_s" in links[0]:
         _draw_congestion(figure, axes, links)
     for kind, (label, colour, width) in _KINDS.items():
-        own = [link for link in links if link["kind"] == kind]
-        names = sorted({link.get("region", "") for link in own}) if kind == "protected" else [None] * bool(own)
+        of_kind = [link for link in links if link["kind"] == kind]
+        names = sorted({link.get("region", "") for link in of_kind})
         for name, shade in zip(names, itertools.cycle((colour, *_FURTHER_REGIONS))):
-            shapes = [link["shape"] for link in own if name in (None, link.get("region", ""))]
+            shapes = [link["shape"] for link in of_kind if link.get("region", "") == name]
             text = f"Region {name}" if name else label
             axes.add_collection(LineCollection(shapes, colors=shade, linewidths=width, label=text))
     positions = np.array([signal["position"] for signal in cordon_map["signals"]])

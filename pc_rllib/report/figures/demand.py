@@ -24,7 +24,7 @@ def demand_sweeps(comparisons: Sequence[Comparison]) -> dict[str, ByDemand]:
         for scale in (part for part in parts if part.startswith(_KEY)):
             rest = "; ".join(part for part in parts if part != scale)
             sweeps.setdefault(rest, {})[float(scale.removeprefix(_KEY))] = comparison
-    return {rest: dict(sorted(own.items())) for rest, own in sweeps.items() if len(own) > 1}
+    return {rest: dict(sorted(sweep.items())) for rest, sweep in sweeps.items() if len(sweep) > 1}
 
 
 def against_demand(sweeps: dict[str, ByDemand]) -> Figure:
@@ -47,7 +47,8 @@ def against_demand(sweeps: dict[str, ByDemand]) -> Figure:
                     locks, heights, "x", color=colour(controller), transform=axes.get_xaxis_transform(), clip_on=False
                 )
                 keys["Did not finish"] = Line2D([], [], marker="x", linestyle="", color="grey")
-        axes.set(xlabel=f"Demand (demand.scale){f', with {title}' * bool(title)}", ylabel="EN-TTT (10⁵ veh·s)", ylim=0)
+        case = f", with {title}" if title else ""
+        axes.set(xlabel=f"Demand (demand.scale){case}", ylabel="EN-TTT (10⁵ veh·s)", ylim=0)
         axes.set_xticks(list(sweep))
     labels = sorted(keys, key=lambda label: label in ("Not comparable", "Did not finish"))
     figure.legend([keys[label] for label in labels], labels, loc="outside lower center", ncols=3 * min(len(sweeps), 2))

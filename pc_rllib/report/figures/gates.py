@@ -1,5 +1,6 @@
 """Heat maps of what happens at each gate."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -20,23 +21,24 @@ def _height_in(traces: list[Traces]) -> float:
 
 def _name_gates(axes: Axes, traces: list[Traces]) -> None:
     names = traces[0].episodes[0].gate_names
-    every = -(-len(names) // _MOST_NAMED_GATES)
+    every = math.ceil(len(names) / _MOST_NAMED_GATES)
     axes.set_yticks(range(0, len(names), every), [name[:24] for name in names[::every]], size=7)
 
 
 def queues(traces: list[Traces]) -> Figure:
     figure, grid = panels(len(traces), 4, _height_in(traces), shared=True)
     means = [
-        padded_mean([e.by_gate("stopped_s") / e.by_gate("interval_s") for e in own.episodes], False) for own in traces
+        padded_mean([e.by_gate("stopped_s") / e.by_gate("interval_s") for e in trace.episodes], False)
+        for trace in traces
     ]
-    ends_min = [max(episode.network["time_s"][-1] for episode in own.episodes) / 60 for own in traces]
+    ends_min = [max(episode.network["time_s"][-1] for episode in trace.episodes) / 60 for trace in traces]
     highest = max(mean.max() for mean in means) or 1
-    for axes, own, mean, end_min in zip(grid, traces, means, ends_min, strict=True):
+    for axes, trace, mean, end_min in zip(grid, traces, means, ends_min, strict=True):
         extent = (0, end_min, mean.shape[1] - 0.5, -0.5)
         image = axes.imshow(
             mean.T, cmap="Reds", vmin=0, vmax=highest, aspect="auto", extent=extent, interpolation="nearest"
         )
-        axes.set_title(own.entry.label, color=own.colour)
+        axes.set_title(trace.entry.label, color=trace.colour)
     grid[0].set_xlim(0, max(ends_min))
     _name_gates(grid[0], traces)
     figure.supxlabel("Time (min)", size=9)
@@ -48,15 +50,15 @@ def queues(traces: list[Traces]) -> Figure:
 def _gate_by_controller(
     axes: Axes, traces: list[Traces], value: Callable[[Trace], Floats], label: str, colours: str
 ) -> None:
-    table = np.array([np.mean([value(episode) for episode in own.episodes], axis=0) for own in traces]).T
+    table = np.array([np.mean([value(episode) for episode in trace.episodes], axis=0) for trace in traces]).T
     image = axes.imshow(table, cmap=colours, vmin=0, vmax=table.max() or 1, aspect="auto")
     if len(table) <= _MOST_NAMED_GATES:
         for (gate, controller), number in np.ndenumerate(table):
             ink = "white" if number > 0.6 * table.max() else "black"
             axes.text(controller, gate, f"{number:.0f}", ha="center", va="center", size=6.5, color=ink)
-    axes.set_xticks(range(len(traces)), [own.entry.label for own in traces], rotation=30, ha="right")
-    for tick, own in zip(axes.get_xticklabels(), traces, strict=True):
-        tick.set_color(own.colour)
+    axes.set_xticks(range(len(traces)), [trace.entry.label for trace in traces], rotation=30, ha="right")
+    for tick, trace in zip(axes.get_xticklabels(), traces, strict=True):
+        tick.set_color(trace.colour)
     _name_gates(axes, traces)
     axes.set_ylabel("Gate")
     axes.figure.colorbar(image, ax=axes, label=label)

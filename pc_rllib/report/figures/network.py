@@ -9,36 +9,37 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from pc_rllib.experiments.calibration.mfd import Mfd, is_loading, moving_mean
-from pc_rllib.experiments.training.run import Curve
+from pc_rllib.experiments.search.mfd import Mfd, is_loading, moving_mean
+from pc_rllib.experiments.training import Curve
 from pc_rllib.report.figures.style import colour, panels
 from pc_rllib.report.figures.traces import Trace, Traces, padded_mean
 from pc_rllib.report.statistics.estimates import Comparison
 from pc_rllib.sim.measures.totals import of_region
 from pc_rllib.sim.snapshot import Floats
 
+_Column = tuple[str, float, str]  # of the rows, its scale and its label
 _Series = Callable[[Trace], tuple[Floats, Floats]]  # times and values
 
 
 def _by_seed(axes: Axes, comparison: Comparison, column: str, scale: float, label: str) -> None:
     for place, entry in enumerate(comparison.entries):
-        own = colour(entry.controller)
+        shade = colour(entry.controller)
         if mean := entry.mean(column):
             error = mean.half_width and mean.half_width / scale
-            axes.barh(place, mean.mean / scale, xerr=error, color=own, alpha=0.45, error_kw={"ecolor": own})
+            axes.barh(place, mean.mean / scale, xerr=error, color=shade, alpha=0.45, error_kw={"ecolor": shade})
         for completed, marker in ((True, "o"), (False, "x")):
             values = [
                 r[column] / scale
                 for r in entry.rows
                 if r[column] is not None and (r["status"] == "completed") == completed
             ]
-            axes.plot(values, [place] * len(values), marker, color=own, markersize=3.5 if completed else 6)
+            axes.plot(values, [place] * len(values), marker, color=shade, markersize=3.5 if completed else 6)
     axes.set_yticks(range(len(comparison.entries)), [entry.label for entry in comparison.entries])
     axes.set(xlabel=label, ylim=(len(comparison.entries) - 0.4, -0.6))
     axes.set_xlim(left=0)
 
 
-def _bars(comparison: Comparison, *columns: tuple[str, float, str]) -> Figure:
+def _bars(comparison: Comparison, *columns: _Column) -> Figure:
     figure, grid = panels(len(columns), len(columns), min(0.28 * len(comparison.entries) + 0.6, 30))
     for axes, column in zip(grid, columns, strict=True):
         _by_seed(axes, comparison, *column)
@@ -50,38 +51,42 @@ Regions = dict[str, float | None]  # each one's critical TTT, by its name
 
 
 def totals(comparison: Comparison) -> Figure:
-    inside = [("pn_ttt", 1e5, "PN-TTT (10⁵ veh·s)")] * comparison.has_region
-    delay = [("delay_s", 1, "Delay (s a trip)")] * bool(comparison.delays)
-    return _bars(comparison, *delay, ("en_ttt", 1e5, "EN-TTT (10⁵ veh·s)"), *inside)
+    columns: list[_Column] = [("delay_s", 1, "Delay (s a trip)")] if comparison.delays else []
+    columns.append(("en_ttt", 1e5, "EN-TTT (10⁵ veh·s)"))
+    if comparison.has_region:
+        columns.append(("pn_ttt", 1e5, "PN-TTT (10⁵ veh·s)"))
+    return _bars(comparison, *columns)
 
 
 def fairness(comparison: Comparison) -> Figure:
-    return _bars(
-        comparison,
-        *[("worst_gate_delay_s", 1, "Mean delay at the worst gate (s a vehicle)")] * comparison.has_region,
-        ("longest_red_s", 1, "Longest red that anyone waited at (s)"),
-    )
+    columns: list[_Column] = []
+    if comparison.has_region:
+        columns.append(("worst_gate_delay_s", 1, "Mean delay at the worst gate (s a vehicle)"))
+    columns.append(("longest_red_s", 1, "Longest wait at red (s)"))
+    if any(row.get("longest_walker_red_s") for entry in comparison.entries for row in entry.rows):
+        columns.append(("longest_walker_red_s", 1, "Longest for a walker (s)"))
+    return _bars(comparison, *columns)
 
 
 def mfds(traces: list[Traces], regions: Regions, window_s: float) -> Figure:
     figure, grid = panels(len(traces) * len(regions), 4, 2.4, shared=True)
     pairs = itertools.product(traces, enumerate(regions.items()))
-    for axes, (own, (place, (name, critical_ttt))) in zip(grid, pairs, strict=True):
-        for episode in own.episodes:
+    for axes, (trace, (place, (name, critical_ttt))) in zip(grid, pairs, strict=True):
+        for episode in trace.episodes:
             ttt, ttd = episode.mfd(window_s, place)
             loading = is_loading(ttt)
-            axes.scatter(ttt[loading] / 1e3, ttd[loading] / 1e3, s=9, color=own.colour, linewidths=0)
+            axes.scatter(ttt[loading] / 1e3, ttd[loading] / 1e3, s=9, color=trace.colour, linewidths=0)
             axes.scatter(
                 ttt[~loading] / 1e3,
                 ttd[~loading] / 1e3,
                 s=11,
                 facecolors="none",
-                edgecolors=own.colour,
+                edgecolors=trace.colour,
                 linewidths=0.6,
             )
         if critical_ttt:
             axes.axvline(critical_ttt / 1e3, color="grey", linestyle="--", linewidth=0.8)
-        axes.set_title(own.entry.label + f", {name}" * bool(name))
+        axes.set_title(f"{trace.entry.label}, {name}" if name else trace.entry.label)
     grid[0].set_xlim(left=0)
     grid[0].set_ylim(bottom=0)
     figure.supxlabel(f"PN-TTT in {window_s:g} s (10³ veh·s)", size=9)
@@ -130,26 +135,26 @@ def _draw_fit(axes: Axes, mfd: Mfd, window_s: float) -> None:
 
 
 def _lines(axes: Axes, traces: list[Traces], series: _Series, label: str, is_total: bool) -> None:
-    for own in traces:
-        finished = [series(episode) for episode in own.episodes if episode.completed]
+    for trace in traces:
+        finished = [series(episode) for episode in trace.episodes if episode.completed]
         if finished:
             time_s = max((times for times, _ in finished), key=len)
             axes.plot(
                 time_s / 60,
                 padded_mean([values for _, values in finished], is_total),
-                color=own.colour,
+                color=trace.colour,
                 linewidth=1.3,
             )
-        for time_s, values in (series(episode) for episode in own.episodes if not episode.completed):
-            axes.plot(time_s / 60, values, ":", color=own.colour, linewidth=1, marker="x", markevery=[-1])
+        for time_s, values in (series(episode) for episode in trace.episodes if not episode.completed):
+            axes.plot(time_s / 60, values, ":", color=trace.colour, linewidth=1, marker="x", markevery=[-1])
     axes.set(xlabel="Time (min)", ylabel=label)
 
 
 def _legend(figure: Figure, traces: list[Traces]) -> None:
-    keys = [Line2D([], [], color=own.colour) for own in traces]
+    keys = [Line2D([], [], color=trace.colour) for trace in traces]
     figure.legend(
         keys,
-        [own.entry.label for own in traces],
+        [trace.entry.label for trace in traces],
         loc="outside upper center",
         ncols=min(len(keys), 8 if figure.get_figwidth() > 8 else 4),
     )
@@ -160,8 +165,8 @@ def over_time(traces: list[Traces], regions: Regions, window_s: float) -> Figure
         return lambda episode: (episode.network["time_s"], episode.network[column] / scale)
 
     def load(place: int, episode: Trace) -> tuple[Floats, Floats]:
-        own = of_region(episode.network, place)
-        return own["time_s"], moving_mean(own["time_s"], own["ttt"]) / 1e3
+        network = of_region(episode.network, place)
+        return network["time_s"], moving_mean(network["time_s"], network["ttt"]) / 1e3
 
     def queue(episode: Trace) -> tuple[Floats, Floats]:
         time_s = episode.network["time_s"]
@@ -205,7 +210,7 @@ def link_spread(traces: list[Traces]) -> Figure:
 
 def rewards(curve: Curve) -> Figure:
     evaluated = [entry for entry in curve if "en_ttt" in entry.get("evaluation", {})]
-    figure, grid = panels(1 + bool(evaluated), 2, 2.8)
+    figure, grid = panels(2 if evaluated else 1, 2, 2.8)
     played = [entry for entry in curve if "reward" in entry]
     episodes = [entry["episode"] for entry in played]
     grid[0].plot(episodes, [entry["reward"] for entry in played], color="black", label="total")

@@ -1,11 +1,12 @@
 """A controller's stored time series, as arrays for drawing."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from pc_rllib.experiments.calibration.mfd import smoothed_points
 from pc_rllib.experiments.records.store import Store, series_of
+from pc_rllib.experiments.search.mfd import smoothed_points
 from pc_rllib.report.figures.style import colour
 from pc_rllib.report.statistics.estimates import Comparison, Entry, best
 from pc_rllib.sim.measures.totals import Columns, of_region
@@ -53,11 +54,12 @@ def read_traces(store: Store, comparison: Comparison) -> list[Traces]:
     found = []
     for controller in dict.fromkeys(entry.controller for entry in comparison.entries):
         variants = [entry for entry in comparison.entries if entry.controller == controller]
-        entry, episodes = best(variants, "en_ttt") or variants[0], []
+        entry = best(variants, "en_ttt") or variants[0]
+        episodes = []
         for row in [row for row in entry.rows if row["status"] != "failed"][:MOST_SEEDS]:
-            columns = [own for kind in series_of(row) if (own := store.columns(row, kind)) is not None]
-            if len(columns) == len(series_of(row)):
-                episodes.append(Trace(row["status"] == "completed", *columns))
+            series: list[Any] = [store.columns(row, kind) for kind in series_of(row)]
+            if all(series):
+                episodes.append(Trace(row["status"] == "completed", *series))
         if episodes:
             found.append(Traces(entry, episodes))
     return found

@@ -9,9 +9,9 @@ from importlib import resources
 from matplotlib.figure import Figure
 
 from pc_rllib.control.registry import cards
-from pc_rllib.experiments.calibration.mfd import Mfd
-from pc_rllib.experiments.study.outcomes import harms
-from pc_rllib.inputs.settings import flatten
+from pc_rllib.experiments.search.outcomes import harms
+from pc_rllib.files.settings import flatten
+from pc_rllib.files.storage import Folder
 from pc_rllib.report import tables
 from pc_rllib.report.figures import gates, network, plan
 from pc_rllib.report.figures.cordon_map import draw_map
@@ -23,7 +23,6 @@ from pc_rllib.report.page.templates import template
 from pc_rllib.report.results import REPORT_FILE, Results
 from pc_rllib.report.statistics.estimates import Comparison
 from pc_rllib.report.study.verdict import VERDICT_FILE
-from pc_rllib.storage import Folder
 
 _MOST_DRAWN_CASES = 6
 
@@ -133,7 +132,7 @@ def write_page(results: Results) -> Results:
             "verdict": tables.verdict(comparison, results.drains),
             "tables": tables.tables(results, comparison),
             "colours": [colour(entry.controller) for entry in comparison.entries],
-            "pictures": _pictures(folder, _drawings(results, comparison), f"_case{number}" * (number > 1))
+            "pictures": _pictures(folder, _drawings(results, comparison), f"_case{number}" if number > 1 else "")
             if number <= _MOST_DRAWN_CASES
             else [],
         }
@@ -142,9 +141,9 @@ def write_page(results: Results) -> Results:
     shared: dict[str, Callable[[], Figure]] = {}
     if results.map:
         shared["map"] = partial(draw_map, results.map)
-    if (study := results.study).get("mfds"):
-        mfds = {name: Mfd(**own) for name, own in study["mfds"].items()}
-        shared["fitted_mfd"] = partial(network.fitted_mfds, mfds, results.settings["control"]["ttt_window_s"])
+    look = results.record.study.look if results.record.study else None
+    if look and look.mfds:
+        shared["fitted_mfd"] = partial(network.fitted_mfds, look.mfds, results.settings["control"]["ttt_window_s"])
     if results.curve:
         shared["rewards"] = partial(network.rewards, results.curve)
     sweeps = dict(list(demand_sweeps(results.comparisons).items())[:_MOST_DRAWN_CASES])
@@ -163,7 +162,7 @@ def write_page(results: Results) -> Results:
         name=results.settings["name"],
         answer=answer,
         has_sheets=answer and answer["verdict"] == "use" and results.installed_controller == answer["controller"],
-        findings=study.get("findings", ()),
+        findings=look.findings if look else (),
         moving=moving,
         script=script,
         sections=sections,
@@ -181,7 +180,7 @@ def write_page(results: Results) -> Results:
             for name in controllers
         ],
         settings={key: value for key, value in flatten(results.settings).items() if value not in (None, {}, [])},
-        versions=results.run.get("versions", {}),
+        versions=results.record.versions,
     )
     if results.rows:
         results.store.write_table(results.rows)

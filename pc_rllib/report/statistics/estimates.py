@@ -5,6 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from pc_rllib.control.registry import baselines, cards
 from pc_rllib.experiments.records.store import Row
 from pc_rllib.scenario.settings import UNTOUCHED, is_about_control
 from pc_rllib.sim.measures.totals import OF_REGIONS
+from pc_rllib.sim.service import mean_of, ranking, score
 
 
 @dataclass(frozen=True)
@@ -39,28 +42,25 @@ MEASURES = (
 )
 
 
+def student(count: int, level: float = 0.95) -> float:
+    """An interval's half width over the standard error."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(count - 1, (1 + level) / 2))
+
+
 @dataclass(frozen=True)
 class Estimate:
     mean: float
     half_width: float | None  # of Student's 95% interval; None for a single value
     count: int
 
-    def half_width_at(self, level: float) -> float:
-        """Of the interval at another level."""
-        from scipy.special import stdtrit
-
-        if self.half_width is None:
-            return math.inf
-        return self.half_width * float(stdtrit(self.count - 1, (1 + level) / 2) / stdtrit(self.count - 1, 0.975))
-
 
 def estimate(values: Sequence[float]) -> Estimate | None:
-    from scipy.special import stdtrit
-
     if len(values) < 2:
         return Estimate(float(values[0]), None, 1) if values else None
     error = float(np.std(values, ddof=1)) / math.sqrt(len(values))
-    return Estimate(float(np.mean(values)), float(stdtrit(len(values) - 1, 0.975)) * error, len(values))
+    return Estimate(float(np.mean(values)), student(len(values)) * error, len(values))
 
 
 @dataclass(frozen=True)
@@ -73,12 +73,9 @@ class Entry:
 
     @property
     def label(self) -> str:
-        own = "; ".join(
-            part.removeprefix("control.")
-            for part in self.variant.split("; ")
-            if is_about_control(part.partition("=")[0])
-        )
-        return f"{self.controller} ({own})" if own else self.controller
+        parts = [part for part in self.variant.split("; ") if is_about_control(part.partition("=")[0])]
+        settings = "; ".join(part.removeprefix("control.") for part in parts)
+        return f"{self.controller} ({settings})" if settings else self.controller
 
     @property
     def unfinished(self) -> Counter[str]:
@@ -98,12 +95,10 @@ class Entry:
 
     def breaks_more_rules_than(self, other: "Entry") -> bool:
         """On the seeds that both ran, or else on average."""
-        ours, theirs = (
-            {r["seed"]: r.get("violations") or 0 for r in own.rows if r["status"] != "failed"} for own in (self, other)
-        )
-        if shared := ours.keys() & theirs.keys():
-            return bool(sum(ours[seed] - theirs[seed] for seed in shared) > 0)
-        return bool(ours and theirs and np.mean(list(ours.values())) > np.mean(list(theirs.values())))
+        ours, theirs = ({row["seed"]: row for row in each.rows if row["status"] != "failed"} for each in (self, other))
+        shared = ours.keys() & theirs.keys()
+        our_mean, their_mean = (mean_of([rows[s] for s in shared or rows], "violations") for rows in (ours, theirs))
+        return bool(theirs) and our_mean > their_mean
 
     def completed_mean(self, column: str) -> Estimate | None:
         return estimate(list(self.completed(column).values()))
@@ -115,6 +110,12 @@ class Entry:
         lower the mean, so there is none.
         """
         return None if self.unfinished else self.completed_mean(column)
+
+
+def measure_of(*entries: Entry) -> str:
+    """Delay, unless some episodes were stored before it was measured."""
+    rows = (row for entry in entries for row in entry.rows if row["status"] != "failed")
+    return "delay_s" if all(row.get("delay_s") is not None for row in rows) else "en_ttt"
 
 
 @dataclass(frozen=True)
@@ -137,17 +138,16 @@ def paired_difference(entry: Entry, baseline: Entry, column: str) -> Difference 
 
 
 def best(entries: Iterable[Entry], column: str) -> Entry | None:
-    """Finishing comes first, then the lowest mean on the seeds that all the best finishers share."""
-    candidates = [entry for entry in entries if entry.completed(column)]
-    if not candidates:
+    """By the score, with `column` as its measure. Those that finish as often as the leader meet on shared seeds."""
+    field = [entry for entry in entries if entry.completed(column)]
+    if not field:
         return None
-    shares = [entry.unfinished.total() / len(entry.rows) for entry in candidates]
-    finishers = [entry for entry, share in zip(candidates, shares, strict=True) if share == min(shares)]
-    shared = set.intersection(*(set(entry.completed(column)) for entry in finishers))
-    return min(
-        finishers,
-        key=lambda entry: np.mean([v for seed, v in entry.completed(column).items() if not shared or seed in shared]),
-    )
+    scores = [score(entry.rows, column) for entry in field]
+    order = ranking(scores)
+    peers = [field[place] for place in order if scores[place].faults == scores[order[0]].faults]
+    shared = set.intersection(*(set(entry.completed(column)) for entry in peers))
+    scores = [score([row for row in entry.rows if row["seed"] in shared], column) for entry in peers]
+    return peers[ranking(scores)[0]]
 
 
 @dataclass(frozen=True)
@@ -168,8 +168,8 @@ class Comparison:
     @property
     def delays(self) -> tuple[Measure, ...]:
         """None of them if any episode was stored before they were measured."""
-        rows = [row for entry in self.entries for row in entry.rows if row["status"] != "failed"]
-        return DELAYS if rows and all(row.get("delay_s") is not None for row in rows) else ()
+        has_run = any(row["status"] != "failed" for entry in self.entries for row in entry.rows)
+        return DELAYS if has_run and measure_of(*self.entries) == "delay_s" else ()
 
     @property
     def lead(self) -> Measure:
@@ -205,19 +205,15 @@ def _natural(text: str) -> list[tuple[float, str]]:
 
 def compare(rows: Iterable[Row]) -> list[Comparison]:
     order = {name: place for place, name in enumerate(cards())}
-    cases: dict[str, dict[tuple[str, str], list[Row]]] = {}
-    for row in sorted(
-        rows,
-        key=lambda r: (
-            _natural(r["case"]),
-            order.get(r["controller"], len(order)),
-            r["controller"],
-            _natural(r["variant"]),
-            r["seed"],
-        ),
-    ):
-        cases.setdefault(row["case"], {}).setdefault((row["controller"], row["variant"]), []).append(row)
-    return [
-        Comparison(case, tuple(Entry(*key, tuple(own)) for key, own in entries.items()))
-        for case, entries in cases.items()
-    ]
+
+    def place(row: Row) -> tuple[object, ...]:
+        name = row["controller"]
+        return _natural(row["case"]), order.get(name, len(order)), name, _natural(row["variant"]), row["seed"]
+
+    comparisons = []
+    for case, its_rows in groupby(sorted(rows, key=place), itemgetter("case")):
+        entries = groupby(its_rows, itemgetter("controller", "variant"))
+        comparisons.append(
+            Comparison(case, tuple(Entry(name, variant, tuple(group)) for (name, variant), group in entries))
+        )
+    return comparisons

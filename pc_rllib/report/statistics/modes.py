@@ -36,6 +36,6 @@ def delays_by_mode(store: Store, entry: Entry) -> dict[Mode, dict[int, tuple[int
     found: dict[Mode, dict[int, tuple[int, float]]] = defaultdict(dict)
     for row in entry.rows:
         table = store.series(row, "modes") if row["status"] == "completed" else None
-        for own in table.to_pylist() if table else ():
-            found[Mode(own["kind"], own["group"])][row["seed"]] = own["trips"], own["delay_s"]
+        for mode in table.to_pylist() if table else ():
+            found[Mode(mode["kind"], mode["group"])][row["seed"]] = mode["trips"], mode["delay_s"]
     return {mode: found[mode] for mode in sorted(found, key=lambda mode: mode.place)}

@@ -1,5 +1,6 @@
-"""A signal's sheet: its stages drawn, its minimum greens, its clearances and the detection that it needs."""
+"""A signal's sheet: its stages drawn, their order and times, its clearances and the detection that it needs."""
 
+import math
 import xml.etree.ElementTree as ET
 from collections.abc import Mapping
 from typing import Any
@@ -7,23 +8,18 @@ from typing import Any
 import numpy as np
 from shapely import LineString
 
+from pc_rllib.control.controller import PhaseController
+from pc_rllib.control.registry import cards
 from pc_rllib.report.page.templates import template
-from pc_rllib.scenario.network import GREEN, OPEN, Movement, Signal
+from pc_rllib.scenario.network import GREEN, OPEN, PROTECTED, Leg, Movement, Phase, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.signals.programs import read_phases
 from pc_rllib.sim.lights.changes import Changes
 
 _ARM_M = 22
 _TURNS = {"s": "straight on", "l": "left", "L": "left", "r": "right", "R": "right", "t": "U-turn", "T": "U-turn"}
 _COMPASS = ("south", "south-west", "west", "north-west", "north", "north-east", "east", "south-east")
-_QUEUES = "Counts and queues on each lane, by turn where lanes are shared, and on each road that leads away"
-_DETECTION = {
-    "retimed": "None.",
-    "actuated": "A loop on each lane, 2 s of travel before the stop line. A green ends after a gap of {gap_s} s.",
-    "greedy": "The vehicles within {reach_m:g} m of each stop line, by turn, every {step_s} s.",
-    "max-pressure": f"{_QUEUES}, every {{step_s}} s.",
-}
-_DETECTION["actuated-gating"] = _DETECTION["actuated"]
 
 
 def _path(signal: Signal, move: Movement, shapes: Mapping[str, LineString]) -> np.ndarray | None:
@@ -44,77 +40,127 @@ def _curve(points: np.ndarray) -> str:
     return "M{} L{} C{} {} {} L{}".format(*(f"{x:.1f},{y:.1f}" for x, y in (start, line, first, second, exit_, end)))
 
 
-def _leg_name(signal: Signal, leg: int, names: Mapping[str, str]) -> str:
-    own = signal.legs[leg]
-    link = own.approach.links[0]
-    return f"{names.get(link, f'Road {link}')}, from the {_COMPASS[round(own.heading_deg / 45) % 8]}"
+def _leg_name(leg: Leg, names: Mapping[str, str]) -> str:
+    link = leg.approach.links[0]
+    return f"{names.get(link, f'Road {link}')}, from the {_COMPASS[round(leg.heading_deg / 45) % 8]}"
 
 
 def _stage(signal: Signal, state: str, paths: list[np.ndarray | None], names: Mapping[str, str]) -> dict[str, Any]:
-    served, turns = [move.served_by(state) for move in signal.movements], dict[int, dict[str, None]]()
-    for move in (move for move, is_served in zip(signal.movements, served, strict=True) if is_served):
-        turns.setdefault(move.leg, {})[_TURNS.get(move.turn, "straight on")] = None
+    turns: dict[int, list[str]] = {}  # by leg
+    arrows = []
+    for move, path in zip(signal.movements, paths, strict=True):
+        if move.served_by(state):
+            turns.setdefault(move.leg, []).append(_TURNS.get(move.true_turn, "straight on"))
+            if path is not None:
+                arrows.append((_curve(path), "go" if any(state[index] == "G" for index in move.indices) else "yield"))
     return {
-        "state": state,
-        "arrows": [
-            (_curve(path), "go" if any(state[index] == "G" for index in move.indices) else "yield")
-            for move, path, is_served in zip(signal.movements, paths, served, strict=True)
-            if is_served and path is not None
-        ],
-        "serves": [f"{_leg_name(signal, leg, names)}: {', '.join(own)}" for leg, own in turns.items()],
-        "crossings": sum(any(state[index] in OPEN for index in own.indices) for own in signal.crossings),
+        "arrows": arrows,
+        "serves": [f"{_leg_name(signal.legs[leg], names)}: {', '.join(dict.fromkeys(turns[leg]))}" for leg in turns],
+        "crossings": sum(any(state[index] in OPEN for index in crossing.indices) for crossing in signal.crossings),
     }
 
 
+def _places(signal: Signal, phase: Phase) -> list[int]:
+    """In the signal's own order."""
+    return [place for place, stage in enumerate(signal.stages) if stage.state == (phase.parent or phase.state)]
+
+
+def _least_by_link_s(signal: Signal, phase: Phase) -> float:
+    """Of the links that have their green in this stage alone."""
+    least_s = 0.0
+    for (greens, index), seconds in signal.safety.link_minimums_s.items():
+        with_green = {stage.state for stage in signal.stages if stage.state[index] in greens}
+        if with_green == {phase.parent or phase.state}:
+            least_s = max(least_s, seconds)
+    return least_s
+
+
+def _turn_rules(signal: Signal, names: Mapping[str, str]) -> list[tuple[str, float, float, bool]]:
+    """Each turn that has times of its own: its name, its minimum, its maximum, and whether it is recalled."""
+    safety = signal.safety
+    rules = []
+    for move in signal.movements:
+        links = [(greens, index) for greens in (PROTECTED, GREEN) for index in move.indices]
+        for link in [link for link in links if link in safety.link_minimums_s | safety.link_maximums_s][:1]:
+            name = f"{_leg_name(signal.legs[move.leg], names)}: {_TURNS.get(move.true_turn, 'straight on')}"
+            if link[0] == PROTECTED:
+                name += ", with right of way"
+            times_s = (safety.link_minimums_s.get(link, 0), safety.link_maximums_s.get(link, math.inf))
+            rules.append((name, *times_s, link in safety.recalled))
+    return list(dict.fromkeys(rules))
+
+
+def _detection(settings: Scenario, controller: str, program: ET.Element) -> str:
+    rule = cards()[controller].rule
+    gap = program.find("param[@key='max-gap']")
+    gap_s = "3" if gap is None else gap.get("value")
+    if rule.detection:
+        return rule.detection.format(
+            gap_s=gap_s, step_s=settings.signals.step_s, reach_m=settings.control.greedy.reach_m
+        )
+    needs = f"It needs {rule.equipment}."
+    if settings.sensing == "camera":
+        return f"{needs} Cameras that see 100 m will do, as simulated."
+    return (
+        f"{needs} It was simulated with each vehicle's position and next turn. To test cameras, set sensing to camera."
+    )
+
+
 def sheet(scenario: PreparedScenario, signal: Signal, controller: str, program: str | None, meters: bool) -> str:
-    """`program` is its new `tlLogic`, where it runs one. Otherwise its controller chooses the stages."""
-    settings, timing = scenario.settings, scenario.settings.signals
+    """`program` is its new `tlLogic`, where it runs one."""
+    timing = scenario.settings.signals
+    logic = scenario.logics[signal.id]
     names = {road["id"]: road["name"] for road in scenario.roads if "name" in road}
     links = {leg.approach.links[0] for leg in signal.legs} | {move.to_link for move in signal.movements}
     shapes = {road["id"]: LineString(road["shape"]) for road in scenario.roads if road["id"] in links}
     paths = [_path(signal, move, shapes) for move in signal.movements]
-    states = [phase.state for phase in signal.phases if not phase.is_pc or (meters and program is None)]
-    stages = [_stage(signal, state, paths, names) for state in states]
-    element = ET.fromstring(program or scenario.logics[signal.id].xml)
-    phases, changes = read_phases(element), Changes(signal, timing)
-    for stage, phase in zip(stages, signal.phases, strict=False):
-        own = [own for own in phases if own.state == stage["state"]]
-        least_s = max(timing.min_green_s, signal.safety.minimums_s.get(phase.parent or phase.state, 0))
-        stage["least_s"] = sum(own.shortest_s for own in own) if program else least_s
-        stage["most_s"] = sum(own.longest_s for own in own) if program else None
-        stage["clearances_s"] = [changes.usual_s(stage["state"], other) for other in states]
-    gap = element.find("param[@key='max-gap']")
-    values = {"gap_s": "3" if gap is None else gap.get("value"), "step_s": timing.step_s}
-    agents = f"{_QUEUES}, every {{step_s}} s. " + (
-        "Cameras that see 100 m, as simulated."
-        if settings.sensing == "camera"
-        else "It was simulated with each vehicle's position and next turn. To test cameras, set sensing to camera."
-    )
-    points = np.concatenate([path for path in paths if path is not None] or [np.zeros((1, 2))])
-    corner, size = points.min(0) - 6, np.ptp(points, axis=0) + 12
+    drawn_paths = [path for path in paths if path is not None]
+    kind = cards()[controller].rule.kind
+    chooses = kind is None or issubclass(kind, PhaseController)
+    shown = [phase for phase in signal.phases if not phase.is_pc or (meters and chooses)]
+    shown.sort(key=lambda phase: (phase.is_pc, _places(signal, phase)))
+    states = [phase.state for phase in shown]
+    element = ET.fromstring(program or logic.xml)
+    phases = () if chooses else read_phases(element)
+    changes = Changes(signal, timing)
+    stages = []
+    for phase in shown:
+        stage = _stage(signal, phase.state, paths, names)
+        in_order = [signal.stages[place] for place in _places(signal, phase)]
+        later = [signal.stages[place].state for each in in_order for place in each.following]
+        greens = [green for green in phases if green.state == phase.state]
+        if greens:
+            stage["least_s"] = sum(green.shortest_s for green in greens)
+            stage["most_s"] = sum(green.longest_s for green in greens)
+        else:
+            stage["least_s"] = signal.minimum_s(phase)
+            stage["most_s"] = max(each.maximum_s for each in in_order) if timing.order == "own" else math.inf
+        stage["least_s"] = max(stage["least_s"], _least_by_link_s(signal, phase))
+        stage["is_assumed"] = in_order[0].is_minimum_assumed and stage["least_s"] == signal.minimum_s(phase)
+        stage["following"] = sorted({states.index(state) + 1 for state in later})
+        stage["clearances_s"] = [changes.usual_s(phase.state, other) for other in states]
+        stages.append(stage)
+    steps = []
+    for new, old in zip(phases, logic.phases, strict=False):
+        number = states.index(new.state) + 1 if new.state in states else None
+        steps.append((new, old.duration_s, number, set(new.state) & set(GREEN)))
+    points = np.concatenate(drawn_paths or [np.zeros((1, 2))])
+    size = np.ptp(points, axis=0) + 12
     return template("study/sheet.html.j2").render(
         signal=signal,
         streets=" / ".join(dict.fromkeys(filter(None, (names.get(leg.approach.links[0]) for leg in signal.legs)))),
         controller=controller,
         stages=stages,
-        roads=[_curve(path) for path in paths if path is not None],
+        turn_rules=_turn_rules(signal, names),
+        no_end=math.inf,
+        roads=list(map(_curve, drawn_paths)),
         reach=size.max() / 2,
-        view_box=" ".join(f"{value:.0f}" for value in (*corner, *size)),
+        view_box=" ".join(f"{value:.0f}" for value in (*(points.min(0) - 6), *size)),
         timing=timing,
-        phases=[
-            (
-                own,
-                old.duration_s,
-                states.index(own.state) + 1 if own.state in states else None,
-                set(own.state) & set(GREEN),
-            )
-            for own, old in zip(phases, scenario.logics[signal.id].phases, strict=False)
-        ]
-        if program
-        else [],
+        phases=steps,
         offset_s=element.get("offset", "0") if program and element.get("type", "static") == "static" else None,
-        kept=signal.safety.kept[scenario.logics[signal.id].name],
-        detection=_DETECTION.get(controller, agents).format(**values, reach_m=settings.control.greedy.reach_m),
-        lanes=[(_leg_name(signal, n, names), leg.approach.width) for n, leg in enumerate(signal.legs)],
+        kept=signal.safety.kept[logic.name],
+        detection=_detection(scenario.settings, controller, element),
+        lanes=[(_leg_name(leg, names), leg.approach.width) for leg in signal.legs],
         meters=meters,
     )

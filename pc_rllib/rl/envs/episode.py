@@ -1,13 +1,12 @@
 """One episode as agents meet it. Both environments are thin layers over this."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.seeds import FIRST_TRAINING_SEED, MAX_SEED
+from pc_rllib.files.seeds import FIRST_TRAINING_SEED, MAX_SEED
 from pc_rllib.policy.driving import Crew, teams_under
 from pc_rllib.policy.reward import PARTS, Reward
 from pc_rllib.policy.view import AgentView, Seen
@@ -19,15 +18,8 @@ from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Floats, Snapshot
 
 ByAgent = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Step:
-    observations: ByAgent
-    rewards: ByAgent
-    infos: ByAgent  # the regions' loads are here, for the penalty. They are in no observation or reward.
-    terminated: bool = False
-    truncated: bool = False
+# Observations, rewards, terminations, truncations and infos. The regions' loads are only in the infos, for the penalty.
+Outcome = tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]
 
 
 def seed_for(given: int | None, random: np.random.Generator) -> int:
@@ -37,8 +29,10 @@ def seed_for(given: int | None, random: np.random.Generator) -> int:
 
 class AgentEpisode:
     def __init__(self, settings: EnvSettings, seed: int) -> None:
-        scenario, network = settings.scenario, settings.network
-        self._signals, self._inputs = network.signals, settings.inputs
+        scenario = settings.scenario
+        network = settings.network
+        self._signals = network.signals
+        self._inputs = settings.inputs
         self._view = AgentView(scenario, network.numbers, settings.inputs)
         self._reward = Reward(network, settings.pay)
         self._others = Crew(scenario, teams_under(scenario, settings.controller)[1:], settings.policy)
@@ -53,10 +47,11 @@ class AgentEpisode:
             beside=is_libsumo_taken(),
         )
         self._panel = Panel(self.simulation.attachment, network)
-        seen, no_reward = self._view(self._panel.whole_snapshot), np.zeros((len(self._signals), len(PARTS)))
-        self.start = Step(seen.observations, {}, self._infos(self._panel.snapshot, seen, no_reward))
+        seen = self._view(self._panel.whole_snapshot)
+        no_reward = np.zeros((len(self._signals), len(PARTS)))
+        self.start = seen.observations, self._infos(self._panel.snapshot, seen, no_reward)
 
-    def step(self, actions: Mapping[str, Any]) -> Step:
+    def step(self, actions: Mapping[str, Any], enders: list[str]) -> Outcome:
         simulation = self.simulation
         for signal in self._signals:
             if actions.get(signal.id) not in range(len(signal.phases)):
@@ -68,17 +63,17 @@ class AgentEpisode:
         snapshot = self._panel.own_part(simulation.advance())
         seen = self._view(self._panel.whole_snapshot)
         parts = self._reward.parts(snapshot, seen.yellows)
-        totals, infos = self._reward.totals(snapshot, parts).tolist(), self._infos(snapshot, seen, parts)
+        infos = self._infos(snapshot, seen, parts)
+        rewards = dict(zip(infos, self._reward.totals(snapshot, parts).tolist(), strict=True))
         # A gridlock is a truncation too: as an ending it would be an escape from negative rewards.
         emptied = simulation.status == "completed" and simulation.is_empty
         if simulation.status is not None:
             self.result = simulation.result()
             simulation.close()
-        rewards = dict(zip(infos, totals, strict=True))
-        return Step(seen.observations, rewards, infos, emptied, simulation.status is not None and not emptied)
+        is_cut_off = simulation.status is not None and not emptied
+        return seen.observations, rewards, dict.fromkeys(enders, emptied), dict.fromkeys(enders, is_cut_off), infos
 
     def _infos(self, snapshot: Snapshot, seen: Seen, reward_parts: Floats) -> ByAgent:
-        actions, overridden = snapshot.action.tolist(), snapshot.overridden.tolist()
         return {
             agent: {
                 "time_s": snapshot.time_s,
@@ -86,8 +81,8 @@ class AgentEpisode:
                 "penalty_weights": weights[0] if len(weights) else np.zeros(weights.shape[1]),
                 "region_ttts": snapshot.region_ttts,
                 "region_weights": weights,
-                "phase": actions[place],
-                "overridden": overridden[place],
+                "phase": int(snapshot.action[place]),
+                "overridden": bool(snapshot.overridden[place]),
                 "reward_parts": reward_parts[place],
                 **self._inputs.infos(seen.observations[agent]),
             }
@@ -101,8 +96,9 @@ class CordonAgents:
     settings: EnvSettings
     _episode: AgentEpisode | None = None
 
-    def _use(self, settings: EnvSettings) -> None:
-        self.settings, signals = settings, settings.network.signals
+    def use(self, settings: EnvSettings) -> None:
+        self.settings = settings
+        signals = settings.network.signals
         self.possible_agents = [signal.id for signal in signals]
         self.agents = list(self.possible_agents)
         self.observation_spaces = {signal.id: settings.spaces(signal)[0] for signal in signals}
@@ -116,12 +112,13 @@ class CordonAgents:
         self._episode = None  # should SUMO not start
         self._episode = AgentEpisode(self.settings, seed)
         self.agents = list(self.possible_agents)
-        return self._episode.start.observations, self._episode.start.infos
+        return self._episode.start
 
-    def _advance(self, actions: Mapping[str, Any]) -> Step:
+    def _advance(self, actions: Mapping[str, Any], enders: list[str]) -> Outcome:
+        """`enders` are the keys under which the library wants to hear that the episode has ended."""
         if self._episode is None or self._episode.simulation.is_closed:
             raise InputError("no episode is running: call reset first")
-        return self._episode.step(actions)
+        return self._episode.step(actions, enders)
 
     @property
     def result(self) -> EpisodeResult | None:

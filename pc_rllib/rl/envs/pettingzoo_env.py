@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Discrete
 from pettingzoo import ParallelEnv
 
 from pc_rllib.policy.reward import RewardFunction
-from pc_rllib.rl.envs.episode import ByAgent, CordonAgents, seed_for
+from pc_rllib.rl.envs.episode import ByAgent, CordonAgents, Outcome, seed_for
 from pc_rllib.rl.envs.settings import EnvSettings, user_settings
 
 
@@ -18,7 +18,7 @@ class ParallelPerimeterEnv(CordonAgents, ParallelEnv):
     render_mode = None
 
     def __init__(self, settings: EnvSettings) -> None:
-        self._use(settings)
+        self.use(settings)
         self._random = np.random.default_rng()
 
     def observation_space(self, agent: str) -> Box:
@@ -33,12 +33,11 @@ class ParallelPerimeterEnv(CordonAgents, ParallelEnv):
             self._random = np.random.default_rng(seed)
         return self._start(seed_for(seed, self._random))
 
-    def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
-        step = self._advance(actions)
-        ended, cut_off = dict.fromkeys(self.agents, step.terminated), dict.fromkeys(self.agents, step.truncated)
-        if step.terminated or step.truncated:
+    def step(self, actions: ByAgent) -> Outcome:
+        outcome = self._advance(actions, self.agents)
+        if self.result is not None:
             self.agents = []
-        return step.observations, step.rewards, ended, cut_off, step.infos
+        return outcome
 
 
 def parallel_env(
@@ -55,8 +54,8 @@ def parallel_env(
         scenario: A built-in name, a scenario file or a SUMO configuration.
         overrides: Changes to the scenario, by dotted key.
         observation: A recipe's `observation` keys, or "general" for the general policy's inputs.
-        reward: A recipe's `reward` keys, or a function of the agents' signals and a `Snapshot` that returns a number
-            for each signal.
+        reward: The weight of each term to pay, as in a recipe, or a function of the agents' signals and a `Snapshot`
+            that returns a number for each signal. By default the paper's three terms.
         gui: Whether to show each episode in sumo-gui.
     """
     return ParallelPerimeterEnv(user_settings(scenario, overrides, observation, reward, gui))

@@ -2,20 +2,19 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from ray.rllib.env.multi_agent_env import MultiAgentEnv
 
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.settings import suggest
-from pc_rllib.rl.envs.episode import ByAgent, CordonAgents, seed_for
+from pc_rllib.files.settings import suggest
+from pc_rllib.rl.envs.episode import ByAgent, CordonAgents, Outcome, seed_for
 from pc_rllib.rl.envs.settings import EnvSettings, user_settings
-from pc_rllib.scenario.prepared import PreparedScenario
 
 
 def _settings(config: Mapping[str, Any]) -> EnvSettings:
-    if isinstance(settings := config.get("settings"), EnvSettings):
+    settings = config.get("settings")
+    if isinstance(settings, EnvSettings):
         return settings
     known = inspect.signature(user_settings).parameters
     for key in config.keys() - known.keys():
@@ -30,25 +29,19 @@ class PerimeterEnv(CordonAgents, MultiAgentEnv):
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         super().__init__()
-        self._use(_settings(config))
+        self.use(_settings(config))
         self._planned_seed: int | None = None
 
-    def plan(self, seed: int, scenario: PreparedScenario | None = None, agents: tuple[str, ...] | None = None) -> None:
-        """Fix the next episode's seed, and from then on its scenario and agents.
-
-        An env runner passes `reset` the same seed every time, so the driver hands out seeds this way.
-        """
+    def plan(self, seed: int) -> None:
+        """An env runner passes `reset` the same seed every time, so the driver hands out the next one this way."""
         self._planned_seed = seed
-        if scenario is not None:
-            self._use(replace(self.settings, scenario=scenario, agents=agents or self.settings.agents))
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[ByAgent, ByAgent]:
         super().reset(seed=seed)
         if self._planned_seed is not None:
-            seed, self._planned_seed = self._planned_seed, None
+            seed = self._planned_seed
+            self._planned_seed = None
         return self._start(seed_for(seed, self.np_random))
 
-    def step(self, action_dict: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
-        step, everyone = self._advance(action_dict), [*self.agents, "__all__"]
-        ended, cut_off = dict.fromkeys(everyone, step.terminated), dict.fromkeys(everyone, step.truncated)
-        return step.observations, step.rewards, ended, cut_off, step.infos
+    def step(self, action_dict: ByAgent) -> Outcome:
+        return self._advance(action_dict, [*self.agents, "__all__"])

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
+from pc_rllib.config.scenario_file import load_scenario
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.settings import validate
+from pc_rllib.files.settings import validate
 from pc_rllib.policy.driving import teams_under
 from pc_rllib.policy.file import Policy
 from pc_rllib.policy.inputs.kinds import Inputs, asked_inputs
-from pc_rllib.policy.reward import Pay, RewardFunction
-from pc_rllib.policy.settings import RewardSettings
+from pc_rllib.policy.reward import Pay, RewardFunction, RewardSettings, idle_reward_keys
+from pc_rllib.scenario.assignment import Team
 from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
-from pc_rllib.scenario.settings import load_scenario
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,23 @@ class EnvSettings:
         return Box(0, np.inf, (self.inputs.size(signal),), np.float32), Discrete(len(signal.phases))
 
 
+def agents_team(scenario: PreparedScenario) -> Team:
+    team = teams_under(scenario, "marl")[0]
+    if not team.signals:
+        raise InputError(f"{scenario.settings.source}: drive: leaves no signal to be an agent")
+    return team
+
+
+def _asked_pay(reward: Mapping[str, Any] | RewardFunction | None) -> Pay:
+    if reward is None or callable(reward):
+        return Pay(function=reward)
+    settings = validate(RewardSettings, reward, "reward")
+    for key, cause in idle_reward_keys(settings).items():
+        if key in settings.model_dump(exclude_defaults=True):
+            raise InputError(f"reward: {key}: has no effect while {cause} is {getattr(settings, cause)}")
+    return Pay.of(settings, None, "the environment")
+
+
 def user_settings(
     scenario: str | Path,
     overrides: Mapping[str, Any] | None = None,
@@ -47,12 +64,7 @@ def user_settings(
     gui: bool = False,
 ) -> EnvSettings:
     inputs = asked_inputs(observation, "observation")
-    if callable(reward):
-        pay = Pay(function=reward)
-    else:
-        pay = Pay.of(validate(RewardSettings, reward or {}, "reward"), None, "the environment")
+    pay = _asked_pay(reward)
     prepared = prepare(load_scenario(scenario, overrides))
     prepared.check_has_traffic()
-    if not (agents := teams_under(prepared, "marl")[0].signals):
-        raise InputError(f"{prepared.settings.source}: drive, or control.own_programs: leaves no signal to be an agent")
-    return EnvSettings(prepared, tuple(sorted(agents)), inputs, pay, detailed=True, gui=gui)
+    return EnvSettings(prepared, tuple(sorted(agents_team(prepared).signals)), inputs, pay, detailed=True, gui=gui)

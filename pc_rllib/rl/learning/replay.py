@@ -49,7 +49,8 @@ def packed(transitions: Arrays) -> Arrays:
 
 def over_decisions(transitions: Arrays, count: int, discount: float) -> Arrays:
     """One agent's transitions, each stretched over `count` decisions, or as many as are left."""
-    rewards, steps = transitions["rewards"].copy(), transitions["n_step"].copy()
+    rewards = transitions["rewards"].copy()
+    steps = transitions["n_step"].copy()
     for ahead in range(1, min(count, len(rewards))):
         rewards[:-ahead] += discount ** steps[:-ahead] * transitions["rewards"][ahead:]
         steps[:-ahead] += transitions["n_step"][ahead:]
@@ -98,7 +99,8 @@ class PackedReplay(Replay):
         """Copying all the observations for each episode would cost more than the episode."""
         kept = self.columns.get(_PACKED, values[:0])
         if kept.base is not self._store or self._end + len(values) > len(self._store):
-            self._store, self._end = np.empty((len(kept) + len(values)) * 3 // 2, dtype=np.float16), len(kept)
+            self._store = np.empty((len(kept) + len(values)) * 3 // 2, dtype=np.float16)
+            self._end = len(kept)
             self._store[: self._end] = kept
         self._store[self._end : self._end + len(values)] = values
         self._end += len(values)
@@ -107,18 +109,20 @@ class PackedReplay(Replay):
     def add(self, transitions: Arrays) -> None:
         values = self._append(transitions[_PACKED])
         shift = len(values) - len(transitions[_PACKED])
+        moved = transitions | {column: transitions[column] + shift for column in _PLACES}
+        del moved[_PACKED]
         self.columns.pop(_PACKED, None)
-        super().add({key: own + shift if key in _PLACES else own for key, own in transitions.items() if key != _PACKED})
+        super().add(moved)
         first = self.columns["obs"][0]
         self.columns |= {column: self.columns[column] - first for column in _PLACES} | {_PACKED: values[first:]}
 
     def sample(self, batches: int, batch_size: int, random: np.random.Generator) -> dict[str, Any]:
         """The observations come as one `Unpacked` for each batch."""
         rows = random.integers(len(self), size=(batches, batch_size))
-        drawn = {column: values[rows] for column, values in self.columns.items() if column != _PACKED}
-        return drawn | {
-            column: [self._layout.unpack(self.columns[_PACKED], own) for own in drawn[column]] for column in _PLACES
-        }
+        drawn: dict[str, Any] = {column: values[rows] for column, values in self.columns.items() if column != _PACKED}
+        for column in _PLACES:
+            drawn[column] = [self._layout.unpack(self.columns[_PACKED], starts) for starts in drawn[column]]
+        return drawn
 
 
 def replay_for(inputs: Inputs, capacity: int) -> Replay:

@@ -1,24 +1,22 @@
 """A recipe checked against its scenarios: all that training needs, settled before Ray starts."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from pc_rllib.config.recipe import LoadedRecipe, Recipe
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.seeds import FIRST_TRAINING_SEED, FIRST_VALIDATION_SEED, MAX_SEED
-from pc_rllib.past.keys import Rules
-from pc_rllib.past.policies import earlier_general
-from pc_rllib.past.reading import as_learned
-from pc_rllib.policy.driving import teams_under
+from pc_rllib.files.seeds import FIRST_TRAINING_SEED, FIRST_VALIDATION_SEED, MAX_SEED
 from pc_rllib.policy.file import ANY_SIGNAL, Arrays, Configuration, Policy, PolicyDescription, load_policy
 from pc_rllib.policy.inputs.kinds import Inputs, inputs_of
 from pc_rllib.policy.reward import Pay, RewardFunction
-from pc_rllib.progress import warn
-from pc_rllib.rl.recipe import LoadedRecipe, Recipe
+from pc_rllib.rl.envs.settings import agents_team
+from pc_rllib.scenario.first_reading import TODAYS_RULES, as_learned
 from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
-from pc_rllib.scenario.settings import GENERAL, Scenario
+from pc_rllib.scenario.settings import DAY_S, Scenario
 
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, in step with no other rotation
 _ROOT_2 = 2**0.5  # nor with these
@@ -30,10 +28,10 @@ class Source:
 
     prepared: PreparedScenario = field(repr=False)
     family_key: str | None
-    rules: Rules  # by which the policy reads its signals
+    rules: int  # by which the policy reads its signals
 
     @classmethod
-    def of(cls, scenario: Scenario, rules: Rules) -> "Source":
+    def of(cls, scenario: Scenario, rules: int) -> "Source":
         key = scenario.family_key
         prepared = _prepared(scenario.changed({key: FIRST_VALIDATION_SEED} if key else {}), rules)
         prepared.check_has_traffic()
@@ -45,24 +43,43 @@ class Source:
             return _prepared(settings.changed({self.family_key: seed}), self.rules)
         return replace(self.prepared, settings=settings)
 
+    def parts_of_demand(self, recipe: Recipe) -> list[dict[str, Any]]:
+        """The changes to the scenario for each of the episodes that it takes to play all of its demand."""
+        settings, start = self.prepared.settings, self.prepared.start
+        length_s = recipe.episode_limit_s
+        if length_s is None:
+            return [{}]
+        begin_s, end_s = settings.simulation.window_s or (start.begin_s, start.end_s)
+        first_s, last_s = start.departures_s or (0, settings.demand_s or end_s)
+        last_s = min(last_s, end_s)
+        if settings.simulation.time_limit_s != DAY_S:
+            last_s = min(last_s, begin_s + settings.simulation.time_limit_s)
+        if recipe.episode_starts == "beginning" or not length_s < last_s - begin_s < math.inf:
+            return [{"simulation.time_limit_s": length_s}]
+        first_s = max(first_s, begin_s)
+        count = max(math.ceil((last_s - first_s) / length_s), 1)
+        starts_s = np.linspace(first_s, last_s - length_s, count).round().tolist()
+        if "load-state" in self.prepared.files.options:  # a saved state is the only place to start from
+            return [{"simulation.time_limit_s": start_s + length_s - start.begin_s} for start_s in starts_s]
+        end_s = min(end_s, last_s + length_s)
+        return [{"simulation.window_s": (start_s, end_s), "simulation.time_limit_s": length_s} for start_s in starts_s]
 
-def _prepared(settings: Scenario, rules: Rules) -> PreparedScenario:
+
+def _prepared(settings: Scenario, rules: int) -> PreparedScenario:
     """With the agents' signals as its `cordon`."""
     scenario = prepare(settings)
-    team = teams_under(scenario, "marl")[0]
-    if not team.signals:
-        raise InputError(f"{settings.source}: drive: leaves no signal to be an agent")
+    team = agents_team(scenario)
     return as_learned(scenario, rules, team.signals).for_team(team)
 
 
 @dataclass(frozen=True)
 class TrainingPlan:
     recipe: Recipe
-    sources: tuple[Source, ...]  # the recipe's `scenario`, then its others
-    evaluation: Source
+    sources: list[Source]  # the recipe's `scenario`, then its others
+    evaluation: list[Source]  # one, or the recipe's cases
     start_from: Policy | None = field(repr=False)
     pay: Pay
-    cases: tuple[Source, ...] = ()
+    recipe_name: str | None  # of a built-in one
 
     @property
     def inputs(self) -> Inputs:
@@ -74,40 +91,46 @@ class TrainingPlan:
 
     @property
     def agents(self) -> tuple[str, ...]:
-        return learning_signals(self.recipe, self.scenario)
+        return learning_signals(self.recipe.learning_signals, self.scenario)
 
-    def with_recipe(self, recipe: Recipe) -> "TrainingPlan":
-        """For other values of the learning's settings. The scenarios stay."""
+    def __post_init__(self) -> None:
+        _check_sharing(self)
         if self.start_from is not None:
-            _check_start(self.start_from, recipe, self.scenario)
-        return replace(self, recipe=recipe)
+            _check_start(self.start_from, self.recipe, self.scenario)
 
-    def source_of(self, episode: int) -> int:
-        """Its place in `sources`."""
+    def source_of(self, episodes: Any) -> Any:
+        """The place in `sources` for an episode's number, or for each of an array."""
         ends = np.cumsum([other.share for other in self.recipe.other_scenarios])
-        return (int(np.searchsorted(ends, (episode + 1) * _GOLDEN % 1)) + 1) % len(self.sources)
+        return (np.searchsorted(ends, (episodes + 1) * _GOLDEN % 1) + 1) % len(self.sources)
 
     def episode_changes(self, episode: int) -> dict[str, Any]:
         """How this training episode departs from its scenario."""
-        recipe, settings = self.recipe, self.sources[self.source_of(episode)].prepared.settings
+        recipe = self.recipe
+        places = self.source_of(np.arange(episode + 1))
+        source = self.sources[places[-1]]
+        parts = source.parts_of_demand(recipe)
+        # Each pass through the parts has an order of its own, so that a part meets every demand factor.
+        passes, turn = divmod(np.count_nonzero(places[:-1] == places[-1]), len(parts))
+        changes = parts[np.random.default_rng(passes).permutation(len(parts))[turn]]
         factor = recipe.demand_factors[episode % len(recipe.demand_factors)]
-        return {
-            "demand.scale": settings.demand.scale * factor,
-            "sensing": "camera" if episode * _ROOT_2 % 1 < recipe.camera_share else settings.sensing,
-            "simulation.time_limit_s": recipe.episode_limit_s or settings.simulation.time_limit_s,
-        }
+        changes["demand.scale"] = source.prepared.settings.demand.scale * factor
+        if episode * _ROOT_2 % 1 < recipe.camera_share:
+            changes["sensing"] = "camera"
+        return changes
 
     def policy(self, weights: dict[str, Arrays], training: dict[str, Any]) -> Policy:
         recipe = self.recipe
-        examples: dict[str, Signal | None] = {name: own[0] for name, own in self.scenario.cordon.configurations.items()}
         if recipe.sharing == "all":
-            examples = {ANY_SIGNAL: None}
+            configurations = {ANY_SIGNAL: Configuration.of(None, self.inputs)}
+        else:
+            by_name = self.scenario.cordon.configurations
+            configurations = {name: Configuration.of(signals[0], self.inputs) for name, signals in by_name.items()}
         description = PolicyDescription(
             rules=self.sources[0].rules,
             step_s=self.scenario.settings.signals.step_s,
             network=recipe.network,
             observation=recipe.observation,
-            configurations={name: Configuration.of(signal, self.inputs) for name, signal in examples.items()},
+            configurations=configurations,
             recipe=recipe.model_dump(mode="json"),
             training=training,
         )
@@ -122,9 +145,9 @@ def _is_northern(signal: Signal) -> bool:
     return any(leg.role == "inflow" and abs(leg.heading_deg - 180) < 45 for leg in signal.legs)
 
 
-def learning_signals(recipe: Recipe, scenario: PreparedScenario) -> tuple[str, ...]:
+def learning_signals(which: str, scenario: PreparedScenario) -> tuple[str, ...]:
     """`north` chooses among gates, so a signal with none always learns."""
-    gated = scenario.network.cordon_ids if recipe.learning_signals == "north" else ()
+    gated = scenario.network.cordon_ids if which == "north" else ()
     return tuple(signal.id for signal in scenario.cordon.signals if signal.id not in gated or _is_northern(signal))
 
 
@@ -142,8 +165,8 @@ def _check_start(policy: Policy, recipe: Recipe, scenario: PreparedScenario) -> 
 
 
 def _check_sharing(plan: TrainingPlan) -> None:
-    recipe, cordon = plan.recipe, plan.scenario.cordon
-    if len(plan.sources) > 1 or plan.sources[0].family_key or plan.evaluation.family_key or plan.cases:
+    recipe, signals = plan.recipe, plan.scenario.cordon.signals
+    if recipe.other_scenarios or recipe.evaluation.cases or plan.sources[0].family_key or plan.evaluation[0].family_key:
         if (recipe.sharing, recipe.learning_signals) != ("all", "all"):
             raise InputError(
                 "sharing: several networks need one policy for any junction:"
@@ -152,38 +175,40 @@ def _check_sharing(plan: TrainingPlan) -> None:
     elif not plan.agents:
         raise InputError("learning_signals: no signal has a gate from the north; set it to `all`")
     elif recipe.sharing == "configuration":
-        trained = {signal.configuration for signal in cordon.signals if signal.id in plan.agents}
-        for key, signals, remedy in (
-            ("learning_signals", cordon.signals, "set it to `all`"),
-            ("evaluation.scenario", plan.evaluation.prepared.cordon.signals, "leave it out"),
+        trained = {signal.configuration for signal in signals if signal.id in plan.agents}
+        for key, driven, remedy in (
+            ("learning_signals", signals, "set it to `all`"),
+            ("evaluation.scenario", plan.evaluation[0].prepared.cordon.signals, "leave it out"),
         ):
-            if untrained := [signal.id for signal in signals if signal.configuration not in trained]:
+            if untrained := [signal.id for signal in driven if signal.configuration not in trained]:
                 raise InputError(f"{key}: no learning signal has the configuration of {', '.join(untrained)}; {remedy}")
 
 
 def plan_training(loaded: LoadedRecipe, reward: RewardFunction | None = None) -> TrainingPlan:
-    recipe, start = loaded.recipe, None if loaded.start_from is None else load_policy(loaded.start_from)
-    if loaded.start_from == GENERAL == recipe.network.kind and not recipe.observation.action_mask:
-        warn("start_from: the recipe has no observation.action_mask, so it starts from the earlier general policy")
-        start = earlier_general()
-    if start and loaded.takes_inputs_of_start:
-        recipe = recipe.model_copy(update={"observation": start.description.observation})
-        if start.description.network.kind == recipe.network.kind == "general":
-            recipe = recipe.model_copy(update={"network": start.description.network})
+    recipe = loaded.recipe
+    start = None
+    rules = loaded.resumed_rules or TODAYS_RULES
+    changes: dict[str, Any] = {}
+    if loaded.start_from is not None and loaded.resumed_rules is None:  # a checkpoint brings its own weights
+        start = load_policy(loaded.start_from)
+        rules = start.description.rules
+        if loaded.is_built_in:  # it may have changed since it made that policy
+            changes["observation"] = start.description.observation
+            if start.description.network.kind == recipe.network.kind == "general":
+                changes["network"] = start.description.network
+            changes = {key: section for key, section in changes.items() if key not in loaded.set_by_flags}
     if reward is not None:
         name = f"{getattr(reward, '__module__', '')}:{getattr(reward, '__qualname__', type(reward).__name__)}"
-        recipe = recipe.model_copy(update={"reward": recipe.reward.model_copy(update={"function": name})})
-    pay, rules = Pay.of(recipe.reward, reward, "the recipe"), (start.description if start else loaded.scenario).rules
-    sources = tuple(Source.of(scenario, rules) for scenario in (loaded.scenario, *loaded.other_scenarios))
-    same = loaded.evaluation_scenario == loaded.scenario
-    plan = TrainingPlan(
-        recipe, sources, sources[0] if same else Source.of(loaded.evaluation_scenario, rules), start, pay
-    )
-    plan = replace(plan, cases=tuple(Source.of(case, rules) for case in loaded.cases))
-    _check_sharing(plan)
-    for key, others in (("evaluation.scenario", [plan.evaluation]), ("other_scenarios", list(sources))):
-        if any(other.prepared.settings.signals.step_s != plan.scenario.settings.signals.step_s for other in others):
-            raise InputError(f"{key}: its signals.step_s differs from the training scenario's")
-    if start:
-        _check_start(start, recipe, plan.scenario)
-    return plan
+        changes["reward"] = recipe.reward.model_copy(update={"function": name})
+    recipe = recipe.model_copy(update=changes)
+    pay = Pay.of(recipe.reward, reward, loaded.source)
+
+    def source_of(scenario: Scenario) -> Source:
+        if scenario is loaded.scenario:
+            return main
+        return Source.of(scenario.changed({"signals.step_s": loaded.scenario.signals.step_s}), rules)
+
+    main = Source.of(loaded.scenario, rules)
+    others = list(map(source_of, loaded.other_scenarios))
+    evaluation = list(map(source_of, loaded.evaluation_scenarios))
+    return TrainingPlan(recipe, [main, *others], evaluation, start, pay, loaded.source if loaded.is_built_in else None)

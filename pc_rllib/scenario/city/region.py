@@ -16,8 +16,8 @@ from sumolib.net.edge import Edge
 from sumolib.net.node import Node
 
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.text import read_text
-from pc_rllib.inputs.xml_file import read_markup, read_xml
+from pc_rllib.files.text import read_text
+from pc_rllib.files.xml_file import read_xml, root_tag
 from pc_rllib.progress import counted, warn
 from pc_rllib.scenario.places import NamedRegion, Region
 from pc_rllib.scenario.signals import roads
@@ -47,9 +47,8 @@ def _geometries(node: dict[str, Any], name: str = "") -> list[tuple[str, shapely
 
 def _read_polygons(path: Path, net: Net, name: str | None) -> shapely.Geometry:
     """Those that have the region's `name`, or else all."""
-    text = read_markup(path, MAX_REGION_BYTES).lstrip()
     try:
-        if text.startswith("<"):
+        if root_tag(path):
             areas = []
             for poly in ET.fromstring(read_xml(path, MAX_REGION_BYTES)).iter("poly"):
                 area = shapely.Polygon(
@@ -58,7 +57,8 @@ def _read_polygons(path: Path, net: Net, name: str | None) -> shapely.Geometry:
                 is_geo = poly.get("geo", "").lower() in ("1", "true")
                 areas.append((poly.get("id", ""), _projected(area, net, path) if is_geo else area))
         else:
-            areas = [(own, _projected(area, net, path)) for own, area in _geometries(json.loads(text))]
+            features = _geometries(json.loads(read_text(path, MAX_REGION_BYTES)))
+            areas = [(label, _projected(area, net, path)) for label, area in features]
         if not areas:
             raise InputError(f"{path}: holds no polygon")
         areas = [pair for pair in areas if pair[0] == name] or areas
@@ -87,7 +87,7 @@ def _between(net: Net, junctions: set[Node]) -> set[Edge]:
         for connections in edge.getOutgoing().values():
             if signal := roads.signal_of(connections):
                 joined[signal].add(edge.getToNode())
-    inside = junctions.union(*(own for own in joined.values() if own & junctions))
+    inside = junctions.union(*(group for group in joined.values() if group & junctions))
     return {edge for edge in net.getEdges() if roads.is_road(edge) and {edge.getFromNode(), edge.getToNode()} <= inside}
 
 
@@ -162,8 +162,8 @@ def protected_links(net: Net, region: Region) -> frozenset[str]:
         links = _inside(_read_polygons(Path(region.polygon), net, name), net, f"{key}.polygon")
     else:
         links = _selected(Path(str(region.edges)), net)
-    links |= set(filter(roads.is_road, (_edge(net, own, f"{key}.add_edges") for own in region.add_edges)))
-    links -= {_edge(net, own, f"{key}.remove_edges") for own in region.remove_edges}
+    links |= set(filter(roads.is_road, (_edge(net, edge, f"{key}.add_edges") for edge in region.add_edges)))
+    links -= {_edge(net, edge, f"{key}.remove_edges") for edge in region.remove_edges}
     if not links:
         raise InputError(f"{key}: is empty: no road lies wholly inside it")
     return frozenset(link.getID() for link in links)
@@ -172,9 +172,11 @@ def protected_links(net: Net, region: Region) -> frozenset[str]:
 def separate_links(net: Net, regions: Sequence[NamedRegion]) -> list[frozenset[str]]:
     found = [protected_links(net, region) for region in regions]
     for (one, ours), (other, theirs) in itertools.combinations(zip(regions, found, strict=True), 2):
-        if shared := sorted(ours & theirs):
+        shared = sorted(ours & theirs)
+        if shared:
+            more = ", ..." if len(shared) > 8 else ""
             raise InputError(
                 f"regions: {one.name} and {other.name} overlap on {counted(len(shared), 'road')}:"
-                f" {', '.join(shared[:8])}{', ...' * (len(shared) > 8)}. Take them out of one with remove_edges"
+                f" {', '.join(shared[:8])}{more}. Take them out of one with remove_edges"
             )
     return found

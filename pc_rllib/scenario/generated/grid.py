@@ -1,14 +1,13 @@
 """The grid generator: an ordinary SUMO network, and the links of its protected network."""
 
 import itertools
-import tempfile
 import xml.etree.ElementTree as ET
 from dataclasses import dataclass
-from pathlib import Path
 
-from pc_rllib.scenario.settings import Grid, Timing
-from pc_rllib.scenario.sumo_files import SumoFiles
-from pc_rllib.scenario.sumo_tools import run_tool
+from pc_rllib.files.xml_file import xml_bytes
+from pc_rllib.scenario.settings import USUAL_ALL_RED_S, Grid, Timing
+from pc_rllib.scenario.sumo_files import EDGING_PAST, SumoFiles
+from pc_rllib.scenario.sumo_tools import plain_network
 
 SIDES = ("north", "south", "west", "east")
 
@@ -57,7 +56,7 @@ def protected_links(grid: Grid) -> frozenset[str]:
     return frozenset(link for corridor in corridors(grid) for link in corridor.inner_links)
 
 
-def _plain_network(grid: Grid) -> tuple[ET.Element, ET.Element]:
+def _nodes_and_edges(grid: Grid) -> tuple[ET.Element, ET.Element]:
     nodes, edges = ET.Element("nodes"), ET.Element("edges")
 
     def add_node(name: str, cell: Cell, shift: tuple[int, int], kind: str) -> None:
@@ -88,20 +87,8 @@ def _plain_network(grid: Grid) -> tuple[ET.Element, ET.Element]:
 
 def build_network(grid: Grid, timing: Timing) -> bytes:
     """The network file. Every signal runs two greens, each followed by a yellow and an all-red."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for file, element in zip(("nod.xml", "edg.xml"), _plain_network(grid), strict=True):
-            ET.ElementTree(element).write(folder / file)
-        options = {
-            "node-files": "nod.xml",
-            "edge-files": "edg.xml",
-            "output-file": "net.xml",
-            "no-turnarounds": "true",
-            "tls.left-green.time": 0,
-        }
-        run_tool("netconvert", [f"--{key}={value}" for key, value in options.items()], folder, "grid")
-        # Parsing drops netconvert's dated comment, so the same grid is always the same bytes.
-        network = ET.parse(folder / "net.xml").getroot()
+    network = plain_network(*_nodes_and_edges(grid), {"tls.left-green.time": 0}, "grid")
+    all_red_s = USUAL_ALL_RED_S if timing.all_red_s is None else timing.all_red_s
     for program in network.iter("tlLogic"):
         greens = [phase.attrib["state"] for phase in program if "y" not in phase.attrib["state"]]
         program[:] = [
@@ -110,17 +97,14 @@ def build_network(grid: Grid, timing: Timing) -> bytes:
             for duration, state in (
                 (grid.green_s, green),
                 (timing.yellow_s, green.replace("G", "y").replace("g", "y")),
-                (timing.all_red_s, "r" * len(green)),
+                (all_red_s, "r" * len(green)),
             )
             if duration
         ]
-    ET.indent(network)
-    return ET.tostring(network, encoding="utf-8")
+    return xml_bytes(network)
 
 
 def sumo_files(grid: Grid, timing: Timing) -> SumoFiles:
     """Everything but the demand, which depends on the seed."""
-    options = {"net-file": "grid.net.xml", "time-to-teleport": "-1", "collision.action": "none"}
-    # Without this, vehicles that stop inside one junction block each other for ever. Drivers would edge past.
-    options["ignore-junction-blocker"] = "15"
+    options = {"net-file": "grid.net.xml", "time-to-teleport": "-1"} | EDGING_PAST
     return SumoFiles({options["net-file"]: build_network(grid, timing)}, options)

@@ -1,20 +1,19 @@
 """The town generator. A seed gives ordinary SUMO files, and the links of their protected network."""
 
-import tempfile
 import xml.etree.ElementTree as ET
-from pathlib import Path
 
 import numpy as np
 
-from pc_rllib.scenario.generated.town_network import NETWORK, build_network
+from pc_rllib.scenario.generated.town_network import build_network
 from pc_rllib.scenario.generated.town_plan import draw_plan
 from pc_rllib.scenario.generated.town_timing import add_safety_rules, give_eight_phases, lane_loads, retime
 from pc_rllib.scenario.generated.town_traffic import draw_traffic, route_file
 from pc_rllib.scenario.settings import Town
 from pc_rllib.scenario.signals import roads
 from pc_rllib.scenario.signals.reader import read_network
-from pc_rllib.scenario.sumo_files import SumoFiles
+from pc_rllib.scenario.sumo_files import EDGING_PAST, SumoFiles
 
+_NETWORK = "town.net.xml"
 _ROUTES = "town.rou.xml"
 _SATURATION = (0.55, 1.05)  # the range for a busy signal: the one at the upper quartile
 
@@ -22,27 +21,29 @@ _SATURATION = (0.55, 1.05)  # the range for a busy signal: the one at the upper 
 def generate_town(town: Town) -> tuple[SumoFiles, frozenset[str]]:
     random = np.random.default_rng([town.seed or 0, 3])
     plan = draw_plan(random, town.kind)
-    with tempfile.TemporaryDirectory() as name:
-        path = build_network(plan, town.kind, random, Path(name))
-        # Parsing drops netconvert's dated comment, so the same seed is always the same bytes.
-        net, network = read_network(path), ET.parse(path).getroot()
+    network = build_network(plan, town.kind, random)
+    net = read_network(ET.tostring(network))
     traffic = draw_traffic(net, random)
-    loads, actuated = lane_loads(net, traffic.turn_shares()), random.choice([0, 0, 0.3, 0.9])
-    for program in network.iter("tlLogic") if town.kind == "wide" else ():
-        give_eight_phases(program, net, random)
+    loads = lane_loads(net, traffic.turn_shares())
+    actuated_share = random.choice([0, 0, 0.3, 0.9])
+    programs = network.findall("tlLogic")
+    if town.kind == "wide":
+        for program in programs:
+            give_eight_phases(program, net, random)
     saturations = [
-        retime(program, loads.get(program.attrib["id"], {}), random.random() < actuated, random)
-        for program in network.iter("tlLogic")
+        retime(program, loads.get(program.attrib["id"], {}), random.random() < actuated_share, random)
+        for program in programs
     ]
-    for program in network.iter("tlLogic") if town.kind == "dense" else ():
-        add_safety_rules(program, random)
+    if town.kind == "dense":
+        for program in programs:
+            add_safety_rules(program, random)
     veh_h = random.uniform(*_SATURATION) / np.quantile(saturations, 0.75)
     contents = {
-        NETWORK: ET.tostring(network, encoding="utf-8"),
+        _NETWORK: ET.tostring(network, encoding="utf-8"),
         _ROUTES: route_file(net, traffic, veh_h, town.demand_s, random),
     }
     # Teleporting is on, as in most real scenarios. The rest is as on the grids.
-    options = {"net-file": NETWORK, "route-files": _ROUTES, "collision.action": "none", "ignore-junction-blocker": "15"}
+    options = {"net-file": _NETWORK, "route-files": _ROUTES} | EDGING_PAST
     protected = frozenset(
         edge.getID()
         for edge in filter(roads.is_road, net.getEdges())

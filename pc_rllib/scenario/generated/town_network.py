@@ -1,14 +1,11 @@
 """From a town's street plan to a SUMO network, with pockets, bus lanes and crossings."""
 
 import xml.etree.ElementTree as ET
-from pathlib import Path
 
 import numpy as np
 
 from pc_rllib.scenario.generated.town_plan import Plan, Street
-from pc_rllib.scenario.sumo_tools import run_tool
-
-NETWORK = "town.net.xml"
+from pc_rllib.scenario.sumo_tools import plain_network
 
 
 def _nodes(plan: Plan, random: np.random.Generator) -> ET.Element:
@@ -45,18 +42,15 @@ def _add_edge(
         ET.SubElement(edge, "split", pos=f"{-pocket_m:.0f}", lanes=lanes[1], id=f"{name}.pocket", idAfter=f"{name}.p")
 
 
-def build_network(plan: Plan, kind: str, random: np.random.Generator, folder: Path) -> Path:
-    edges, pockets = ET.Element("edges"), max(random.uniform(0.1, 0.9), 0.85 * (kind == "avenues"))
+def build_network(plan: Plan, kind: str, random: np.random.Generator) -> ET.Element:
+    edges = ET.Element("edges")
+    pockets = max(random.uniform(0.1, 0.9), 0.85 if kind == "avenues" else 0)
     for street in plan.streets:
-        for ends in [(street.start, street.end), (street.end, street.start)][: 2 - street.is_one_way]:
-            _add_edge(edges, plan, street, ends, pockets, random)
-    ET.ElementTree(_nodes(plan, random)).write(folder / "nod.xml")
-    ET.ElementTree(edges).write(folder / "edg.xml")
+        _add_edge(edges, plan, street, (street.start, street.end), pockets, random)
+        if not street.is_one_way:
+            _add_edge(edges, plan, street, (street.end, street.start), pockets, random)
+    nodes = _nodes(plan, random)
     options = {
-        "node-files": "nod.xml",
-        "edge-files": "edg.xml",
-        "output-file": NETWORK,
-        "no-turnarounds": "true",
         "crossings.guess": "true",
         "tls.yellow.time": random.choice([3, 3, 4]),
         "tls.allred.time": random.choice([0, 2, 2, 3]),
@@ -65,5 +59,4 @@ def build_network(plan: Plan, kind: str, random: np.random.Generator, folder: Pa
     }
     if kind == "avenues":  # as on a converted map: a left turn gives way, and then has a stage of its own
         options |= {"tls.allred.time": 0, "tls.left-green.time": 6, "tls.minor-left.max-speed": 19.44}
-    run_tool("netconvert", [f"--{key}={value}" for key, value in options.items()], folder, "town")
-    return folder / NETWORK
+    return plain_network(nodes, edges, options, "town")

@@ -105,22 +105,22 @@ def _stagger(plan: Plan, random: np.random.Generator) -> None:
     """Two junctions from a few car lengths to a short block apart under one signal, each with half of the streets."""
     share = random.choice([0, 0.15, 0.4])
     for name, junction in list(plan.junctions.items()):
-        own = [street for street in plan.streets if name in (street.start, street.end)]
-        if not junction.signal or len(own) != 4 or random.random() >= share:
+        meeting = [street for street in plan.streets if name in (street.start, street.end)]
+        if not junction.signal or len(meeting) != 4 or random.random() >= share:
             continue
-        away = {street: plan.along(street) * (1 if street.start == name else -1) for street in own}
-        own.sort(key=lambda street: np.arctan2(*away[street]))
-        main = max(range(4), key=lambda place: (own[place].lanes, np.hypot(*away[own[place]])))
-        length_m = np.hypot(*away[own[main]])
-        if length_m < 130 or own[main].is_one_way:
+        away = {street: plan.along(street) * (1 if street.start == name else -1) for street in meeting}
+        meeting.sort(key=lambda street: np.arctan2(*away[street]))
+        main = max(range(4), key=lambda place: (meeting[place].lanes, np.hypot(*away[meeting[place]])))
+        length_m = np.hypot(*away[meeting[main]])
+        if length_m < 130 or meeting[main].is_one_way:
             continue
         twin = f"{name}b"
-        position = junction.position + away[own[main]] / length_m * random.uniform(22, min(length_m - 85, 90))
+        position = junction.position + away[meeting[main]] / length_m * random.uniform(22, min(length_m - 85, 90))
         plan.junctions[twin] = replace(junction, position=position)
-        for street in (own[main], own[(main + random.choice([1, 3])) % 4]):
+        for street in (meeting[main], meeting[(main + random.choice([1, 3])) % 4]):
             moved = replace(street, start=twin) if street.start == name else replace(street, end=twin)
             plan.streets[plan.streets.index(street)] = moved
-        plan.streets.append(replace(own[main], start=name, end=twin))
+        plan.streets.append(replace(meeting[main], start=name, end=twin))
 
 
 def _add_side_streets(plan: Plan, random: np.random.Generator) -> None:

@@ -35,7 +35,7 @@ def saturations(states: list[str], durations_s: np.ndarray, loads: Loads) -> np.
         [[{"G": 1, "g": _GIVING_WAY, "s": _GIVING_WAY}.get(light, 0) for light in state] for state in states]
     )
     capacities = np.maximum(_SATURATION_VEH_H * durations_s @ rates / durations_s.sum(), 1)
-    return np.array([sum(share / capacities[index] for index, share in own.items()) for own in loads.values()])
+    return np.array([sum(share / capacities[index] for index, share in lane.items()) for lane in loads.values()])
 
 
 def give_eight_phases(program: ET.Element, net: Net, random: np.random.Generator) -> None:
@@ -57,7 +57,8 @@ def give_eight_phases(program: ET.Element, net: Net, random: np.random.Generator
             for edge, turn in (turns[index] for index in range(len(turns)))
         )
         for seconds, state in ((10, green), (3, green.replace("G", "y")), (all_red_s, green.replace("G", "r"))):
-            program.extend([ET.Element("phase", duration=str(seconds), state=state)] * bool(seconds))
+            if seconds:
+                ET.SubElement(program, "phase", duration=str(seconds), state=state)
 
 
 def add_safety_rules(program: ET.Element, random: np.random.Generator) -> None:

@@ -3,6 +3,7 @@
 import itertools
 import xml.etree.ElementTree as ET
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from sumolib.net import Net
 from sumolib.net.edge import Edge
 
+from pc_rllib.files.xml_file import xml_bytes
 from pc_rllib.scenario.signals import roads
 
 _PERIODS = 4
@@ -30,6 +32,18 @@ class Traffic:
             for turn in itertools.pairwise(route):
                 turns[turn] += share
         return turns
+
+    def by_origin(self) -> dict[str, dict[Route, float]]:
+        groups: dict[str, dict[Route, float]] = defaultdict(dict)
+        for route, share in self.shares.items():
+            groups[route[0]][route] = share
+        return groups
+
+
+def add_route_choice(parent: ET.Element, name: str, weights: Mapping[Route, float]) -> None:
+    choice = ET.SubElement(parent, "routeDistribution", id=name)
+    for number, (route, weight) in enumerate(weights.items()):
+        ET.SubElement(choice, "route", id=f"{name}#{number}", edges=" ".join(route), probability=f"{weight:.3g}")
 
 
 def _weight(edge: Edge, end: str, inside: float, random: np.random.Generator) -> float:
@@ -114,20 +128,15 @@ def route_file(net: Net, traffic: Traffic, veh_h: float, end_s: float, random: n
     car = {"length": random.uniform(4.2, 5), "minGap": random.uniform(1.5, 2.5), "sigma": random.uniform(0.3, 0.6)}
     ET.SubElement(kinds, "vType", {key: f"{value:.1f}" for key, value in car.items()}, id="car", probability="1")
     ET.SubElement(kinds, "vType", id="lorry", vClass="truck", probability=f"{random.uniform(0, 0.08):.3f}")
-    by_origin: dict[str, dict[Route, float]] = defaultdict(dict)
-    for route, share in traffic.shares.items():
-        by_origin[route[0]][route] = share
-    for origin, own in by_origin.items():
-        choice = ET.SubElement(routes, "routeDistribution", id=origin)
-        for number, (route, share) in enumerate(own.items()):
-            ET.SubElement(choice, "route", id=f"{origin}#{number}", edges=" ".join(route), probability=f"{share:.3g}")
+    by_origin = traffic.by_origin()
+    for origin, shares in by_origin.items():
+        add_route_choice(routes, origin, shares)
     _add_buses(routes, net, traffic, end_s, random)
     _add_walkers(routes, net, end_s, random)
     for period, (begin_s, until_s) in enumerate(itertools.pairwise(np.linspace(0, end_s, _PERIODS + 1))):
-        for origin, own in by_origin.items():
-            rate = veh_h * sum(own.values()) * random.uniform(0.65, 1.35) / 3600
+        for origin, shares in by_origin.items():
+            rate = veh_h * sum(shares.values()) * random.uniform(0.65, 1.35) / 3600
             times = {"begin": f"{begin_s:.0f}", "end": f"{until_s:.0f}", "period": f"exp({rate:.6f})"}
             entry = {"type": "traffic", "departLane": "best", "departSpeed": "max"}
             ET.SubElement(routes, "flow", times | entry, id=f"{origin}.{period}", route=origin)
-    ET.indent(routes)
-    return bytes(ET.tostring(routes, encoding="utf-8"))
+    return xml_bytes(routes)

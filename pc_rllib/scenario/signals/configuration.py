@@ -22,7 +22,7 @@ def _describe_phase(signal: Signal, phase: Phase) -> str:
 
 def describe(signal: Signal) -> str:
     """The legs' roles clockwise (+ marks a neighbour), then the leg and turn of what each phase serves."""
-    legs = " ".join(leg.role + "+" * (leg.neighbour is not None) for leg in signal.legs)
+    legs = " ".join(leg.role if leg.neighbour is None else f"{leg.role}+" for leg in signal.legs)
     return " | ".join([legs, *(_describe_phase(signal, phase) for phase in signal.phases)])
 
 

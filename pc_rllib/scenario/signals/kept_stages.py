@@ -7,7 +7,7 @@ from dataclasses import replace
 from pc_rllib.errors import InputError
 from pc_rllib.scenario.network import GREEN, KeptStage
 from pc_rllib.scenario.signals.phases import LONGEST_ALL_RED_S, is_part_of, steady
-from pc_rllib.scenario.signals.programs import Logic, running_order
+from pc_rllib.scenario.signals.programs import Logic
 
 
 def _neighbour_stage(seen: list[str], place: int, direction: int) -> str | None:
@@ -21,7 +21,7 @@ def _neighbour_stage(seen: list[str], place: int, direction: int) -> str | None:
 
 def kept_stages(logic: Logic, used: Collection[int], usual_all_red_s: float) -> tuple[KeptStage, ...]:
     """`used` are the link indices of simulated vehicles. A turn that is green before and after serves nobody new."""
-    order = running_order(logic.phases, logic.first)
+    order = logic.order
     cycle = [logic.phases[number] for number in order]
     seen = ["".join(light if n in used and light in GREEN else "r" for n, light in enumerate(p.state)) for p in cycle]
     around = [(_neighbour_stage(seen, place, -1), _neighbour_stage(seen, place, 1)) for place in range(len(cycle))]
@@ -50,14 +50,20 @@ def without_stages(logic: Logic, stages: Collection[KeptStage], names: Collectio
     for stage in stages:
         if own := {name for n in stage.phases for name in (str(n), logic.phases[n].name)}.intersection(names):
             found |= own
-            before = logic.phases[stage.phases[0] - 1].state
+            before = logic.cycle[logic.order.index(stage.phases[0]) - 1].state
             for n in stage.phases:
                 lights = (
                     "r" if old not in GREEN and new in GREEN else new
                     for old, new in zip(before, phases[n].state, strict=True)
                 )
                 phases[n] = replace(
-                    phases[n], state="".join(lights), duration_s=1, shortest_s=1, longest_s=1, minimum_s=None
+                    phases[n],
+                    state="".join(lights),
+                    duration_s=1,
+                    shortest_s=1,
+                    longest_s=1,
+                    minimum_s=None,
+                    maximum_s=None,
                 )
     return replace(logic, phases=tuple(phases)), found
 

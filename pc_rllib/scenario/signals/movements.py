@@ -14,6 +14,8 @@ from pc_rllib.scenario.signals.paths import Hop, Path, inside_links, paths_throu
 
 RegionOf = Mapping[str, int]  # for each protected link, its place in the regions
 
+_MIRRORED = str.maketrans("lrLRT", "rlRLt")
+
 
 @dataclass(frozen=True)
 class Lengths:
@@ -22,7 +24,7 @@ class Lengths:
     reach_m: float
     inside_m: float = 50  # a longer link between two junctions of one signal stores a real queue, and is a leg
     receiver_m: float = 50  # a shorter one says little about the room ahead, so it is followed past a fork
-    waiting_m: float = 5  # on a shorter link, the first vehicle at red may stand before it
+    waiting_m: float = 10  # on a shorter link, the first vehicle at red may stand before it
 
 
 def regions_crossed(
@@ -54,18 +56,20 @@ def _waiting_lanes(net: Net, hops: Sequence[Hop], approach: Approach, lit: set[C
 def legs_and_movements(
     net: Net, controlled: list[Connection], greens: Sequence[str], region_of: RegionOf, regions: int, lengths: Lengths
 ) -> tuple[list[Leg], list[Movement]]:
-    """The legs come clockwise."""
-    lit, inside = set(controlled), inside_links(controlled, lengths.inside_m)
+    """The legs come clockwise. Where traffic keeps left, their order and the turns are those of the mirror image."""
+    clockwise = -1 if net.keeps_left else 1
+    lit = set(controlled)
+    inside = inside_links(controlled, lengths.inside_m)
     by_origin: dict[Edge, list[Path]] = defaultdict(list)
     for path in paths_through(controlled, inside):
         by_origin[path.origin].append(path)
     legs: list[Leg] = []
     movements: list[Movement] = []
-    for origin in sorted(by_origin, key=lambda edge: (roads.heading_deg(edge), edge.getID())):
+    for origin in sorted(by_origin, key=lambda edge: (clockwise * roads.heading_deg(edge) % 360, edge.getID())):
         approach = replace(
             roads.follow_upstream(origin, region_of, lengths.reach_m), through=frozenset(map(Edge.getID, inside))
         )
-        own: list[Movement] = []
+        of_leg: list[Movement] = []
         for path in by_origin[origin]:
             receiver = roads.follow_downstream(path.destination, lengths.reach_m, lengths.receiver_m)
             flows = [regions_crossed(link, region_of, path.destination) for link in path.hops[0]]
@@ -76,14 +80,17 @@ def legs_and_movements(
                     tuple((link.getFromLane().getID(), link.getTLLinkIndex()) for link in hop if link in lit)
                     for hop in hops
                 ]
-                if not (stop_lines := [stop_line for stop_line in stop_lines if stop_line]):
+                stop_lines = list(filter(None, stop_lines))
+                if not stop_lines:
                     continue
                 inside_lanes = [lane for hop in hops for link in hop for lane in roads.junction_lanes(net, link)]
                 inside_lanes += [link.getFromLane().getID() for hop in hops[1:] for link in hop]
+                turn = Path(hops).turn
                 movement = Movement(
                     leg=len(legs),
                     to_link=path.destination.getID(),
-                    turn=Path(hops).turn,
+                    turn=turn.translate(_MIRRORED) if net.keeps_left else turn,
+                    true_turn=turn,
                     leaves=flow[0],
                     enters=flow[1],
                     connections=stop_lines[0],
@@ -93,8 +100,8 @@ def legs_and_movements(
                     inside_lanes=tuple(dict.fromkeys(inside_lanes)),
                 )
                 is_staged = bool(movement.onward) and not any(map(movement.served_by, greens))
-                own.append(replace(movement, is_staged=is_staged))
-        roles = tuple(_role(own, region, region_of) for region in range(regions))
+                of_leg.append(replace(movement, is_staged=is_staged))
+        roles = tuple(_role(of_leg, region, region_of) for region in range(regions))
         legs.append(Leg(approach, roles, roads.heading_deg(origin), *roads.upstream_signal(origin)))
-        movements += own
+        movements += of_leg
     return legs, movements

@@ -79,7 +79,9 @@ def _ways_on(hops: tuple[Hop, ...], inside: set[Edge]) -> Iterator[tuple[Hop, ..
 def paths_through(controlled: list[Connection], inside: set[Edge]) -> list[Path]:
     """The shortest path from each road that enters to each that leaves, if it meets one of the signal's lights."""
     first_hops: dict[tuple[Edge, Edge], list[Connection]] = defaultdict(list)
-    entering = [link for edge in sorted(inside, key=Edge.getID) for own in edge.getIncoming().values() for link in own]
+    entering = [
+        link for edge in sorted(inside, key=Edge.getID) for links in edge.getIncoming().values() for link in links
+    ]
     for link in dict.fromkeys([*controlled, *entering]):
         if _carries_vehicles(link) and link.getFrom() not in inside:
             first_hops[link.getFrom(), link.getTo()].append(link)
@@ -88,6 +90,6 @@ def paths_through(controlled: list[Connection], inside: set[Edge]) -> list[Path]
         for path in map(Path, _ways_on((tuple(hop),), inside)):
             ends = (path.origin, path.destination)
             is_shorter = ends not in paths or len(path.hops) < len(paths[ends].hops)
-            if is_shorter and any(link in lit for own in path.hops for link in own):
+            if is_shorter and any(link in lit for hop in path.hops for link in hop):
                 paths[ends] = path
     return list(paths.values())

@@ -1,12 +1,12 @@
 """A signal's actions, and its change times, from its own program."""
 
-import itertools
 from collections.abc import Collection, Sequence
 
 from pc_rllib.scenario.network import CHANGING, GREEN, OPEN, Phase
-from pc_rllib.scenario.signals.programs import Program
+from pc_rllib.scenario.signals.programs import Logic, Program
 
 _LONGEST_YELLOW_S = 10.0  # a longer one is a warning light
+_LONGEST_TRANSITION_S = 10  # a longer phase that shows only a part of a stage is a stage itself
 LONGEST_ALL_RED_S = 6.0  # a longer one is a stage of its own, such as one for pedestrians
 
 
@@ -23,7 +23,7 @@ def is_part_of(part: str, whole: str) -> bool:
     return part != whole and all(rank.get(a, 0) <= rank.get(b, 0) for a, b in zip(part, whole, strict=True))
 
 
-def green_phases(program: Program, crossing_indices: Collection[int], min_green_s: float) -> list[str]:
+def green_phases(program: Program, crossing_indices: Collection[int]) -> list[str]:
     """The program's stages, without the phases that only lead from one stage to the next."""
     durations_s: dict[str, float] = {}
     for phase in program:
@@ -32,7 +32,8 @@ def green_phases(program: Program, crossing_indices: Collection[int], min_green_
 
     def is_transition(state: str) -> bool:
         return any(
-            durations_s[state] < min_green_s or _with_red(state, crossing_indices) == _with_red(other, crossing_indices)
+            durations_s[state] < _LONGEST_TRANSITION_S
+            or _with_red(state, crossing_indices) == _with_red(other, crossing_indices)
             for other in durations_s
             if is_part_of(state, other)
         )
@@ -55,19 +56,16 @@ def actions(greens: Sequence[str], inflow_indices: Collection[int]) -> tuple[Pha
     return tuple(phases.values())
 
 
-def runs_s(program: Program, index: int, lights: str) -> list[float]:
+def runs_s(logic: Logic, index: int, lights: str) -> list[float]:
     """How long the link shows one of `lights`, each time that it does."""
-    start = next((place for place, phase in enumerate(program) if phase.state[index] not in lights), 0)
-    groups = itertools.groupby(program[start:] + program[:start], lambda phase: phase.state[index] in lights)
-    return [sum(phase.duration_s for phase in run) for is_shown, run in groups if is_shown]
+    return [sum(logic.phases[number].duration_s for number in run) for run in logic.showing(index, lights)]
 
 
-def own_change_times_s(programs: Sequence[Program]) -> tuple[float, float]:
+def own_change_times_s(logics: Sequence[Logic]) -> tuple[float, float]:
     """The programs' longest yellow and longest all-red."""
-    yellows_s = [
-        time_s for own in programs for index in range(len(own[0].state)) for time_s in runs_s(own, index, "yY")
-    ]
-    all_reds_s = [phase.duration_s for own in programs for phase in own if set(phase.state) == {"r"}]
+    indices = range(len(logics[0].phases[0].state))
+    yellows_s = [time_s for logic in logics for index in indices for time_s in runs_s(logic, index, "yY")]
+    all_reds_s = [phase.duration_s for logic in logics for phase in logic.cycle if set(phase.state) == {"r"}]
     return (
         max((time_s for time_s in yellows_s if time_s <= _LONGEST_YELLOW_S), default=0.0),
         max((time_s for time_s in all_reds_s if time_s <= LONGEST_ALL_RED_S), default=0.0),

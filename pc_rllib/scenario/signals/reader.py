@@ -1,33 +1,57 @@
 """The table of all the signals that can be driven in a SUMO network, and each region's part in it."""
 
+import math
+import re
+import xml.sax
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from typing import NamedTuple
 
-import sumolib
-from sumolib.net import Net
+from sumolib.net import Net, NetReader
 from sumolib.net.connection import Connection
 from sumolib.net.edge import Edge
 
 from pc_rllib.errors import InputError
-from pc_rllib.inputs.settings import suggest
-from pc_rllib.scenario.network import GREEN, Crossing, KeptStage, Lane, Network, Region, Signal
-from pc_rllib.scenario.settings import Scenario, Timing
+from pc_rllib.files.settings import suggest
+from pc_rllib.scenario.network import GREEN, Crossing, KeptStage, Lane, Network, Region, Safety, Signal, Stage
+from pc_rllib.scenario.settings import USUAL_ALL_RED_S, Scenario
 from pc_rllib.scenario.signals import phases, roads
 from pc_rllib.scenario.signals.kept_stages import kept_stages, refuse_unknown, without_stages
 from pc_rllib.scenario.signals.movements import Lengths, legs_and_movements, regions_crossed
+from pc_rllib.scenario.signals.nema import Rings
 from pc_rllib.scenario.signals.programs import Logic, Program
-from pc_rllib.scenario.signals.safety import read_safety
+from pc_rllib.scenario.signals.safety import read_safety, walkers_limit_s
+from pc_rllib.scenario.signals.stages import own_order
+from pc_rllib.scenario.signals.traps import oncoming
 
-_NOT_DRIVEN = {"NEMA": "have NEMA programs", "off": "are switched off"}
+_LEFT_HAND = re.compile(rb"""<net\s[^>]*lefthand\s*=\s*["'](1|t|x|yes|on)""", re.IGNORECASE)
 
 
-def read_network(path: Path) -> Net:
-    return sumolib.net.readNet(str(path), withInternal=True, withPedestrianConnections=True, withFoes=False, maxcache=0)
+def read_network(network: bytes) -> Net:
+    reader = NetReader(withInternal=True, withPedestrianConnections=True)
+    xml.sax.parseString(network, reader)
+    net = reader.getNet()
+    net.keeps_left = bool(_LEFT_HAND.search(network))  # which sumolib does not read
+    return net
+
+
+class _Rules(NamedTuple):
+    """What a signal's programs say."""
+
+    greens: list[str]
+    stages: tuple[Stage, ...]
+    safety: Safety
+    yellow_s: float
+    all_red_s: float
+
+
+def _why_not(logic: Logic, otherwise: str) -> str:
+    return logic.left_alone or ("are switched off" if logic.kind == "off" else otherwise)
 
 
 def _crossings(connections: list[Connection]) -> tuple[Crossing, ...]:
+    driven = {link.getTLLinkIndex() for link in roads.of_vehicles(connections)}
     indices: dict[Edge, set[int]] = defaultdict(set)
     for connection in connections:
         for edge in (connection.getFrom(), connection.getTo()):
@@ -36,11 +60,12 @@ def _crossings(connections: list[Connection]) -> tuple[Crossing, ...]:
     return tuple(
         Crossing(
             id=edge.getID(),
-            indices=tuple(sorted(own)),
+            indices=tuple(sorted(walks)),
             kerbs=tuple(kerb.getID() for kerb in (*edge.getIncoming(), *edge.getOutgoing())),
             length_m=edge.getLength(),
+            with_vehicles=frozenset(walks & driven),
         )
-        for edge, own in indices.items()
+        for edge, walks in indices.items()
     )
 
 
@@ -50,7 +75,7 @@ def _green_phases(
     chosen = scenario.cordon.phases.get(name)
     if chosen is None:
         crossing_indices = {index for crossing in crossings for index in crossing.indices}
-        return phases.green_phases(program, crossing_indices, scenario.signals.min_green_s)
+        return phases.green_phases(program, crossing_indices)
     if not chosen or not all(0 <= number < len(listed) for number in chosen):
         raise InputError(f"cordon.phases.{name}: list phases of its program, numbered 0 to {len(listed) - 1}")
     greens = [phases.steady(listed[number].state) for number in chosen]
@@ -91,10 +116,6 @@ class Reader:
     def program(self, logic: Logic) -> Program:
         return logic.cycle
 
-    def lane_m(self, edges: list[Edge]) -> float:
-        """Cycle, tram and bus lanes give cars no room."""
-        return roads.lane_m(edges) or roads.lane_m(edges, roads.vehicle_lanes)
-
     def _is_ever_green(self, link: Connection) -> bool:
         program = self.program(self.logics.get(link.getTLSID(), Logic("off")))
         return any(phase.state[link.getTLLinkIndex()] in GREEN for phase in program)
@@ -108,32 +129,71 @@ class Reader:
             if not link.getFrom().isSpecial()
             and self._classes & link.getFromLane().getPermissions() & link.getToLane().getPermissions()
         }
-        kept = {own.name: kept_stages(own, used, timing.all_red_s) for own in logic.lit_programs}
-        if names := set(timing.drop_stages.get(name, ())):
-            left = {own.name: without_stages(own, kept[own.name], names) for own in logic.lit_programs}
-            refuse_unknown(name, names.difference(*(found for _, found in left.values())), kept[logic.name])
-            timetable = tuple(left[own.name][0] if own.name in left else own for own in logic.timetable)
-            self.logics[name] = replace(left[logic.name][0], timetable=timetable)
-            for own in logic.lit_programs:
-                phases_left = left[own.name][0].phases
-                kept[own.name] = tuple(s for s in kept[own.name] if phases_left[s.phases[0]] is own.phases[s.phases[0]])
+        kept = {program.name: kept_stages(program, used, timing.least_all_red_s) for program in logic.lit_programs}
+        dropped = set(timing.drop_stages.get(name, ()))
+        if not dropped:
+            return kept
+        shortened = {}
+        unknown = set(dropped)
+        for program in logic.lit_programs:
+            shortened[program.name], found = without_stages(program, kept[program.name], dropped)
+            unknown -= found
+        refuse_unknown(name, unknown, kept[logic.name])
+        timetable = tuple(shortened.get(program.name, program) for program in logic.timetable)
+        self.logics[name] = replace(shortened[logic.name], timetable=timetable)
+        for program in logic.lit_programs:
+            left = shortened[program.name].phases
+            kept[program.name] = tuple(
+                stage for stage in kept[program.name] if left[stage.phases[0]] is program.phases[stage.phases[0]]
+            )
         return kept
 
-    def _signal(self, name: str, connections: list[Connection]) -> Signal:
+    def _from_phases(self, name: str, connections: list[Connection]) -> _Rules:
         kept = self._kept_stages(name, connections)
-        logic, scenario = self.logics[name], self._scenario
-        program, crossings = self.program(logic), _crossings(connections)
-        greens = _green_phases(name, logic.phases, program, crossings, scenario)
-        legs, movements = legs_and_movements(
-            self._net, connections, greens, self._region_of, len(self._regions), self.lengths()
-        )
-        inflow_indices = {index for move in movements if move.flow == "inflow" for index in move.indices}
-        own_yellow_s, own_all_red_s = phases.own_change_times_s(list(map(self.program, logic.lit_programs)))
+        logic, timing = self.logics[name], self._scenario.signals
+        crossings = _crossings(connections)
+        greens = _green_phases(name, logic.phases, self.program(logic), crossings, self._scenario)
         walks = {index for crossing in crossings for index in crossing.indices}
-        safety = read_safety(logic.lit_programs, kept, walks, scenario.signals.min_green_s)
+        safety = read_safety(logic.lit_programs, kept, walks)
+        yellow_s, all_red_s = phases.own_change_times_s(logic.lit_programs)
         # A program that clears any pair with more than yellow gets an all-red in the changes that it never makes too.
         gaps_s = (s for by_link in safety.intergreens_s[GREEN].values() for s in by_link.values())
-        own_all_red_s = max(own_all_red_s, min(max(gaps_s, default=0) - own_yellow_s, Timing().all_red_s))
+        all_red_s = max(all_red_s, min(max(gaps_s, default=0) - yellow_s, USUAL_ALL_RED_S))
+        stages = own_order(logic, greens, safety.minimums_s, timing.given_minimum_s(name))
+        return _Rules(greens, stages, safety, max(timing.yellow_s, yellow_s), all_red_s)
+
+    def _from_rings(self, name: str, rings: Rings) -> _Rules:
+        timing = self._scenario.signals
+        for key, named in (
+            ("cordon.phases", self._scenario.cordon.phases),
+            ("signals.drop_stages", timing.drop_stages),
+        ):
+            if name in named:
+                raise InputError(f"{key}.{name}: it is a NEMA signal, whose stages are the pairs of its rings")
+        stages = rings.stages(timing.given_minimum_s(name))
+        greens = list(dict.fromkeys(stage.state for stage in stages))
+        yellow_s = max(timing.yellow_s, *(math.ceil(phase.yellow_s) for phase in rings.phases))
+        all_red_s = min(math.ceil(phase.red_s) for phase in rings.phases)  # a longer one is in the intergreens
+        return _Rules(greens, stages, rings.safety(self.logics[name].name, yellow_s), yellow_s, all_red_s)
+
+    def _signal(self, name: str, connections: list[Connection]) -> Signal:
+        rings = self.logics[name].rings
+        rules = self._from_rings(name, rings) if rings else self._from_phases(name, connections)
+        logic, timing = self.logics[name], self._scenario.signals
+        crossings = _crossings(connections)
+        legs, movements = legs_and_movements(
+            self._net, connections, rules.greens, self._region_of, len(self._regions), self.lengths()
+        )
+        inflow_indices = {index for move in movements if move.flow == "inflow" for index in move.indices}
+        safety = replace(
+            rules.safety,
+            oncoming=oncoming(roads.of_vehicles(connections), logic.lit_programs, self._net.keeps_left),
+            walkers_limits_s={
+                index: timing.max_crossing_red_s or walkers_limit_s(logic.lit_programs, index)
+                for crossing in crossings
+                for index in crossing.indices
+            },
+        )
         xs, ys = zip(*(link.getFrom().getToNode().getCoord() for link in connections), strict=True)
         return Signal(
             id=name,
@@ -141,17 +201,18 @@ class Reader:
             legs=tuple(legs),
             movements=tuple(movements),
             crossings=crossings,
-            phases=phases.actions(greens, inflow_indices),
-            program=program,
-            yellow_s=max(scenario.signals.yellow_s, own_yellow_s),
-            all_red_s=max(scenario.signals.all_red_s, own_all_red_s),
+            phases=phases.actions(rules.greens, inflow_indices),
+            program=self.program(logic),
+            stages=rules.stages,
+            yellow_s=rules.yellow_s,
+            all_red_s=max(timing.least_all_red_s, rules.all_red_s),
             safety=safety,
         )
 
     def _why_no_gate(self, inflows: list[Connection]) -> str:
         at_junctions = {link.getTLSID() or link.getFrom().getToNode().getID() for link in inflows}
-        kinds = sorted({self.logics[name].kind for name in at_junctions if name in self.logics})
-        found = dict.fromkeys(_NOT_DRIVEN.get(kind, "never show these entries a green") for kind in kinds)
+        logics = [self.logics[name] for name in sorted(at_junctions) if name in self.logics]
+        found = dict.fromkeys(_why_not(logic, "never show these entries a green") for logic in logics)
         entries = len({link.getFrom() for link in inflows})
         because = f": the signals there {', or '.join(found)}" if found else ""
         return f"no gate: none of its {entries} entries has a signal that may meter it{because}"
@@ -166,7 +227,7 @@ class Reader:
             if not link.getFrom().isSpecial() and regions_crossed(link, self._region_of)[1] == number
         ]
         cordon = signals.keys() & {link.getTLSID() for link in inflows if self._is_ever_green(link)}
-        if not any(move.enters == number for own in cordon for move in signals[own].movements):
+        if not any(move.enters == number for signal in cordon for move in signals[signal].movements):
             raise InputError(f"{f'regions.{name}' if name else 'region'}: {self._why_no_gate(inflows)}")
         leaving = [link for link in self._links if link.getFrom().getID() in links]
         inside = signals.keys() & {link.getTLSID() for link in leaving if self._is_ever_green(link)}
@@ -183,7 +244,8 @@ class Reader:
                 for edge in edges
             },
             junction_lanes=tuple(sorted({lane for link in within for lane in roads.junction_lanes(net, link)})),
-            lane_m=self.lane_m(measured),
+            # Cycle, tram and bus lanes give cars no room.
+            lane_m=roads.lane_m(measured) or roads.lane_m(measured, roads.vehicle_lanes),
             cordon=tuple(sorted(cordon)),
             inside=tuple(sorted(inside - cordon)),
             unmetered_entries=tuple(
@@ -195,25 +257,24 @@ class Reader:
         )
 
     def network(self) -> Network:
-        controlled: dict[str, list[Connection]] = defaultdict(list)
-        for link in self._links:
-            if link.getTLSID() and link.getTLLinkIndex() >= 0:
-                controlled[link.getTLSID()].append(link)
+        controlled = roads.by_signal(self._net)
         names = [name for name in sorted(controlled) if any(map(self._is_ever_green, controlled[name]))]
         signals = {name: signal for name in names if (signal := self._signal(name, controlled[name])).movements}
-        by_signal: dict[str, Mapping[str, object]] = {
-            "cordon.phases": self._scenario.cordon.phases,
-            "signals.drop_stages": self._scenario.signals.drop_stages,
-        }
-        for key, name in ((key, name) for key, own in by_signal.items() for name in own if name not in signals):
-            raise InputError(f"{key}: {name!r} is no signal that can be driven; {suggest(name, signals)}")
+        for key, named in (
+            ("cordon.phases", self._scenario.cordon.phases),
+            ("signals.drop_stages", self._scenario.signals.drop_stages),
+            ("signals.min_green_by_signal", self._scenario.signals.min_green_by_signal),
+        ):
+            for name in named:
+                if name not in signals:
+                    raise InputError(f"{key}: {name!r} is no signal that can be driven; {suggest(name, signals)}")
         regions = tuple(self._region(number, signals) for number in range(len(self._regions)))
         return Network(tuple(signals.values()), regions)
 
     def not_driven(self, network: Network) -> dict[str, str]:
         """Why each other signal cannot be driven, in words that follow "which"."""
         return {
-            name: _NOT_DRIVEN.get(logic.kind, "show no vehicle a green")
+            name: _why_not(logic, "show no vehicle a green")
             for name, logic in sorted(self.logics.items())
             if name not in network.numbers
         }

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 
 from sumolib.net import Net
@@ -27,6 +28,15 @@ def car_lanes(edge: Edge) -> list[NetLane]:
 
 def is_road(edge: Edge) -> bool:
     return not edge.isSpecial() and any(is_motor_lane(lane) for lane in edge.getLanes())
+
+
+def car_roads(net: Net) -> list[Edge]:
+    return [edge for edge in net.getEdges() if is_road(edge) and car_lanes(edge)]
+
+
+def capacity(edge: Edge) -> float:
+    """In lanes of a main road."""
+    return float(len(car_lanes(edge)) * (min(edge.getSpeed(), 14) / 14) ** 2)
 
 
 def vehicle_lanes(edge: Edge) -> list[NetLane]:
@@ -63,6 +73,20 @@ def successors(edge: Edge) -> dict[Edge, list[Connection]]:
 
 def all_connections(net: Net) -> list[Connection]:
     return [link for edge in net.getEdges() for group in edge.getOutgoing().values() for link in group]
+
+
+def of_vehicles(links: Iterable[Connection]) -> list[Connection]:
+    """Without those of crossings."""
+    return [link for link in links if not link.getFrom().isSpecial() and not link.getTo().isSpecial()]
+
+
+def by_signal(net: Net) -> dict[str, list[Connection]]:
+    """The connections that each signal has a light for."""
+    found = defaultdict(list)
+    for link in all_connections(net):
+        if link.getTLSID() and link.getTLLinkIndex() >= 0:
+            found[link.getTLSID()].append(link)
+    return found
 
 
 def signal_of(connections: list[Connection]) -> str:

@@ -1,34 +1,26 @@
 """A signal's safety rules, read from its own programs. Where they differ, the strictest holds."""
 
 import heapq
-import itertools
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from sumolib.miscutils import parseTime
 
-from pc_rllib.scenario.network import GREEN, KeptStage, Safety
+from pc_rllib.scenario.network import CHANGING, GREEN, PROTECTED, KeptStage, Link, Safety
 from pc_rllib.scenario.signals.phases import green_phases, runs_s
-from pc_rllib.scenario.signals.programs import Logic, Program, running_order
+from pc_rllib.scenario.signals.programs import Logic, stated_minimum_s
 
-PROTECTED = "G"
 _ALWAYS_INTERGREEN_S = 10  # a gap this short is an intergreen, whatever is shown in it
 _SHORTEST_STAGE_S = 5
+_WALKERS_PATIENCE_S = 60
 
 
 class _Way(NamedTuple):
     time_s: float
     phase: int
     through: tuple[int, ...]
-
-
-def _successors(logic: Logic, number: int) -> tuple[int, ...]:
-    return logic.phases[number].following or ((number + 1) % len(logic.phases),)
-
-
-def _changes(logic: Logic) -> list[tuple[int, int]]:
-    return [(n, later) for n in running_order(logic.phases, logic.first) for later in _successors(logic, n)]
 
 
 def _quickest_ways(logic: Logic, start: int) -> Iterator[_Way]:
@@ -39,7 +31,7 @@ def _quickest_ways(logic: Logic, start: int) -> Iterator[_Way]:
             reached.add(way.phase)
             yield way
             phase = logic.phases[way.phase]
-            for later in _successors(logic, way.phase):
+            for later in logic.after(way.phase):
                 heapq.heappush(waiting, _Way(way.time_s + phase.shortest_s, later, (*way.through, way.phase)))
 
 
@@ -51,10 +43,11 @@ def _intergreens_s(
     Where another stage lies between them, the first gets the time that it has before that stage.
     """
     green = np.array([[light in lights for light in phase.state] for phase in logic.phases])
-    running = green[running_order(logic.phases, logic.first)]
+    running = green[logic.order]
     conflicts = ~(running.T @ running)
     least_s, needed_s = np.full(conflicts.shape, np.inf), np.zeros(conflicts.shape)
-    for before, after in _changes(logic):
+    changes = [(before, after) for before in logic.order for after in logic.after(before)]
+    for before, after in changes:
         if not (ending := green[before] & ~green[after]).any():
             continue
         for way in _quickest_ways(logic, after):
@@ -76,30 +69,42 @@ def _intergreens_s(
     return needed_s
 
 
-def same_state_runs(program: Program) -> list[list[int]]:
-    """The places of the phases, with those that show one state in a row together, around the cycle's end too."""
-    start = next((place for place in range(len(program)) if program[place].state != program[place - 1].state), 0)
-    places = [*range(start, len(program)), *range(start)]
-    return [list(run) for _, run in itertools.groupby(places, lambda place: program[place].state)]
-
-
-def _minimums_s(program: Program) -> dict[str, float]:
+def _minimums_s(logic: Logic) -> dict[str, float]:
     found = defaultdict(list)
-    for run in ([program[place] for place in places] for places in same_state_runs(program)):
-        if any(phase.minimum_s is not None for phase in run):
-            found[run[0].state].append(sum(p.shortest_s if p.minimum_s is None else p.minimum_s for p in run))
+    for numbers in logic.alike(logic.order):
+        run = [logic.phases[number] for number in numbers]
+        minimum_s = stated_minimum_s(run)
+        if minimum_s is not None:
+            found[run[0].state].append(minimum_s)
     return {state: min(times_s) for state, times_s in found.items()}
 
 
+def _link_times_s(logics: Sequence[Logic], key: str, strictest: Callable[[float, float], float]) -> dict[Link, float]:
+    found: dict[Link, float] = {}
+    for logic in logics:
+        for name, value in logic.parameters.items():
+            stem, _, index = name.partition(":")
+            if stem == key and index.isdecimal() and int(index) < len(logic.phases[0].state):
+                link = (GREEN, int(index))
+                found[link] = strictest(parseTime(value), found.get(link, parseTime(value)))
+    return found
+
+
+def walkers_limit_s(logics: Sequence[Logic], index: int) -> float:
+    """A minute, or the longest red that the programs plan for this crossing."""
+    reds_s = (max(runs_s(logic, index, "r" + CHANGING), default=0) for logic in logics)
+    return max(_WALKERS_PATIENCE_S, min(reds_s))
+
+
 def read_safety(
-    logics: Sequence[Logic], kept: Mapping[str, tuple[KeptStage, ...]], crossings: Collection[int], min_green_s: float
+    logics: Sequence[Logic], kept: Mapping[str, tuple[KeptStage, ...]], crossings: Collection[int]
 ) -> Safety:
     indices = range(len(logics[0].phases[0].state))
     intergreens_s = {lights: np.zeros((len(indices),) * 2) for lights in (GREEN, PROTECTED)}
     minimums_s, clearing, yields = dict[str, float](), dict[str, frozenset[int]](), set[int]()
     for logic in logics:
         idle = {number for stage in kept[logic.name] for number in stage.phases}
-        states, own = green_phases(logic.cycle, crossings, min_green_s), set(idle)
+        states, own = green_phases(logic.cycle, crossings), set(idle)
         planned_s = defaultdict[str, float](float)
         for phase in logic.cycle:
             planned_s[phase.state] += phase.duration_s
@@ -110,10 +115,9 @@ def read_safety(
             needed_s = _intergreens_s(logic, lights, stages, idle, own)
             np.maximum(strictest_s, needed_s[: len(indices), : len(indices)], out=strictest_s)
         clearing[logic.name] = frozenset(own)
-        minimums_s |= {state: max(s, minimums_s.get(state, 0)) for state, s in _minimums_s(logic.cycle).items()}
-        pairs = [(logic.phases[before].state, logic.phases[after].state) for before, after in _changes(logic)]
-        yields |= {index for old, new in pairs for index in indices if old[index] + new[index] == "Gg"}
-    ambers_s = {n: max(min(runs_s(logic.cycle, n, "u"), default=0) for logic in logics) for n in indices}
+        minimums_s |= {state: max(s, minimums_s.get(state, 0)) for state, s in _minimums_s(logic).items()}
+        yields |= {index for old, new in logic.changes for index in indices if old[index] + new[index] == "Gg"}
+    ambers_s = {n: max(min(runs_s(logic, n, "u"), default=0) for logic in logics) for n in indices}
     return Safety(
         intergreens_s={
             lights: {n: {old: s for old, s in enumerate(needed_s[:, n].tolist()) if s} for n in indices}
@@ -124,4 +128,6 @@ def read_safety(
         yellow_before_yielding=frozenset(indices) - yields,
         kept=dict(kept),
         clearing=clearing,
+        link_minimums_s=_link_times_s(logics, "linkMinDur", max),
+        link_maximums_s=_link_times_s(logics, "linkMaxDur", min),
     )

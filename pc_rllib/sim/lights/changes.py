@@ -1,52 +1,66 @@
-"""The lights between one state of a signal and another."""
+"""The intergreen: the lights between one state of a signal and another."""
 
 import itertools
 import math
+from functools import cache
 from typing import NamedTuple
 
-from pc_rllib.scenario.network import GREEN, OPEN, Signal
+from pc_rllib.scenario.network import GREEN, OPEN, Link, Signal
 from pc_rllib.scenario.settings import Timing
 
 Steps = list[tuple[str, float]]  # each state, and its seconds
-Link = tuple[str, int]  # the lights that count as green (any, or only protected), and a link index
 Ended = dict[Link, float]  # when each green last ended
 
+_TRAP_RED_S = 2  # for a turn to clear, before the oncoming traffic that was stopped for it goes on
 
-class _Plan(NamedTuple):
+
+def total_s(steps: Steps) -> float:
+    return sum(seconds for _, seconds in steps)
+
+
+class _Intergreen(NamedTuple):
     """What does not depend on the time."""
 
-    leading: str  # with only the crossings stopped
+    walkers_stopped: str
     yellow: str
-    red: str
+    all_red: str
     walks_s: list[float]  # over each crossing that stops
-    endings: tuple[list[Link], list[Link]]  # of the crossings' greens, then of the vehicles'
-    waits_s: dict[int, dict[Link, float]]  # for each green that starts, after each green's end
-    ambers_s: dict[int, float]
+    crossings_ending: list[Link]
+    vehicles_ending: list[Link]
+    clearances_s: dict[int, dict[Link, float]]  # for each green that starts, after each green's end
+    red_ambers_s: dict[int, float]
+    least_reds_s: dict[int, float]  # from the end of the yellow, for each green that starts
 
-
-def _starting(red: str, new: str, starts_s: dict[int, float], ambers_s: dict[int, float], last_s: float) -> Steps:
-    """From the end of the yellow until the last green starts."""
-    moments_s = sorted({0, last_s, *starts_s.values(), *(starts_s[n] - s for n, s in ambers_s.items())})
-
-    def light(index: int, time_s: float) -> str:
-        ahead_s = starts_s.get(index, math.inf) - time_s
-        return new[index] if ahead_s <= 0 else "u" if ahead_s <= ambers_s.get(index, 0) + 1e-6 else red[index]
-
-    return [
-        ("".join(light(index, time_s) for index in range(len(red))), next_s - time_s)
-        for time_s, next_s in itertools.pairwise(moments_s)
-    ]
+    def starting(self, new: str, starts_s: dict[int, float], last_s: float) -> Steps:
+        """From the end of the yellow until the last green starts."""
+        ambers_from_s = [starts_s[index] - amber_s for index, amber_s in self.red_ambers_s.items()]
+        moments_s = sorted({0, last_s, *starts_s.values(), *ambers_from_s})
+        steps = []
+        for time_s, next_s in itertools.pairwise(moments_s):
+            state = list(self.all_red)
+            for index, start_s in starts_s.items():
+                if start_s <= time_s:
+                    state[index] = new[index]
+                elif start_s - time_s <= self.red_ambers_s.get(index, 0) + 1e-6:
+                    state[index] = "u"
+            steps.append(("".join(state), next_s - time_s))
+        return steps
 
 
 class Changes:
     def __init__(self, signal: Signal, timing: Timing) -> None:
-        self._signal, self._safety = signal, signal.safety
-        self._plans: dict[tuple[str, str], _Plan] = {}
-        self.crossing_s = {
+        self._signal = signal
+        self._safety = signal.safety
+        self._has_own_order = timing.order == "own"
+        self._intergreen = cache(self._work_out)
+        self.usual_s = cache(self._usual_s)
+        self._crossing_s = {
             index: crossing.length_m / timing.walking_speed_m_s
             for crossing in signal.crossings
             for index in crossing.indices
         }
+        self._with_vehicles = {index for crossing in signal.crossings for index in crossing.with_vehicles}
+        self._walkers_only = self._crossing_s.keys() - self._with_vehicles
 
     def _light(self, index: int, old: str, new: str, stopping: str) -> str:
         """One link's light between two states. `stopping` is what a link that must stop shows."""
@@ -55,53 +69,105 @@ class Changes:
         if old in GREEN and new in GREEN and not (old == "G" and index in self._safety.yellow_before_yielding):
             return "g"
         if old in GREEN or (old in OPEN and new not in OPEN):
-            return "r" if index in self.crossing_s else stopping
+            return "r" if index in self._walkers_only else stopping
         return old
 
-    def _plan(self, old: str, new: str) -> _Plan:
-        pairs = list(enumerate(zip(old, new, strict=True)))
-        yellow, red = ("".join(self._light(index, *pair, stopping) for index, pair in pairs) for stopping in "yr")
-        walked = [index for index in self.crossing_s if old[index] in OPEN and new[index] not in OPEN]
-        leading = "".join("r" if index in walked else light for index, light in enumerate(old))
-        waits_s: dict[int, dict[Link, float]] = {}
-        for lights, by_link in self._safety.intergreens_s.items():
-            for index in (n for n, light in enumerate(new) if light in lights and red[n] not in lights):
-                waits_s.setdefault(index, {}).update({(lights, n): s for n, s in by_link[index].items()})
-        ambers_s = {n: s for n, s in self._safety.red_ambers_s.items() if red[n] not in GREEN and new[n] in GREEN}
-        endings = self.endings(old, leading), self.endings(leading, yellow)
-        return _Plan(leading, yellow, red, [self.crossing_s[index] for index in walked], endings, waits_s, ambers_s)
+    def _stopped_against_traps(self, old: str, new: str) -> set[int]:
+        """A driver who waits to turn and sees yellow will go. So the oncoming traffic stops too, if only briefly."""
+        yellow = [self._light(index, light, new[index], "y") for index, light in enumerate(old)]
+        turns = [index for index, light in enumerate(old) if light == "g" and yellow[index] == "y"]
+        stopped: set[int] = set()
+        while turns:
+            for index in self._safety.oncoming.get(turns.pop(), ()):
+                if yellow[index] in GREEN and index not in stopped:
+                    stopped.add(index)
+                    if old[index] == "g":
+                        turns.append(index)
+        return stopped
 
-    def endings(self, old: str, new: str) -> list[tuple[str, int]]:
-        kinds = self._safety.intergreens_s
-        return [(own, n) for own in kinds for n, light in enumerate(old) if light in own and new[n] not in own]
+    def _work_out(self, old: str, new: str) -> _Intergreen:
+        stopped = self._stopped_against_traps(old, new)
+        passing = ["r" if index in stopped else light for index, light in enumerate(new)]
+        yellow = "".join(self._light(index, light, passing[index], "y") for index, light in enumerate(old))
+        all_red = "".join(self._light(index, light, passing[index], "r") for index, light in enumerate(old))
+        ending = [index for index in self._crossing_s if old[index] in OPEN and new[index] not in OPEN]
+        walked = [index for index in ending if index in self._walkers_only]
+        walkers_stopped = "".join("r" if index in walked else light for index, light in enumerate(old))
+        clearances_s: dict[int, dict[Link, float]] = {}
+        for greens, index in self._endings(new, all_red):  # read backwards, these are the greens that start
+            conflicts_s = self._safety.intergreens_s[greens][index].items()
+            clearances_s.setdefault(index, {}).update({(greens, ending): seconds for ending, seconds in conflicts_s})
+        red_ambers_s = {
+            index: seconds
+            for index, seconds in self._safety.red_ambers_s.items()
+            if all_red[index] not in GREEN and new[index] in GREEN
+        }
+        # Walkers who share their light with a lane are stopped by its yellow, and cross after that.
+        walk_s = max((self._crossing_s[index] for index in ending if index in self._with_vehicles), default=0)
+        least_reds_s = {}
+        for index in clearances_s:
+            red_s = red_ambers_s.get(index, 0) + (_TRAP_RED_S if index in stopped else 0)
+            least_reds_s[index] = max(red_s, math.ceil(walk_s - self._signal.yellow_s))
+        return _Intergreen(
+            walkers_stopped,
+            yellow,
+            all_red,
+            [self._crossing_s[index] for index in walked],
+            self._endings(old, walkers_stopped),
+            self._endings(walkers_stopped, yellow),
+            clearances_s,
+            red_ambers_s,
+            least_reds_s,
+        )
+
+    def _endings(self, old: str, new: str) -> list[Link]:
+        return [
+            (greens, index)
+            for greens in self._safety.intergreens_s
+            for index, light in enumerate(old)
+            if light in greens and new[index] not in greens
+        ]
+
+    def all_just_ended(self, state: str, now_s: float) -> Ended:
+        """For a signal whose past is not known: every green that `state` lacks may have only just ended."""
+        return dict.fromkeys(self._endings("G" * len(state), state), now_s)
 
     def steps(self, old: str, new: str, now_s: float, ended: Ended, is_full: bool = True) -> Steps:
         """It adds the greens that it ends to `ended`. Only a full change has the signal's usual times at the least."""
-        if (old, new) not in self._plans:
-            self._plans[old, new] = self._plan(old, new)
-        signal, (leading, yellow, red, walks_s, endings, waits_s, ambers_s) = self._signal, self._plans[old, new]
+        intergreen = self._intergreen(old, new)
 
         def wait_s(index: int) -> float:
-            """Until the intergreens let this green start."""
-            return max((ended[link] + s - now_s for link, s in waits_s[index].items() if link in ended), default=0)
+            """Until the clearances let this green start."""
+            clearances_s = intergreen.clearances_s[index].items()
+            return max((ended[link] + seconds - now_s for link, seconds in clearances_s if link in ended), default=0)
 
-        yellow_s, red_s = signal.yellow_s * (is_full or yellow != red), signal.all_red_s * is_full
+        yellow_s = self._signal.yellow_s if is_full or intergreen.yellow != intergreen.all_red else 0
+        all_red_s = self._signal.all_red_s if is_full else 0
+        if self._has_own_order and intergreen.yellow == old:
+            # Nothing ends, so these would only stretch the old stage beyond its maximum.
+            yellow_s = all_red_s = 0
+
         # Crossings turn red first, so that they are clear when the next green starts.
-        ended |= dict.fromkeys(endings[0], now_s)
-        lead_s = math.ceil(max(0, max([*map(wait_s, waits_s), *walks_s], default=0) - yellow_s - red_s))
-        lead_s *= bool(walks_s and is_full)
-        ended |= dict.fromkeys(endings[1], now_s + lead_s)
-        starts_s = {n: max(red_s, math.ceil(wait_s(n) - lead_s - yellow_s - 1e-6), ambers_s.get(n, 0)) for n in waits_s}
-        last_s = max([red_s, *starts_s.values()])
-        # Each green starts once its own conflicts are clear, but none before a crossing that it may have to yield to.
-        first_s = max((s for n, s in starts_s.items() if n in self.crossing_s), default=0) if is_full else last_s
-        starts_s = {n: max(s, first_s) for n, s in starts_s.items()}
-        return [
-            step
-            for step in [(leading, lead_s), (yellow, yellow_s), *_starting(red, new, starts_s, ambers_s, last_s)]
-            if step[1]
-        ]
+        ended |= dict.fromkeys(intergreen.crossings_ending, now_s)
+        lead_s = 0
+        if intergreen.walks_s and is_full:
+            clear_s = max([*map(wait_s, intergreen.clearances_s), *intergreen.walks_s])
+            lead_s = math.ceil(max(0, clear_s - yellow_s - all_red_s))
+        ended |= dict.fromkeys(intergreen.vehicles_ending, now_s + lead_s)
 
-    def usual_s(self, old: str, new: str) -> float:
+        # Each green starts once its own conflicts are clear, but none before a crossing that it may have to yield to.
+        starts_s = {}
+        for index in intergreen.clearances_s:
+            cleared_s = math.ceil(wait_s(index) - lead_s - yellow_s - 1e-6)
+            starts_s[index] = max(all_red_s, cleared_s, intergreen.least_reds_s[index])
+        last_s = max([all_red_s, *starts_s.values()])
+        first_s = max((starts_s.get(index, 0) for index in self._crossing_s), default=0) if is_full else last_s
+        starts_s = {index: max(start_s, first_s) for index, start_s in starts_s.items()}
+
+        steps = [(intergreen.walkers_stopped, lead_s), (intergreen.yellow, yellow_s)]
+        steps += intergreen.starting(new, starts_s, last_s)
+        return [(state, seconds) for state, seconds in steps if seconds]
+
+    def _usual_s(self, old: str, new: str) -> float:
         """How long the change takes after a long green."""
-        return sum(seconds for _, seconds in self.steps(old, new, 0, {})) if old != new else 0
+        return total_s(self.steps(old, new, 0, {})) if old != new else 0

@@ -1,46 +1,145 @@
-"""A program that SUMO keeps running out of sight, detectors and all, while its gates are metered."""
+"""A program that SUMO keeps running out of sight, detectors and all, while some of its gates are held closed."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Sequence
 
-from pc_rllib.scenario.network import GREEN, ProgramPhase, Signal
-from pc_rllib.scenario.settings import Timing
+from pc_rllib.scenario.network import GREEN, OPEN, PROTECTED, ProgramPhase, Signal
+from pc_rllib.scenario.settings import DAY_S, Timing
 from pc_rllib.scenario.signals.actuation import TWIN_PREFIX
-from pc_rllib.scenario.signals.phases import steady
 from pc_rllib.scenario.signals.programs import running_order
-from pc_rllib.sim.lights.gate_timing import GateTiming
-from pc_rllib.sim.lights.head import Head
+from pc_rllib.sim.lights.head import STATIC, Head, is_stage
 
-_STATIC = 0  # TraCI's number for the type
+_SHORTEST_RED_S = 2
 
 
 class HeldProgram:
-    def __init__(
-        self, head: Head, name: str, signal: Signal, gates: Collection[int], timing: Timing, phase_from_s: float
-    ) -> None:
-        self._head, self.name, self._safety = head, name, signal.safety
-        logic, listed = head.programs()[name], []
+    """It only ever takes green away from the program, so it cannot cause a conflict."""
+
+    def __init__(self, head: Head, name: str, signal: Signal, timing: Timing, phase_began_s: float) -> None:
+        self._head = head
+        self._name = name
+        self._signal = signal
+        logic = head.programs()[name]
+        self._phases = []
         for phase in head.phases_of(name):
             following = tuple(number for number in phase.next if number >= 0)
-            if logic.type == _STATIC:
-                listed.append(ProgramPhase(phase.state, phase.duration, phase.duration, phase.duration, following[:1]))
+            if logic.type == STATIC:
+                bounds = (phase.duration, phase.duration, following[:1])
             else:
-                listed.append(ProgramPhase(phase.state, phase.duration, phase.minDur, phase.maxDur, following))
-        cycle = running_order(listed, logic.currentPhaseIndex)
-        self._order = list(dict.fromkeys([*cycle, *range(len(listed))]))  # a phase that only the start has goes last
-        self._program = tuple(listed[number] for number in self._order)
-        self.timing = GateTiming(self._program, len(cycle), gates, signal, timing)
-        self.phase, self.phase_from_s = self._order.index(logic.currentPhaseIndex), phase_from_s
+                # A bound that a condition gives comes as -1.
+                longest_s = phase.maxDur if phase.maxDur >= 0 else max(stage.maximum_s for stage in signal.stages)
+                bounds = (max(phase.minDur, 0), longest_s, following)
+            self._phases.append(ProgramPhase(phase.state, phase.duration, *bounds))
+        self._phase = logic.currentPhaseIndex
+        self._phase_began_s = phase_began_s
+        self._cycle = running_order(self._phases, self._phase)  # the other phases are only met at the start
+        self._planned = ""  # the program's lights at the last tick
 
-    def follow(self, now_s: float) -> None:
-        phase = self._order.index(self._head.programs()[self.name].currentPhaseIndex)
-        if phase != self.phase:
-            self.phase, self.phase_from_s = phase, now_s
+        gates = signal.inflow_indices
+        # The extra second covers the phase that is cut short when the program gets its signal back.
+        self._min_green_s = {index: signal.least_green_s(index) + 1 for index in gates}
+        self._permitted = set(filter(self._gives_way, gates))
+        self._green_from_s: list[float] = []  # by link; a turn on red is no green, and a protected one counts anew
+        self._yellow_until_s = dict.fromkeys(gates, -math.inf)
+        self._red_amber_until_s = dict.fromkeys(gates, 0.0)
+        # A gate must reopen early enough for the program to bring its green within the limit on red.
+        # Where it cannot be sure of that, the gate is never closed.
+        max_red_s = timing.max_red_s or math.inf
+        self._reopen_after_s = {index: max_red_s - min(self._longest_shut_s(index), DAY_S) - 2 for index in gates}
+
+    def _gives_way(self, index: int) -> bool:
+        """To oncoming traffic, in some phase. To end that green before theirs would be a yellow trap."""
+        oncoming = self._signal.safety.oncoming.get(index, ())
+        states = [phase.state for phase in self._phases if phase.state[index] == "g"]
+        return any(state[other] in GREEN for state in states for other in oncoming)
+
+    def _longest_shut_s(self, index: int) -> float:
+        """The longest stretch in which the link cannot turn green: its red, and the green too late for a minimum."""
+        longest_s = stretch_s = sure_s = 0.0  # `sure_s` is the green that is certain to follow
+        for number in reversed(self._cycle * 2):
+            phase = self._phases[number]
+            lacking_s = self._min_green_s[index] - sure_s
+            if phase.state[index] not in OPEN:
+                stretch_s = phase.longest_s if sure_s else stretch_s + phase.longest_s
+                sure_s = 0
+            else:
+                if lacking_s > 0:
+                    stretch_s += phase.longest_s - phase.shortest_s + min(phase.shortest_s, lacking_s)
+                sure_s += phase.shortest_s
+            longest_s = max(longest_s, stretch_s)
+        return longest_s
+
+    def _green_left_s(self, index: int, now_s: float) -> float:
+        """For how long at least the program will go on giving this link green."""
+        ahead = [self._phase, *self._cycle]
+        if self._phase in self._cycle:
+            place = self._cycle.index(self._phase)
+            ahead = self._cycle[place:] + self._cycle[:place]
+        left_s = -min(now_s - self._phase_began_s, self._phases[self._phase].shortest_s)
+        for number in ahead:
+            if self._phases[number].state[index] not in OPEN:
+                return left_s
+            left_s += self._phases[number].shortest_s
+        return math.inf
+
+    def next_state(
+        self, now_s: float, shown: str, closed: Collection[int], green_s: Sequence[float], red_s: Sequence[float]
+    ) -> str:
+        """The lights to show, with the link indices `closed`."""
+        if not self._green_from_s:
+            self._green_from_s = [max(now_s - seconds, self._phase_began_s) for seconds in green_s]
+        phase = self._head.programs()[self._name].currentPhaseIndex
+        if phase != self._phase:
+            self._phase = phase
+            self._phase_began_s = now_s
+        before = self._planned or shown
+        self._planned = self._phases[phase].state
+        state = list(self._planned)
+        for index, reopen_after_s in self._reopen_after_s.items():
+            is_closed = index in closed and red_s[index] < reopen_after_s
+            state[index] = self._gate_light(index, now_s, shown[index], before[index], is_closed)
+        for index, light in enumerate(state[: len(green_s)]):
+            if light in GREEN and shown[index] not in (PROTECTED, light):
+                self._green_from_s[index] = now_s
+        return "".join(state)
+
+    def _gate_light(self, index: int, now_s: float, shown: str, before: str, is_closed: bool) -> str:
+        """`before` is the light that the program had for this link at the last tick."""
+        planned = self._planned[index]
+        if now_s < self._yellow_until_s[index]:
+            return "y"
+        if now_s < self._red_amber_until_s[index] and planned in OPEN:
+            return "u"
+        if shown in OPEN:
+            green_s = now_s - self._green_from_s[index]
+            has_had_minimum = shown not in GREEN or green_s >= self._min_green_s[index] - 1
+            if is_closed and planned in OPEN and has_had_minimum and index not in self._permitted:
+                self._yellow_until_s[index] = now_s + self._signal.yellow_s
+                return "y"
+        elif planned in OPEN:
+            if shown == "u":
+                return planned
+            red_amber_s = self._signal.safety.red_ambers_s.get(index, 0) if planned in GREEN else 0
+            starts_with_program = before not in OPEN and not red_amber_s
+            has_time = self._green_left_s(index, now_s) >= self._min_green_s[index] + red_amber_s
+            has_just_closed = now_s < self._yellow_until_s[index] + _SHORTEST_RED_S
+            if is_closed or has_just_closed or not (starts_with_program or has_time):
+                return "r"
+            if red_amber_s:
+                self._red_amber_until_s[index] = now_s + red_amber_s
+                return "u"
+        elif shown == "r" and (is_closed or planned != "u" or before == "u"):
+            return "r"  # no yellow without a green before it, and no red-amber that is cut short or leads nowhere
+        return planned
 
     def can_go_back(self, shown: str, now_s: float) -> bool:
         """Out of sight the program is read a second late. Handing back takes that second from a green."""
-        phase = self._program[self.phase]
-        is_clearing = self._order[self.phase] in self._safety.clearing.get(self.name.removeprefix(TWIN_PREFIX), ())
-        can_spare = max(now_s - self.phase_from_s, phase.shortest_s - 1) >= self._safety.minimums_s.get(shown, 0)
-        return (
-            shown == phase.state == steady(shown) and any(c in GREEN for c in shown) and can_spare and not is_clearing
+        phase = self._phases[self._phase]
+        safety = self._signal.safety
+        is_intergreen = self._phase in safety.clearing.get(self._name.removeprefix(TWIN_PREFIX), ())
+        minimum_s = max((stage.minimum_s for stage in self._signal.stages if stage.state == shown), default=0)
+        can_spare = max(now_s - self._phase_began_s, phase.shortest_s - 1) >= minimum_s and all(
+            shown[index] not in greens or now_s - self._green_from_s[index] >= seconds
+            for (greens, index), seconds in safety.link_minimums_s.items()
         )
+        return shown == phase.state and is_stage(shown) and can_spare and not is_intergreen

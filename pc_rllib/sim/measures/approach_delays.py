@@ -24,7 +24,10 @@ class ApproachDelays:
 
     def _route(self, name: str, is_waiting: bool = False) -> str:
         """A trip that waits to set off has only its ends so far, and its route may keep that name."""
-        if (route := self._vehicle.getRouteID(name) + " waiting" * is_waiting) not in self._ahead:
+        route = self._vehicle.getRouteID(name)
+        if is_waiting:
+            route += " waiting"
+        if route not in self._ahead:
             links, legs = self._vehicle.getRoute(name), [-1]
             for link in reversed(links[:-1]):
                 legs.append(self._legs.get(link, legs[-1]))

@@ -32,6 +32,7 @@ class Delays:
     trips: list[tuple[float, float, float]] = field(default_factory=list)  # delay, wait to enter, and stops
     by_group: defaultdict[Group, list[float]] = field(default_factory=lambda: defaultdict(list))
     taken_off: Counter[str] = field(default_factory=Counter)  # by SUMO's word for the cause
+    names: set[str] = field(default_factory=set)  # of the vehicles
 
     @classmethod
     def read(cls, path: Path, groups: Mapping[str, tuple[Group, ...]]) -> "Delays":
@@ -40,16 +41,18 @@ class Delays:
         for trip in output_elements(path, ("tripinfo", "personinfo")):
             if trip.tag == "personinfo":
                 for stage, people in (("walk", "pedestrians"), ("ride", "passengers")):
-                    if known := [s for own in trip.iter(stage) if (s := parseTime(own.get("timeLoss", "-1"))) >= 0]:
-                        delays.by_group["people", people].append(sum(known))
-            elif (own := groups.get(trip.attrib["id"])) is not None:
+                    losses_s = [parseTime(part.get("timeLoss", "-1")) for part in trip.iter(stage)]
+                    known_s = [loss_s for loss_s in losses_s if loss_s >= 0]
+                    if known_s:
+                        delays.by_group["people", people].append(sum(known_s))
+            elif trip.attrib["id"] in groups:
                 wait_s = parseTime(trip.attrib["departDelay"])
-                delays.trips.append(
-                    (parseTime(trip.attrib["timeLoss"]) + wait_s, wait_s, int(trip.attrib["waitingCount"]))
-                )
+                delay_s = parseTime(trip.attrib["timeLoss"]) + wait_s
+                delays.names.add(trip.attrib["id"])
+                delays.trips.append((delay_s, wait_s, int(trip.attrib["waitingCount"])))
                 delays.taken_off[trip.get("vaporized", "")] += 1
-                for group in own:
-                    delays.by_group[group].append(delays.trips[-1][0])
+                for group in groups[trip.attrib["id"]]:
+                    delays.by_group[group].append(delay_s)
         return delays
 
     def row(self) -> dict[str, float]:

@@ -21,8 +21,9 @@ class Load:
             [link not in region.unmeasured for link, lanes in region.lanes.items() for _ in lanes]
             + [True] * len(region.junction_lanes)
         )
-        self._step_s = step_s
-        self._recent: deque[float] = deque(maxlen=window_s // step_s)
+        samples = max(round(window_s / step_s), 1)
+        self._sample_s = window_s / samples
+        self._recent: deque[float] = deque(maxlen=samples)
         self._by_lane = np.zeros(len(self._lanes))
         self.vehicles = 0.0
 
@@ -33,7 +34,7 @@ class Load:
 
     @property
     def ttt(self) -> float:
-        return sum(self._recent) * self._step_s
+        return sum(self._recent) * self._sample_s
 
     def link_vehicles(self) -> Floats:
         return np.diff(self._by_lane.cumsum()[self._link_ends - 1], prepend=0)

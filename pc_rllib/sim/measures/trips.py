@@ -1,11 +1,13 @@
 """What became of every trip that was due: it arrived, SUMO discarded it, or it is left over."""
 
+import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from sumolib.miscutils import parseTime
 
+from pc_rllib.scenario.episode_files import removing_on_collision
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.sim.measures.delays import PUBLIC, Group, groups_of
@@ -16,27 +18,28 @@ _PEOPLE_A_CAR = 1.25
 
 def can_lose_vehicles_on_the_road(scenario: PreparedScenario) -> bool:
     """SUMO counts such a vehicle as arrived. Only its trip info tells, and that costs time."""
-    options = scenario.files.options
-    removes = is_on(options.get("time-to-teleport.remove")) or any(
-        name.endswith("collision.action") and value == "remove" for name, value in options.items()
-    )
-    return removes or scenario.files.takes_vehicles_off_the_road
+    files = scenario.files
+    removes_teleported = is_on(files.options.get("time-to-teleport.remove"))
+    return removes_teleported or bool(removing_on_collision(files)) or files.takes_vehicles_off_the_road
 
 
 def taken_off_the_road(marks: Counter[str], removes_teleported: bool) -> tuple[int, int]:
     """How many trips were lost, and how many a calibrator ended, which is the scenario's way to end a trip."""
     # A vehicle that is teleported past its destination has the same mark as one that is removed for being stuck.
-    return marks["collision"] + marks["vaporizer"] + marks["teleport"] * removes_teleported, marks["calibrator"]
+    stuck = marks["teleport"] if removes_teleported else 0
+    return marks["collision"] + marks["vaporizer"] + stuck, marks["calibrator"]
 
 
 class Trips:
     """`demand_end_s`, in SUMO's time, is when the demand stops if the episode goes on."""
 
     def __init__(self, sumo: Any, demand_end_s: float, has_stops: bool) -> None:
-        self._simulation, self._vehicle = sumo.simulation, sumo.vehicle
+        self._simulation = sumo.simulation
+        self._vehicle = sumo.vehicle
         self._demand_end_s = demand_end_s
         self._demand_has_ended = False
-        self.running, self.waiting = self._statistic("vehicles.running"), 0
+        self.running = self._statistic("vehicles.running")
+        self.waiting = 0
         self._has_stops = has_stops
         self.parked = set(filter(self._vehicle.isStoppedParking, self._vehicle.getIDList()))
         self.teleported: set[str] = set()  # in this step
@@ -47,6 +50,8 @@ class Trips:
         self._not_ours = self._statistic("vehicles.inserted") - self.running
         self._teleports_before = self._statistic("teleports.total")
         self._expected = {name for name in self._vehicle.getLoadedIDList() if self._vehicle.getDeparture(name) < 0}
+        self._made = {*self._simulation.getLoadedIDList(), *self._vehicle.getLoadedIDList()}
+        self._gone_at_once: set[str] = set()
         # What goes in the second that it was made is otherwise demand that was scaled away, or a calibrator's try.
         longest_wait_s = parseTime(self._simulation.getOption("max-depart-delay"))
         self._can_discard_at_once = 0 <= longest_wait_s < 1 <= self._simulation.getScale()
@@ -68,10 +73,14 @@ class Trips:
 
     def tick(self, sumo_time_s: float) -> None:
         made, departed = self._simulation.getLoadedIDList(), self._simulation.getDepartedIDList()
-        keeps_all = self._can_discard_at_once
         self.groups |= dict.fromkeys(departed, ())  # one may end in the second that it set off
         self._note_groups(departed)
-        self._expected.update(made if keeps_all else filter(self._exists, made))
+        self._made.update(made)
+        for name in made:
+            if self._can_discard_at_once or self._exists(name):
+                self._expected.add(name)
+            elif sumo_time_s <= self._demand_end_s and name not in departed:
+                self._gone_at_once.add(name)
         if sumo_time_s >= self._demand_end_s:
             self._withdraw_late_trips(self._expected if not self._demand_has_ended else self._expected & set(made))
             if sumo_time_s > self._demand_end_s and not self._demand_has_ended:
@@ -112,6 +121,12 @@ class Trips:
     def note_those_waiting(self) -> None:
         """At the end, so that `groups` has every trip that was due."""
         self._note_groups(self._simulation.getPendingVehicles())
+
+    def never_run(self, due_s: Mapping[str, float], begin_s: float, until_s: float, log: str) -> set[str]:
+        """The trips that `counts` lacks: SUMO never made them, or dropped a flow's at once with a warning."""
+        due = {name for name, time_s in due_s.items() if begin_s <= time_s <= until_s - 1}
+        warned_of = set(re.findall("[Vv]ehicle '(.*?)'", log)).difference(due_s)
+        return (due - self._made) | (self._gone_at_once & warned_of)
 
     def take_stock(self) -> None:
         """Brings `counts` up to date, which then needs SUMO no more."""

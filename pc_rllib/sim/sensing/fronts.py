@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pc_rllib.scenario.network import Approach, Network
-from pc_rllib.sim.sensing.approaches import ApproachWatch, Lanes
-from pc_rllib.sim.snapshot import Floats, Fronts
+from pc_rllib.scenario.network import Network
+from pc_rllib.sim.sensing.approaches import ApproachWatch
+from pc_rllib.sim.sensing.lanes import Lanes, Roads, length_m, receivers_of
+from pc_rllib.sim.snapshot import Floats
 
 _FRONT_M = 45
 _LOOK_BACK_VEHICLES = 8  # those further back do not reach the line within a decision
@@ -22,88 +23,81 @@ class FrontWatch:
         sumo: Any,
         network: Network,
         watches: Sequence[ApproachWatch],
-        keys: Sequence[tuple[int, str]],
+        turns: Sequence[tuple[int, str]],
         lanes: Lanes,
     ) -> None:
-        """`keys` are each movement's leg and next link."""
-        self._lane, self._position, self._speed = sumo.lane, sumo.vehicle.getLanePosition, sumo.vehicle.getSpeed
-        self._count, self._all_lanes, self._watches, self._keys = len(keys), lanes, watches, keys
-        numbers: list[dict[str, int]] = [{} for _ in watches]
-        for number, (leg, link) in enumerate(keys):
-            numbers[leg][link] = number
-        # Only the lanes that reach into the front.
-        self._lanes = [
-            (watch, place, lane.length_m + lane.to_stop_line_m, own)
-            for watch, leg, own in zip(watches, network.legs, numbers, strict=True)
+        """`turns` are each movement's leg and next link."""
+        self._sumo = sumo
+        self._lanes = lanes
+        self._count = len(turns)
+        movements: list[dict[str, int]] = [{} for _ in watches]  # by leg and next link
+        for number, (leg, link) in enumerate(turns):
+            movements[leg][link] = number
+        self._front_lanes = [
+            (watch, place, by_link)
+            for watch, leg, by_link in zip(watches, network.legs, movements, strict=True)
             for place, lane in enumerate(leg.approach.lanes)
             if lane.to_stop_line_m < _FRONT_M
         ]
         self._inside_lanes = lanes.places(lane for movement in network.movements for lane in movement.inside_lanes)
         self._inside_owners = np.repeat(np.arange(self._count), [len(move.inside_lanes) for move in network.movements])
-        receivers = list(dict.fromkeys(movement.receiver for movement in network.movements))
-        place = {receiver: number for number, receiver in enumerate(receivers)}
-        self._receivers = np.array([place[movement.receiver] for movement in network.movements])
-        self._ahead_lanes = [lane.id for receiver in receivers for lane in receiver.lanes]
-        self._ahead_places = lanes.places(self._ahead_lanes)
-        self._ahead_starts = np.cumsum([0] + [len(receiver.lanes) for receiver in receivers[:-1]])
-        self._ahead_from_m = [from_m for receiver in receivers for from_m in _lane_starts_m(receiver)]
+        receivers, self._receiver_of = receivers_of(network)
+        self._ahead = Roads(receivers, lanes)
+        self._ahead_from_m = [
+            length_m(road) - lane.length_m - lane.to_stop_line_m for road in receivers for lane in road.lanes
+        ]
 
-    def _room_m(self, halted: Floats) -> Floats:
-        """How far a vehicle can go on each lane ahead before it meets the tail of a queue."""
-        room_m = np.full(len(halted), math.inf)
-        for place in np.flatnonzero(halted).tolist():
-            last = self._lane.getLastStepVehicleIDs(self._ahead_lanes[place])[0]
-            if self._speed(last) < _SLOW_M_S:
-                room_m[place] = self._ahead_from_m[place] + self._position(last)
-        return room_m
+    def _room_ahead_m(self) -> Floats:
+        """How far a vehicle can go on each receiver before it meets the tail of a queue."""
+        vehicle, lanes = self._sumo.vehicle, self._ahead.members
+        room_m = np.full(len(lanes), math.inf)
+        for place in np.flatnonzero(self._lanes.halted[lanes]).tolist():
+            last = self._sumo.lane.getLastStepVehicleIDs(self._lanes.ids[lanes[place]])[0]
+            if vehicle.getSpeed(last) < _SLOW_M_S:
+                room_m[place] = self._ahead_from_m[place] + vehicle.getLanePosition(last)
+        return self._ahead.combine(np.minimum, room_m)
 
-    def read(self, phase_s: Floats, green_s: Floats, red_s: Floats) -> Fronts:
-        """Call it after the watches have counted their queues."""
-        # One more place, for vehicles that take no movement.
-        near, leading, speeds, timed, behind, due_5, due_10 = ([0.0] * (self._count + 1) for _ in range(7))
-        first_m, first_place = [math.inf] * (self._count + 1), [math.inf] * (self._count + 1)
-        for watch, lane, stop_line_m, numbers in self._lanes:
-            if not (queue := watch.lane_queues[lane]):
+    def read(self) -> dict[str, Floats]:
+        """Those fields of `Fronts` that need a look at single vehicles. The watches must have counted their queues."""
+        places = self._count + 1  # the last is for vehicles that take no movement
+        near, leading, speeds, timed, behind, due_in_5_s, due_in_10_s = ([0.0] * places for _ in range(7))
+        first_m = [math.inf] * places
+        first_place = [math.inf] * places
+        for watch, lane, by_link in self._front_lanes:
+            queue = watch.lane_queues[lane]
+            if not queue:
                 continue
-            front = watch.within(lane, _FRONT_M)
-            moves = [numbers.get(link, -1) for link in watch.next_links(lane, max(min(queue, _LOOK_BACK_VEHICLES), 1))]
-            for place, move in enumerate(moves):
-                near[move] += place < len(front)
-                if moves.index(move) == place:
-                    first_place[move] = min(first_place[move], place)
-                    behind[move] += queue - place
-            leading[moves[0]] += next((place for place, move in enumerate(moves) if move != moves[0]), len(moves))
-            for vehicle, move in zip(front[: -_TIMED_VEHICLES - 1 : -1], moves, strict=False):
-                speeds[move] += self._speed(vehicle)
-                timed[move] += 1
-            for move, seconds in zip(moves, watch.seconds_to_line(lane, len(moves)), strict=True):
-                due_5[move] += seconds <= 5
-                due_10[move] += seconds <= 10
-            if front:
-                first_m[moves[0]] = min(first_m[moves[0]], stop_line_m - self._position(front[-1]))
-        values = np.array([near, leading, speeds, timed, behind, first_m, first_place, due_5, due_10])[:, :-1]
-        halted_inside, halted_ahead = (self._all_lanes.halted[own] for own in (self._inside_lanes, self._ahead_places))
-        riders = {leg: watch.riders_by_link() for leg, watch in enumerate(self._watches) if watch.riders}
-        return Fronts(
-            near=values[0],
-            leading=values[1],
-            speed_m_s=values[2] / np.maximum(values[3], 1),
-            behind_first=values[4],
-            first_m=values[5],
-            first_place=values[6],
-            halted_inside=np.bincount(self._inside_owners, halted_inside, self._count).astype(float),
-            halted_ahead=np.add.reduceat(halted_ahead, self._ahead_starts)[self._receivers],
-            room_ahead_m=np.minimum.reduceat(self._room_m(halted_ahead), self._ahead_starts)[self._receivers],
-            green_s=green_s,
-            red_s=red_s,
-            phase_s=phase_s,
-            halted=np.array([self._watches[leg].halted.get(link, 0) for leg, link in self._keys], dtype=float),
-            riders=np.array([riders[leg][link] if leg in riders else 0 for leg, link in self._keys], dtype=float),
-            due_in_5_s=values[7],
-            due_in_10_s=values[8],
-        )
-
-
-def _lane_starts_m(receiver: Approach) -> list[float]:
-    length_m = max(lane.length_m + lane.to_stop_line_m for lane in receiver.lanes)
-    return [length_m - lane.length_m - lane.to_stop_line_m for lane in receiver.lanes]
+            in_front = len(watch.within(lane, _FRONT_M))
+            seen = set()
+            for place, (link, distance_m, speed_m_s) in enumerate(watch.first(lane, min(queue, _LOOK_BACK_VEHICLES))):
+                movement = by_link.get(link, -1)
+                if movement not in seen:
+                    seen.add(movement)
+                    first_place[movement] = min(first_place[movement], place)
+                    behind[movement] += queue - place
+                leading[movement] += len(seen) == 1
+                if place < in_front:
+                    near[movement] += 1
+                    if place == 0:
+                        first_m[movement] = min(first_m[movement], distance_m)
+                    if place < _TIMED_VEHICLES:
+                        speeds[movement] += speed_m_s
+                        timed[movement] += 1
+                due_in_s = distance_m / speed_m_s if speed_m_s else math.inf
+                due_in_5_s[movement] += due_in_s <= 5
+                due_in_10_s[movement] += due_in_s <= 10
+        halted = self._lanes.halted
+        fields = {
+            "near": near,
+            "leading": leading,
+            "speed_m_s": np.divide(speeds, np.maximum(timed, 1)),
+            "behind_first": behind,
+            "first_m": first_m,
+            "first_place": first_place,
+            "due_in_5_s": due_in_5_s,
+            "due_in_10_s": due_in_10_s,
+            "halted_inside": np.bincount(self._inside_owners, halted[self._inside_lanes], self._count),
+            "halted_ahead": self._ahead.total(halted)[self._receiver_of],
+            "room_ahead_m": self._room_ahead_m()[self._receiver_of],
+        }
+        return {name: np.array(values, dtype=float)[: self._count] for name, values in fields.items()}

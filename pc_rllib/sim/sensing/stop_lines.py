@@ -16,7 +16,8 @@ _LOOK_BACK_VEHICLES = 12  # a left turn further back does not reach the line wit
 
 class StopLineWatch:
     def __init__(self, sumo: Any, network: Network, watches: Sequence[ApproachWatch]) -> None:
-        self._count, self._speed = sumo.lane.getLastStepVehicleNumber, sumo.vehicle.getSpeed
+        self._count = sumo.lane.getLastStepVehicleNumber
+        self._speed = sumo.vehicle.getSpeed
         self._watches = watches
         self._left_lanes = [leg.approach.width - 1 for leg in network.legs]
         self._left_links: list[set[str]] = [set() for _ in network.legs]

@@ -1,0 +1,34 @@
+"""The learned agents as a rule, and the penalty that was made for them as a meter."""
+
+from dataclasses import replace
+
+from pc_rllib.control.card import GAIN_FACTOR, Axis, Penalising, Rule, axis
+from pc_rllib.control.penalty import PenaltySettings
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.settings import GENERAL
+
+AGENTS = Rule(
+    name="marl-local",
+    in_words="a learned agent",
+    equipment="queues on each road in and out, and a controller that can choose stages",
+    kind=None,
+    reads=("own_programs",),
+)
+GENERAL_AGENTS = replace(AGENTS, name=GENERAL, policy=GENERAL)
+
+
+def _each_step(scenario: PreparedScenario) -> PenaltySettings:
+    control = scenario.settings.control
+    return PenaltySettings(scenario.penalty_ttts, control.ks, scenario.settings.signals.step_s, control.auto_strength)
+
+
+def _each_cycle(scenario: PreparedScenario) -> PenaltySettings:
+    return _each_step(scenario)._replace(refresh_s=scenario.settings.control.async_refresh_s)
+
+
+def _axes(scenario: PreparedScenario, _: str) -> list[Axis]:
+    return [axis(scenario, "auto_strength" if scenario.settings.control.ks == "auto" else "ks", GAIN_FACTOR)]
+
+
+PENALTY = Penalising(penalty=_each_step, axes=_axes, reads=("ks", "auto_strength", "start_share", "penalty"))
+SLOW_PENALTY = replace(PENALTY, penalty=_each_cycle, reads=(*PENALTY.reads, "async_refresh_s"))

@@ -1,0 +1,1 @@
+"""A controller that plans: each signal plays its next stages through."""

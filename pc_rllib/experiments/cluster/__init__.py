@@ -1,1 +1,0 @@
-"""Ray, and the workers that run episodes on it."""

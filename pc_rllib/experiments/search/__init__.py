@@ -1,0 +1,1 @@
+"""The one search, under both `study` and `calibrate`: candidates, a race between them, and what it shows."""

@@ -1,1 +1,0 @@
-"""Rounds of episodes on the workers, each followed by learning."""

@@ -1,0 +1,116 @@
+"""The scenario and the policy as each episode of a sweep needs them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from pc_rllib.config.scenario_file import with_whole_paths
+from pc_rllib.control.registry import cards, controller_class
+from pc_rllib.experiments.episodes import Episode, describe
+from pc_rllib.experiments.records import fingerprints
+from pc_rllib.policy.choice import default_policy, fitted, named_policy
+from pc_rllib.policy.driving import learned_signals, teams_under
+from pc_rllib.policy.file import Policy, load_policy
+from pc_rllib.policy.own import fingerprints as fingerprints_of_controller
+from pc_rllib.scenario.prepared import PreparedScenario, prepare
+from pc_rllib.scenario.settings import GENERAL, Scenario
+
+# The settings that leave the SUMO files and the table of signals as they are. Any other prepares the network anew.
+_NOT_OF_THE_NETWORK: dict[str, Any] = {
+    "control": True,
+    "drive": True,
+    "inner": True,
+    "policy": True,
+    "sensing": True,
+    "demand": {"scale"},
+    "simulation": {"window_s", "drain", "teleports"},
+    "regions": {"__all__": {"critical_ttt", "start_share"}},
+}
+
+
+def _network_key(settings: Scenario) -> str:
+    return settings.model_dump_json(exclude=_NOT_OF_THE_NETWORK)
+
+
+class Variants:
+    """Each network is prepared once, and each policy loaded once."""
+
+    def __init__(self, scenario: PreparedScenario, policy: Policy | None, allow_unmatched: bool) -> None:
+        scenario.check_has_traffic()
+        self.base = scenario
+        self.policy = policy  # of the episodes that name none of their own
+        self._allow_unmatched = allow_unmatched
+        self._networks = {_network_key(scenario.settings): scenario}
+        self._variants: dict[str, PreparedScenario] = {}
+        self._swept_policies: dict[str, Policy] = {}
+        self._fitted: dict[tuple[int, int, frozenset[str]], tuple[PreparedScenario, list[str]]] = {}
+
+    @classmethod
+    def for_episodes(
+        cls, settings: Scenario, episodes: Sequence[Episode], policy: str | Path | None, allow_unmatched: bool
+    ) -> Self:
+        """With a policy if any of the episodes needs one. The default must fit them all."""
+        named = None if policy is None else named_policy(policy)
+        variants = cls(prepare(settings), None, allow_unmatched)
+        for episode in episodes:
+            signals = variants.learned_signals(episode)
+            fits_any_signal = variants.policy is not None and variants.policy.sharing == "all"
+            if signals and not episode.swept_policy and not fits_any_signal:
+                variants.policy = named or default_policy(variants.as_asked(episode), signals, allow_unmatched)
+        return variants
+
+    def as_asked(self, episode: Episode) -> PreparedScenario:
+        """Before any policy has its say in how signals are read."""
+        if episode.variant not in self._variants:
+            changes = dict(episode.settings)
+            settings = self.base.settings.changed(changes, "--sweep")
+            key = _network_key(settings)
+            if key not in self._networks:
+                self._networks[key] = prepare(with_whole_paths(settings, Path(), changes))
+                self._networks[key].check_has_traffic()
+            self._variants[episode.variant] = self._networks[key].with_settings(settings)
+        return self._variants[episode.variant]
+
+    def learned_signals(self, episode: Episode) -> frozenset[str]:
+        return learned_signals(teams_under(self.as_asked(episode), episode.controller))
+
+    def policy_of(self, episode: Episode) -> Policy | None:
+        if not self.learned_signals(episode):
+            return None
+        location = episode.swept_policy and self.as_asked(episode).settings.policy
+        if location and location not in self._swept_policies:
+            self._swept_policies[location] = named_policy(location)
+        return self._swept_policies[location] if location else self.policy
+
+    def _with_policy(self, episode: Episode) -> tuple[PreparedScenario, list[str]]:
+        scenario, policy = self.as_asked(episode), self.policy_of(episode)
+        if policy is None:
+            return scenario, []
+        signals = self.learned_signals(episode)
+        key = (id(scenario.watched), id(policy), signals)
+        if key not in self._fitted:
+            self._fitted[key] = fitted(scenario, policy, signals, self._allow_unmatched)
+        as_learned, unmatched = self._fitted[key]
+        return as_learned.with_settings(scenario.settings), unmatched
+
+    def scenario(self, episode: Episode) -> PreparedScenario:
+        return self._with_policy(episode)[0]
+
+    def unmatched(self, episode: Episode) -> list[str]:
+        """The signals that agents must leave on their own programs."""
+        return self._with_policy(episode)[1]
+
+    def fingerprints(self, episode: Episode) -> dict[str, str]:
+        """Of every file that the episode depends on, by the name that a refusal gives it."""
+        scenario = self.as_asked(episode)
+        found = fingerprints.of_scenario(scenario.settings, scenario.files)
+        if scenario.files is not self.base.files:
+            found = {f"{name} (with {describe(episode.case_settings)})": value for name, value in found.items()}
+        if episode.controller not in cards():
+            code = fingerprints_of_controller(controller_class(episode.controller))
+            found |= {f"{name} (code of {episode.controller})": value for name, value in code.items()}
+        if policy := self.policy_of(episode):
+            found[f"{fingerprints.POLICY} {episode.swept_policy}".strip()] = policy.fingerprint
+        if any(team.controller == GENERAL for team in scenario.assignment.teams):
+            found["the general policy"] = load_policy(GENERAL).fingerprint
+        return found

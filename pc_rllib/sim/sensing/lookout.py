@@ -1,0 +1,177 @@
+"""Single vehicles on their way to a signal, read only when that signal is free to choose."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pc_rllib.scenario.network import JAM_SPACING_M, Movement, Signal
+from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.sim.lights.lights import Lights
+from pc_rllib.sim.measures.trips import Trips
+from pc_rllib.sim.sensing.calls import Calls
+from pc_rllib.sim.sensing.camera import REACH_M, SEEN_SHARE, zones_of
+from pc_rllib.sim.snapshot import Outlook
+
+_EXACT_REACH_M = 250
+_MEMORY_S = 300  # of the arrival rates
+_STANDING_M_S = 0.3
+_STARTING_S = 4  # a vehicle that still stands so long into its green is stuck
+
+
+class Way(NamedTuple):
+    """From one queue over one light."""
+
+    lane: str  # or a crossing
+    link: int  # its link index
+    movement: Movement | None = None  # but not for walkers, or inside a joined signal
+
+
+def ways_of(signal: Signal) -> list[Way]:
+    """Those that go straight on come first."""
+    movements = sorted(signal.movements, key=lambda movement: movement.turn != "s")
+    ways = [Way(*connection, movement) for movement in movements for connection in movement.connections]
+    ways += [Way(*connection) for movement in movements for connection in itertools.chain(*movement.onward)]
+    ways += [Way(crossing.id, index) for crossing in signal.crossings for index in crossing.indices]
+    return list(dict.fromkeys(ways))
+
+
+class _Lane(NamedTuple):
+    line_m: float  # the position on it that the stop line would have
+    limit_m_s: float
+    ways: list[int]  # that its vehicles can take
+
+
+class Lookout:
+    """With cameras it sees 100 m, misses some vehicles at each look, and knows neither routes nor passengers."""
+
+    def __init__(self, sumo: Any, scenario: PreparedScenario, number: int, trips: Trips) -> None:
+        self._sumo = sumo
+        self._trips = trips
+        self._number = number
+        self._signal = signal = scenario.watched.signals[number]
+        self._links = scenario.watched.index_slices[number]
+        self._is_camera = scenario.settings.sensing == "camera"
+        self._reach_m = REACH_M if self._is_camera else _EXACT_REACH_M
+        self._random = np.random.default_rng([int(sumo.simulation.getOption("seed")) % 2**32, 5, number])
+        self._ways = ways_of(signal)
+        self._lanes = self._find_lanes()
+        self._sight_s = np.zeros(len(self._ways))
+        for lane in self._lanes.values():
+            sight_s = min(lane.line_m, self._reach_m) / lane.limit_m_s
+            self._sight_s[lane.ways] = np.maximum(self._sight_s[lane.ways], sight_s)
+        self._beyond = {movement.to_link: zones_of(movement.receiver, is_ahead=True) for movement in signal.movements}
+        self._known: dict[str, tuple[str, int | None]] = {}  # each vehicle's lane and way at the last look
+        self._arrived = np.zeros(len(self._ways))  # fading with time
+        self._watched_s = _MEMORY_S / 5  # so that the first vehicle is not taken for a stream
+        self._time_s = 0.0
+
+    def _find_lanes(self) -> dict[str, _Lane]:
+        lanes = self._sumo.lane
+        found: dict[str, _Lane] = {}
+        for place, leg in enumerate(self._signal.legs):
+            ways = [number for number, way in enumerate(self._ways) if way.movement and way.movement.leg == place]
+            line_m = {lane.id: lane.length_m + lane.to_stop_line_m for lane in leg.approach.lanes}
+            for lane in leg.approach.inner_lanes:
+                line_m[lane] = lanes.getLength(lane) + line_m.get(lanes.getLinks(lane)[0][0], math.inf)
+            found |= {lane: _Lane(line_m[lane], max(lanes.getMaxSpeed(lane), 1), ways) for lane in line_m}
+        crossings = {crossing.id for crossing in self._signal.crossings}
+        for lane in sorted({way.lane for way in self._ways} - found.keys() - crossings):  # for cycles, or inside
+            found[lane] = _Lane(lanes.getLength(lane), max(lanes.getMaxSpeed(lane), 1), self._ways_from(lane))
+        return found
+
+    def _ways_from(self, lane: str) -> list[int]:
+        return [number for number, way in enumerate(self._ways) if way.lane == lane]
+
+    def _way_of(self, vehicle: str, lane: str) -> int | None:
+        """None for a vehicle that will not reach the signal. A camera takes it to go as straight as its lane does."""
+        ways = self._lanes[lane].ways
+        if not self._is_camera:
+            ahead = [light[:2] for light in self._sumo.vehicle.getNextTLS(vehicle)[:1]]
+            ways = [way for way in ways if (self._signal.id, self._ways[way].link) in ahead]
+        for way in ways:
+            if self._ways[way].lane == lane:
+                return way
+        return ways[self._random.integers(len(ways))] if ways else None
+
+    def _is_missed(self) -> bool:
+        return self._is_camera and self._random.random() > SEEN_SHARE
+
+    def _vehicles(self) -> list[tuple[float, int, str]]:
+        """Nearest first: the free-flow seconds to the line, the way and the name."""
+        position_m = self._sumo.vehicle.getLanePosition
+        before = self._known
+        self._known = {}
+        found = []
+        for name, lane in self._lanes.items():
+            for vehicle in reversed(self._sumo.lane.getLastStepVehicleIDs(name)):
+                distance_m = lane.line_m - position_m(vehicle)
+                if distance_m > self._reach_m:
+                    break
+                last_lane, way = before.get(vehicle, (None, None))
+                if last_lane != name:
+                    way = self._way_of(vehicle, name)
+                self._known[vehicle] = name, way
+                if way is not None and not self._is_missed():
+                    self._arrived[way] += last_lane is None
+                    found.append((distance_m / lane.limit_m_s, way, vehicle))
+        return sorted(found)
+
+    def _room(self, road: str) -> float:
+        """Within a camera's reach, and only if somebody stands there."""
+        vehicle = self._sumo.vehicle
+        zones = self._beyond[road]
+        if not any(self._sumo.lane.getLastStepHaltingNumber(lane) for lane, _, _ in zones):
+            return math.inf
+        seen = [
+            name
+            for lane, _, end_m in zones
+            for name in self._sumo.lane.getLastStepVehicleIDs(lane)
+            if vehicle.getLanePosition(name) <= end_m and not self._is_missed()
+        ]
+        if all(vehicle.getSpeed(name) > _STANDING_M_S for name in seen):
+            return math.inf
+        return max(sum(end_m - start_m for _, start_m, end_m in zones) / JAM_SPACING_M - len(seen), 0)
+
+    def _riders(self, vehicle: str) -> float:
+        """Those of a bus at a stop gain nothing from a green."""
+        riders = 0 if self._is_camera else self._trips.riders(vehicle)
+        return 0 if riders and self._sumo.vehicle.isStopped(vehicle) else riders
+
+    def _stuck_s(self, vehicles: list[tuple[float, int, str]], lights: Lights) -> dict[int, float]:
+        green_s = lights.green_s[self._links]
+        shown = lights.shown[self._number]
+        firsts = {self._ways[way].lane: (way, name) for _, way, name in reversed(vehicles)}
+        stuck_s = {}
+        for lane, (way, name) in firsts.items():
+            open_s = green_s[self._ways[way].link]
+            if open_s > _STARTING_S and self._sumo.vehicle.getSpeed(name) < _STANDING_M_S:
+                stuck_s[way] = min(open_s, self._sumo.vehicle.getWaitingTime(name))
+                if self._is_camera:  # so it is probably waiting to turn, by the lane's worst light
+                    turn = min(self._ways_from(lane), key=lambda way: "sgG".find(shown[self._ways[way].link]))
+                    self._known[name] = self._known[name][0], turn
+        return stuck_s
+
+    def read(self, now_s: float, lights: Lights, calls: Calls) -> Outlook | None:
+        """None unless a controller drives the signal, and it is free to choose."""
+        choice = lights.cabinets[self._number].driven
+        if choice is None or now_s < choice.timing.free_from_s:
+            return None
+        fading = math.exp((self._time_s - now_s) / _MEMORY_S)
+        self._arrived *= fading
+        self._watched_s = self._watched_s * fading + now_s - self._time_s
+        self._time_s = now_s
+        vehicles = self._vehicles()
+        demand = calls.demand(lights, self._number)
+        left_s = {index: seconds for (_, index), seconds in demand.calls.items()}
+        room = {road: self._room(road) for road in self._beyond}
+        return Outlook(
+            *choice.options(now_s, demand),
+            vehicles=[(arrival_s, way, self._riders(name)) for arrival_s, way, name in vehicles],
+            calls={number: left_s[way.link] for number, way in enumerate(self._ways) if way.link in left_s},
+            stuck_s=self._stuck_s(vehicles, lights),
+            room=[room[move.to_link] / len(move.connections) if move else math.inf for _, _, move in self._ways],
+            rates=(self._arrived / self._watched_s).tolist(),
+            sight_s=self._sight_s.tolist(),
+        )

@@ -1,0 +1,38 @@
+"""Legs whose detection reports nobody. They may be empty, or it may have failed."""
+
+from typing import Any
+
+import numpy as np
+
+from pc_rllib.scenario.network import JAM_SPACING_M, Network
+from pc_rllib.sim.sensing.lanes import Groups, Lanes
+
+_RECALL_AFTER_S = 120
+_FASTEST_M_S = 25
+
+
+class Silence:
+    def __init__(self, sumo: Any, network: Network, step_s: float, lanes: Lanes) -> None:
+        self._sumo = sumo
+        self._lanes = lanes
+        roads = [leg.approach for leg in network.legs]
+        # Where the last link is shorter than a car, the first car stands on the one before it.
+        at_the_line = [[lane.id for lane in road.lanes if lane.to_stop_line_m < JAM_SPACING_M] for road in roads]
+        self._stop_lines = Groups([lanes.places(ids) for ids in at_the_line])
+        # The lanes past each stop line. Not where a vehicle could get there unseen between two steps.
+        self._inside: list[list[str]] = [[] for _ in roads]
+        for leg, movement in zip(network.movement_legs, network.movements, strict=True):
+            if roads[leg].lanes[0].length_m > _FASTEST_M_S * step_s:
+                self._inside[leg] += movement.inside_lanes
+        self._heard_s = np.zeros(len(roads))
+        self.is_silent = np.zeros(len(roads), dtype=bool)  # at this step
+        self.is_recalled = np.zeros_like(self.is_silent)  # for long
+        self.has_failed = np.zeros_like(self.is_silent)  # and yet vehicles have come out of it
+
+    def update(self, time_s: float) -> None:
+        self.is_silent = self._stop_lines.total(self._lanes.occupancy) == 0
+        self._heard_s[~self.is_silent] = time_s
+        self.is_recalled = time_s - self._heard_s >= _RECALL_AFTER_S
+        self.has_failed &= self.is_recalled
+        for leg in np.flatnonzero(self.is_recalled & ~self.has_failed).tolist():
+            self.has_failed[leg] = any(map(self._sumo.lane.getLastStepVehicleNumber, self._inside[leg]))

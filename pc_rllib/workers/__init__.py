@@ -1,0 +1,1 @@
+"""Where episodes run: a Ray cluster, or one child process."""

@@ -1,0 +1,110 @@
+"""The planner against cases worked by hand, and the controller on real SUMO."""
+
+import dataclasses
+import math
+
+import libsumo
+import pytest
+import traci
+
+import pc_rllib
+import plain_city
+from pc_rllib.control.look_ahead.planner import Planner
+from pc_rllib.policy.driving import run_episode
+from pc_rllib.scenario.sumo_tools import binary
+from pc_rllib.sim.lights.stage_choice import moves_of
+from pc_rllib.sim.sensing.lookout import ways_of
+from pc_rllib.sim.snapshot import Outlook
+from support import prepared
+
+ALL = {"drive.signals": "all"}
+
+
+@pytest.fixture(scope="module")
+def costs(tmp_path_factory):
+    """Of keeping the green from the west, and of changing to the south. A change takes 5 s, and a green 7 s."""
+    scenario = prepared(plain_city.write(tmp_path_factory.mktemp("city")), ALL | {"signals.all_red_s": 2})
+    signal = scenario.network.signals[scenario.network.numbers["B1"]]
+    ways = ways_of(signal)
+    lanes = [way.lane for way in ways]
+    way_from = {"west": lanes.index("A1B1_0"), "south": lanes.index("B0B1_0")}
+    actions = [move.action for move in moves_of(signal)]
+    keep, change = (
+        next(action for action in actions if signal.phases[action].state[ways[way].link] == "G")
+        for way in way_from.values()
+    )
+    nobody = [0.0] * len(ways)
+    empty = Outlook(actions.index(keep), [True] * len(actions), 20, [], {}, {}, [], nobody, nobody)
+
+    def of(*vehicles, priority=1, room=math.inf, calls=()):
+        outlook = dataclasses.replace(
+            empty,
+            vehicles=[(arrival_s, way_from[side], riders) for side, arrival_s, riders in vehicles],
+            room=[room if lane == "A1B1_0" else math.inf for lane in lanes],
+            calls={way_from[side]: 100 for side in calls},
+        )
+        return Planner(signal, scenario.settings.signals, priority).costs(outlook, keep)[[keep, change]].tolist()
+
+    return of
+
+
+def test_each_step_of_an_empty_green_costs_a_step_for_each_who_waits(costs):
+    assert costs(("south", 0, 0), ("south", 0.5, 0), ("south", 1, 0)) == pytest.approx([3 * 2, 0])
+    assert costs(calls=["south"]) == pytest.approx([2, 0])
+
+
+def test_a_green_is_held_for_a_vehicle_that_is_nearly_there(costs):
+    # Held for 2 s, the west's car leaves at 3 s, and the south's at 2 + 5 + 1 s. With 4 for a stop, that is 12.
+    # Changed now, the south's leaves at 6 s. The next choice is at 12 s, so the west's leaves at 18 s, 15 s late.
+    assert costs(("south", 0, 0), ("west", 3, 0)) == pytest.approx([0, (6 + 4) + (15 + 4) - 12])
+
+
+def test_a_bus_counts_for_its_passengers(costs):
+    bus_and_car = ("south", 0, 10), ("west", 3, 0)
+    assert costs(*bus_and_car) == pytest.approx([11 * 2 - 19, 0])
+    assert costs(*bus_and_car, priority=0) == pytest.approx([0, 17])
+
+
+def test_it_does_not_hold_a_green_for_a_road_that_is_full(costs):
+    queues = [(side, place / 2, 0) for place in range(4) for side in ("south", "west")]
+    assert costs(*queues)[0] == 0
+    assert costs(*queues, room=0)[1] == 0
+
+
+@pytest.mark.parametrize("changes", [{}, {"signals.order": "free"}, {"sensing": "camera"}], ids=str)
+def test_it_halves_the_delay_of_the_fixed_plans_within_the_rules(tmp_path, changes):
+    scenario = plain_city.city(tmp_path, ALL | changes, routes=plain_city.flows(30))
+    planned, fixed = (run_episode(scenario, name, 1).row for name in ("look-ahead", "fixed"))
+    assert (planned["status"], planned["violations"], planned["teleports"]) == ("completed", 0, 0)
+    assert planned["delay_s"] < fixed["delay_s"] / 2
+
+
+def test_it_does_not_see_through_dead_detectors(tmp_path):
+    routes = f'<vehicle id="a" depart="20"><route edges="{plain_city.WEST_EAST}"/></vehicle>'
+    dead = {"events": [{"dead_detectors": ["A1B1"], "begin_s": 0, "end_s": 999}]}
+    seeing, blind = (
+        run_episode(plain_city.city(tmp_path, ALL | changes, routes=routes), "look-ahead", 1).row
+        for changes in ({}, dead)
+    )
+    assert seeing["stops"] == 0 < blind["stops"]
+    assert blind["arrived"] == 1
+
+
+def test_the_penalty_meters_it():
+    scenario = prepared("tiny", {"demand.period_s": 30, "simulation.time_limit_s": 150, "control.critical_ttt": 50})
+    alone, metered = (run_episode(scenario, name, 1).row for name in ("look-ahead", "look-ahead-penalty"))
+    assert metered["pn_ttt"] < alone["pn_ttt"] and metered["cordon_queue"] > alone["cordon_queue"]
+
+
+@pytest.mark.parametrize("sumo", [libsumo, traci], ids=["libsumo", "traci"])
+def test_attached_it_gives_the_episode_of_evaluate(tmp_path, sumo):
+    sumocfg = plain_city.write(tmp_path, plain_city.flows(30)).with_suffix(".sumocfg")
+    sumo.start([binary("sumo"), "-c", str(sumocfg), "--seed", "1", "--no-step-log"])
+    try:
+        control = pc_rllib.attach(sumo, sumocfg, "look-ahead")
+        while sumo.simulation.getTime() < 100:
+            sumo.simulationStep()
+    finally:
+        sumo.close()
+    expected = run_episode(prepared(sumocfg, {"simulation.time_limit_s": 100}), "look-ahead", 1).row
+    assert (control.row["en_ttt"], control.row["arrived"]) == (expected["en_ttt"], expected["arrived"])

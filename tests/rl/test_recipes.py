@@ -1,0 +1,95 @@
+"""What a recipe's keys mean, and that each acts or is refused."""
+
+import json
+
+import pytest
+
+import pc_rllib
+import plain_city
+from pc_rllib.config.recipe import load_recipe
+from pc_rllib.policy.driving import run_episode
+from pc_rllib.policy.reward import Pay
+from pc_rllib.rl.learning.training_plan import plan_training
+from support import ONE
+
+
+def paid(recipe, overrides=None):
+    return Pay(load_recipe(recipe, overrides).recipe.reward).weights
+
+
+def test_a_given_reward_is_whole_and_a_dotted_key_changes_one_term(tmp_path):
+    demo = {"throughput": 1, "pressure": 2.5, "queue": 0.2, "long_wait": 0.1}
+    assert paid("smoke") == paid("paper") == {"delay": 1, "spillback": 1, "switching": 1}
+    assert paid("demo") == paid("city") == demo
+    assert paid("demo", {"reward.queue": 3}) == demo | {"queue": 3}
+    assert paid("demo", {"reward": {"queue": 3}}) == paid("smoke", {"reward.queue": 3}) == {"queue": 3}
+    for first_line in ("scenario: tiny", "based_on: city"):
+        (tmp_path / "mine.yaml").write_text(f"{first_line}\nreward: {{queue: 3}}")
+        assert paid(tmp_path / "mine.yaml") == {"queue": 3}
+
+
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [({"episodes": 9}, 1), ({"episodes": 29}, 2), ({}, 6), ({"max_episodes_per_round": 32}, 32)],
+)
+def test_a_round_holds_a_tenth_of_the_episodes_unless_the_recipe_says_otherwise(changes, expected):
+    assert load_recipe("fast", changes).recipe.largest_round == expected
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("smoke reward.switching=0", "reward: has no term"),
+        ("demo reward.max_yellows=5", "reward.max_yellows: has no effect while reward.switching is 0"),
+        ("demo reward.function=math:sqrt reward.queue=1", "reward.queue: has no effect while reward.function"),
+        ("smoke learning.grad_clip_by=value", "learning.grad_clip_by: has no effect while learning.grad_clip is null"),
+        ("smoke epsilon.by_steps=[[0,1]] epsilon.end=0.1", "epsilon.end: has no effect while epsilon.by_steps"),
+        ("general observation.red_time=true", "observation.red_time: has no effect while network.kind"),
+        ("general evaluation.scenario=tiny", "evaluation.scenario: has no effect while evaluation.cases"),
+        ("fast evaluation.seeds=3", "evaluation.seeds: has no effect while evaluation.every_episodes is 0"),
+        ("general scenario=tiny start_from=general network.hidden=[8]", "needs the recipe's `network`"),
+    ],
+)
+def test_a_key_that_would_not_act_is_refused(tmp_path, refused, words, expected):
+    recipe, *changes = words.split()
+    assert expected in refused("train", recipe, *(f"--set={change}" for change in changes), "--out", tmp_path / "out")
+
+
+def test_a_files_idle_key_is_refused_unless_a_flag_made_it_so(tmp_path):
+    recipe = tmp_path / "mine.yaml"
+    recipe.write_text("scenario: tiny\nevaluation: {seeds: 3}")
+    assert load_recipe(recipe, {"evaluation.every_episodes": 0}).recipe.evaluation.every_episodes == 0
+    recipe.write_text("based_on: fast\nevaluation: {seeds: 3}")
+    with pytest.raises(pc_rllib.InputError, match=r"mine\.yaml: evaluation\.seeds: has no effect"):
+        load_recipe(recipe)
+    recipe.write_text("based_on: fats")
+    with pytest.raises(pc_rllib.InputError, match="based_on: is not a built-in recipe; did you mean fast"):
+        load_recipe(recipe)
+
+
+@pytest.fixture
+def late_city(tmp_path):
+    """Its configuration has no end. One, two and four trips start in the three 100 s from 1,000 s, then a last."""
+    departures = (1000, 1120, 1130, 1220, 1230, 1240, 1250, 1300)
+    routes = "".join(f'<trip id="{at}" depart="{at}" from="left1A1" to="A1A2"/>' for at in departures)
+    return str(plain_city.write(tmp_path / "city", routes=routes))
+
+
+def test_episodes_play_each_part_of_a_demand_that_outlasts_them(late_city):
+    def trips_by_episode(changes):
+        changes |= {"scenario": late_city, "episode_limit_s": 100, "demand_factors": [1]}
+        plan = plan_training(load_recipe("city", changes))
+        scenarios = [plan.sources[0].drawn(1, plan.episode_changes(episode)) for episode in range(3)]
+        return sorted(run_episode(scenario, "fixed", 1).row["vehicles"] for scenario in scenarios)
+
+    assert trips_by_episode({}) == [1, 2, 4]
+    assert trips_by_episode({"episode_starts": "beginning"}) == [0, 0, 0]
+
+
+def test_the_general_recipe_evaluates_on_the_city_that_it_is_given(ray_cluster, late_city, tmp_path, capsys):
+    changes = {"scenario": late_city, "start_from": "general", "episodes": 2, "episode_limit_s": 100}
+    changes |= {"learning.updates_per_episode": 0}
+    pc_rllib.train("general", tmp_path / "out", overrides=changes, resources=ONE)
+    assert "cut into 3 parts, of which the episodes play 2" in capsys.readouterr().err
+    evaluation = json.loads((tmp_path / "out" / "training.json").read_text())["curve"][-1]["evaluation"]
+    assert (evaluation["unfinished"], evaluation["arrived"]) == (0, 8)

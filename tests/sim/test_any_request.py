@@ -1,0 +1,87 @@
+"""Whatever a controller asks for, on generated programs, the monitor finds nothing and nobody waits past the limit."""
+
+import random
+
+import numpy as np
+import pytest
+
+import plain_city
+from generated_programs import EXITS, ORIGINS, nema_program, route, stage_program, with_two_lanes
+from pc_rllib.sim.simulation import Simulation
+from support import panel
+
+LIMIT_S = 120
+
+
+def traffic(draw, has_walkers):
+    """Some movements are busy, some rare and some empty."""
+    flows = [
+        f'<flow id="{index}" end="400" probability="{share}" departLane="best"><route edges="{route(index)}"/></flow>'
+        for index in range(12)
+        if (share := draw.choice([0, 0.01, 0.05, 0.15]))
+    ]
+    for leg in range(4 if has_walkers else 0):
+        walk = f'<walk from="{ORIGINS[leg]}" to="{EXITS[(leg + 2) % 4]}" arrivalPos="10"/>'
+        flows.append(f'<personFlow id="walker{leg}" end="400" probability="0.02" departPos="120">{walk}</personFlow>')
+    return "".join(flows)
+
+
+def generated_city(folder, seed):
+    draw = random.Random(seed)
+    is_nema, has_crossings = seed % 4 == 3, seed % 4 == 2
+    plan = nema_program(draw) if is_nema else stage_program(draw, has_crossings)
+    options = []
+    if draw.random() < 0.7:
+        options += ["--default.lanenumber", "2"]
+        plan = with_two_lanes(plan)
+    if has_crossings:
+        options += ["--sidewalks.guess", "--crossings.guess"]
+    changes = {
+        "region.box": [200, 50, 450, 450],  # which makes a gate of the road from the west
+        "signals.order": "free" if seed % 3 == 2 else "own",
+        "signals.step_s": draw.choice([2, 2, 5]),
+        "simulation.teleports": False,
+        "simulation.time_limit_s": 400,
+    }
+    net = plain_city.network(*options, signals="B1")
+    return plain_city.city(folder, changes, routes=traffic(draw, has_crossings), additional=plan, net=net)
+
+
+def requests_for(scenario):
+    """Only a program of phases can be metered while it runs."""
+    stages = ["random", "stubborn", "farthest", "closed"]
+    return stages if scenario.with_rings else [*stages, "metered"]
+
+
+def row_under(scenario, request, seed):
+    draw = random.Random(seed)
+    (signal,) = scenario.watched.signals
+    stages = [place for place, phase in enumerate(signal.phases) if not phase.is_pc]
+    closed = [place for place, phase in enumerate(signal.phases) if phase.is_pc]
+    favourite = draw.randrange(len(signal.phases))
+    with Simulation(scenario, seed, detailed=False) as simulation:
+        controls = panel(simulation)
+        while simulation.status is None:
+            wanted = {
+                "random": draw.randrange(len(signal.phases)),
+                "stubborn": favourite,
+                "farthest": stages[simulation.snapshot.action[0] % len(stages) - 1],
+                "closed": draw.choice(closed),
+            }
+            if request == "metered":
+                controls.close_gates(np.full(len(scenario.watched.gates), draw.random() < 0.9))
+            else:
+                controls.request_phases({0: wanted[request]})
+            simulation.advance()
+        return simulation.result().row
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_request_breaks_a_rule(tmp_path, seed):
+    scenario = generated_city(tmp_path, seed)
+    for request in requests_for(scenario):
+        row = row_under(scenario, request, seed)
+        assert row["first_violation"] == "", request
+        assert row["arrived"] > 10
+        if request != "metered":  # which cannot shorten the program's own reds
+            assert 0 < row["longest_red_s"] <= LIMIT_S + scenario.settings.signals.step_s, request

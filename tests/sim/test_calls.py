@@ -1,0 +1,74 @@
+"""Calls on real SUMO: turns that find no gap, and detection that fails."""
+
+import pytest
+
+import plain_city
+from light_log import KEEP, LOGGED, lights, logged
+from pc_rllib import InputError, PhaseController
+from pc_rllib.policy.driving import run_episode
+
+NORTHBOUND, EASTBOUND_LEFT = 7, 11  # link indices at B1
+ONLY_B1 = plain_city.network(signals="B1")
+SIDE_ROAD_DEAD = {"events": [{"dead_detectors": "B0B1", "begin_s": 50, "end_s": 5000}]}
+
+
+def flow(name, edges, period_s, end_s):
+    return f'<flow id="{name}" begin="0" end="{end_s}" period="{period_s}"><route edges="{edges}"/></flow>'
+
+
+def one_signal(folder, routes, changes, additional=""):
+    plain_city.write(folder, routes, {"time-to-teleport": -1}, additional + LOGGED, ONLY_B1)
+    return plain_city.prepared(folder / "a.sumocfg", KEEP | changes)
+
+
+def busy_main_road(folder, changes):
+    routes = flow("main", plain_city.WEST_EAST, 4, 900) + flow("side", plain_city.SOUTH_NORTH, 20, 900)
+    return one_signal(folder, routes, changes)
+
+
+class FirstStage(PhaseController):
+    def phases(self, snapshot):
+        return [0]
+
+
+@pytest.mark.parametrize(
+    ("controller", "changes"),
+    [("greedy", {}), ("marl", {"signals.order": "free"}), ("max-pressure", {"sensing": "camera"}), ("actuated", {})],
+)
+def test_a_road_whose_detection_is_dead_is_still_served(tmp_path, controller, changes):
+    row, states = logged(busy_main_road(tmp_path, SIDE_ROAD_DEAD | changes), controller)
+    assert row["status"] == "completed"
+    assert max(seconds for light, seconds in lights(states, NORTHBOUND) if light == "r") <= 170
+    assert row["violations"] == 0
+
+
+def test_dead_detection_hides_the_road_from_the_controller_but_not_from_the_measures(tmp_path):
+    healthy = run_episode(busy_main_road(tmp_path / "a", {}), "greedy", 1).row
+    row, states = logged(busy_main_road(tmp_path / "b", SIDE_ROAD_DEAD), "greedy")
+    assert healthy["longest_red_s"] < 90 < row["longest_red_s"] <= 170
+    # Once vehicles are seen to come out of it, it gets the 42 s of the own program, and not the minimum of 7 s.
+    assert max(seconds for light, seconds in lights(states, NORTHBOUND) if light == "G") in (42, 43)
+
+
+def test_dead_detection_shortens_the_greens_of_sumos_own_actuation(tmp_path):
+    def green_s(name, changes):
+        routes = flow("side", plain_city.SOUTH_NORTH, 2, 400)
+        _, states = logged(one_signal(tmp_path / name, routes, changes), "actuated")
+        return max(seconds for light, seconds in lights(states[100:400], NORTHBOUND) if light == "G")
+
+    assert green_s("dead", SIDE_ROAD_DEAD) <= 10 < 30 < green_s("healthy", {})
+
+
+def test_an_unknown_road_is_refused(tmp_path):
+    with pytest.raises(InputError, match=r"events.0.dead_detectors: the network has no road 'B0B7'; .*B0B1"):
+        busy_main_road(tmp_path, {"events": [{"dead_detectors": ["B0B7"], "begin_s": 0, "end_s": 10}]})
+
+
+@pytest.mark.parametrize(("order", "is_protected"), [("own", True), ("free", False)])
+def test_a_turn_that_finds_no_gap_calls_its_protected_stage(tmp_path, order, is_protected):
+    phases = [(30, "rrrGGgrrrGGg"), (3, "rrryyyrrrGGg"), (10, "rrrrrrrrrGGG"), (3, "rrrrrrrrryyy")]
+    program = plain_city.program("B1", *phases, (20, "GGgrrrGGgrrr"), (3, "yyyrrryyyrrr"))
+    routes = flow("oncoming", "right1C1 C1B1 B1A1", 2, 300) + flow("left", "left1A1 A1B1 B1B2", 10, 300)
+    scenario = one_signal(tmp_path, routes, {"signals.order": order, "simulation.time_limit_s": 160}, program)
+    _, states = logged(scenario, FirstStage)
+    assert any(state[EASTBOUND_LEFT] == "G" for state in states) == is_protected

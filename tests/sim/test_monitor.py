@@ -1,0 +1,228 @@
+"""The monitor catches a breach of each rule in lights that are set by hand, and passes the same lights without it."""
+
+import csv
+import io
+
+import pytest
+
+import pc_rllib
+import plain_city
+from generated_programs import change, lit, nema, route
+from pc_rllib.report import tables
+from pc_rllib.sim.measures.monitor import Monitor
+from plain_city import program
+from support import ONE, prepared, running
+
+LEAD, MAIN, EAST, WEST = lit(n="GGG"), lit(n="GGg", s="GGg"), lit(e="GGG"), lit(w="GGG")
+TURN, FROM_EAST, FROM_SOUTH, FROM_WEST = 2, 4, 7, 10  # the left turn from the north, and straight on
+WITH_CROSSINGS = ("--sidewalks.guess", "--crossings.guess")
+FREE = {"signals.order": "free"}
+
+
+def script(*stages):
+    """Stages, each as its seconds and state, with a change between each two."""
+    phases = []
+    for stage, following in zip(stages, [*stages[1:], stages[0]], strict=True):
+        phases += [stage, *change(stage[1], following[1])]
+    return phases
+
+
+def plan(*more, green_s=15, kind="static"):
+    return program("B1", *script(*((green_s, state, *more) for state in (LEAD, MAIN, EAST, WEST))), kind=kind)
+
+
+def car(index, at_s=0, back_m=1):
+    """By default it sets off at the stop line."""
+    start = f'depart="{at_s}" departPos="-{back_m}" departSpeed="0"'
+    return f'<vehicle id="{index}-{at_s}" {start}><route edges="{route(index)}"/></vehicle>'
+
+
+@pytest.fixture
+def watched(tmp_path):
+    def row(plans, phases, routes="", changes=None, net=(), is_ours=True):
+        """With `is_ours` false, the program runs for as long as the phases would."""
+        net = plain_city.network(*net, signals="B1")
+        routes += f'<vehicle id="far" depart="{sum(phase[0] for phase in phases) + 9}"><route edges="A0A1"/></vehicle>'
+        sumocfg = plain_city.write(tmp_path, routes, additional=plans, net=net).with_suffix(".sumocfg")
+        scenario = prepared(sumocfg, changes)
+        with running(sumocfg, "--time-to-teleport", "-1") as sumo:
+            monitor = Monitor(sumo, scenario)
+            for second, state in enumerate(state for seconds, state in phases for _ in range(seconds)):
+                if is_ours:
+                    sumo.trafficlight.setRedYellowGreenState("B1", state)
+                sumo.simulationStep()
+                monitor.watch(second, ["B1"] if is_ours else [])
+            return monitor.row()
+
+    return row
+
+
+@pytest.fixture
+def first(watched):
+    return lambda *given, **named: watched(*given, **named)["first_violation"]
+
+
+def test_a_stage_may_be_skipped_only_if_nobody_needs_it(first):
+    skipping = script((10, MAIN), (10, WEST), (10, EAST))
+    assert "link 4 was skipped in its round" in first(plan(), skipping, car(FROM_EAST))
+    assert first(plan(), skipping, car(FROM_WEST)) == ""
+    assert first(plan(), skipping, car(FROM_EAST), FREE) == ""
+    assert first(plan(), skipping, car(FROM_EAST, at_s=10)) == ""  # it came once the change had begun
+
+
+def test_a_stage_that_comes_twice_may_serve_a_call_the_second_time(first):
+    twice = program("B1", *script((15, MAIN), (15, EAST), (15, WEST), (15, EAST), (15, LEAD)))
+    assert first(twice, script((10, MAIN), (10, WEST), (10, EAST)), car(FROM_EAST)) == ""
+    assert "was skipped" in first(twice, script((10, MAIN), (10, WEST), (10, LEAD), (10, EAST)), car(FROM_EAST))
+
+
+def test_a_turn_that_waited_through_its_permitted_green_is_owed_its_protected_one(first):
+    oncoming = f'<flow id="on" end="60" period="1.5" departSpeed="max"><route edges="{route(FROM_SOUTH)}"/></flow>'
+    timid = '<vType id="DEFAULT_VEHTYPE" jmTimegapMinor="20"/>'
+    routes = timid + oncoming + car(TURN, at_s=12, back_m=40)
+    net = ["--no-internal-links"]  # so that it waits at the line, and not in the junction
+    denied = script((40, MAIN), (10, EAST), (10, MAIN))
+    assert "link 2 was denied its protected green" in first(plan(), denied, routes, net=net)
+    assert first(plan(), script((40, MAIN), (10, EAST), (10, LEAD), (10, MAIN)), routes, net=net) == ""
+    assert first(plan(), denied, routes, FREE, net=net) == ""
+
+
+def test_a_maximum_binds_while_somebody_else_waits(first):
+    actuated = plan('minDur="5" maxDur="20"', kind="actuated")
+    overlong = script((26, MAIN), (10, EAST))
+    assert "outlasted its maximum of 20 s" in first(actuated, overlong, car(FROM_EAST))
+    assert first(actuated, script((22, MAIN), (10, EAST)), car(FROM_EAST)) == ""  # a step late
+    assert first(actuated, overlong) == ""
+    assert first(actuated, overlong, car(FROM_EAST), FREE) == ""
+
+
+def test_a_links_maximum_binds_over_its_stages(first):
+    limited = plan('minDur="5" maxDur="40"', kind="actuated")
+    limited = limited.replace("<phase", '<param key="linkMaxDur:1" value="25"/><phase', 1)
+    long_green = script((15, LEAD), (20, MAIN), (10, EAST))
+    assert "link 1 that began at 0 s outlasted its maximum of 25 s" in first(limited, long_green, car(FROM_EAST))
+    assert first(limited, long_green) == ""
+
+
+def test_a_yellow_trap_is_a_breach_unless_the_program_has_it(first):
+    back_to_the_lead = script((10, MAIN), (10, LEAD))
+    trap = "link 8 had yellow while the oncoming link 1 kept its green"
+    assert trap in first(plan(), back_to_the_lead)
+    assert trap in first(plan(), back_to_the_lead, changes=FREE)
+    lagging = program("B1", *script((15, MAIN), (15, LEAD), (15, EAST), (15, WEST)))
+    assert first(lagging, back_to_the_lead) == ""
+
+
+LINK_MINIMUM = plan('minDur="5" maxDur="40"', kind="actuated").replace(
+    "<phase", '<param key="linkMinDur:4" value="25"/><phase', 1
+)
+
+
+@pytest.mark.parametrize(
+    ("plans", "changes", "least_s"),
+    [
+        (plan('minDur="12" maxDur="40"', kind="actuated"), None, 12),
+        (LINK_MINIMUM, None, 25),
+        (plan(), None, 7),
+        (plan(green_s=5), None, 5),
+        (plan(), {"signals.min_green_by_signal": {"B1": 11}}, 11),
+    ],
+    ids=["stated", "by-link", "assumed", "planned", "set"],
+)
+def test_each_kind_of_minimum(first, plans, changes, least_s):
+    def with_green(seconds):
+        return first(plans, script((12, MAIN), (seconds, EAST), (12, WEST)), car(FROM_EAST), changes)
+
+    assert f"lasted {least_s - 1} s, and its minimum is {least_s} s" in with_green(least_s - 1)
+    assert with_green(least_s) == ""
+
+
+def test_the_limit_on_red_and_the_longest_wait(watched):
+    late = watched(plan(), script((130, MAIN), (10, EAST)), car(FROM_EAST))
+    assert (late["violations"], late["longest_red_s"]) == (1, pytest.approx(135, abs=2))
+    assert "a vehicle has waited at the red of link 4" in late["first_violation"]
+    assert watched(plan(), script((115, MAIN), (10, EAST)), car(FROM_EAST))["violations"] == 0
+    unlimited = watched(plan(), script((130, MAIN), (10, EAST)), car(FROM_EAST), {"signals.max_red_s": None})
+    assert (unlimited["violations"], unlimited["longest_red_s"]) == (0, late["longest_red_s"])
+
+
+def test_a_limit_that_the_minimums_cannot_meet_allows_them_and_no_more(first):
+    slow = plan('minDur="45" maxDur="60"', green_s=50, kind="actuated")
+    assert first(slow, script((45, LEAD), (45, MAIN), (45, EAST), (45, WEST)), car(FROM_WEST)) == ""
+    assert "over the limit" in first(slow, script((45, LEAD), (52, MAIN), (45, EAST), (45, WEST)), car(FROM_WEST))
+
+
+def test_a_call_that_dead_detectors_hide_may_be_skipped_but_not_for_over_three_minutes(first):
+    dead = {"events": [{"dead_detectors": ["C1B1"], "begin_s": 0, "end_s": 999}]}
+    assert first(plan(), script((80, MAIN), (85, WEST), (10, EAST)), car(FROM_EAST), dead) == ""
+    assert "over the limit" in first(plan(), script((80, MAIN), (95, WEST), (10, EAST)), car(FROM_EAST), dead)
+    assert "link 10" in first(plan(), script((130, MAIN), (10, WEST)), car(FROM_WEST), dead)
+
+
+def test_the_limits_do_not_count_against_the_citys_own_program(watched):
+    row = watched(plan(green_s=60), [(220, LEAD)], car(FROM_WEST), is_ours=False)
+    assert (row["violations"], row["longest_red_s"]) == (0, pytest.approx(3 * 65, abs=2))
+
+
+WALK_MAIN, WALK_SIDE = lit("rGrG", n="gGg", s="gGg"), lit("GrGr", e="gGg", w="gGg")
+WALKER = '<person id="w" depart="0" departPos="130"><walk from="A1B1" to="B1C1" arrivalPos="5"/></person>'
+
+
+@pytest.mark.parametrize(("own_green_s", "limit_s"), [(20, 60), (70, 90)])
+def test_a_walker_waits_a_minute_at_most_or_what_the_program_asks(watched, own_green_s, limit_s):
+    plans = program("B1", *script((own_green_s, WALK_MAIN), (20, WALK_SIDE)))
+
+    def row(green_s):
+        return watched(plans, script((green_s, WALK_MAIN), (20, WALK_SIDE)), WALKER, net=WITH_CROSSINGS)
+
+    in_time, late = row(limit_s - 5), row(limit_s + 10)
+    assert (in_time["violations"], in_time["longest_red_s"]) == (0, 0)
+    assert limit_s - 10 < in_time["longest_walker_red_s"] <= limit_s + 2
+    assert "a walker has waited" in late["first_violation"]
+
+
+TURNS, THROUGH, SIDE = lit(n="rrG", s="rrG"), lit(n="GGg", s="GGg"), lit(e="GGg", w="GGg")
+SIDE_TURNS = lit(e="rrG", w="rrG")
+RINGS = nema({2: (10, 30, 4, 2), 6: (10, 30, 4, 2)})
+
+
+def nema_script(*stages, yellow_s=4, all_red_s=2):
+    phases = [stages[0]]
+    for stage in stages[1:]:
+        phases += [*change(phases[-1][1], stage[1], yellow_s, all_red_s), stage]
+    return phases
+
+
+@pytest.mark.parametrize(
+    ("plans", "phases", "routes", "fault"),
+    [
+        (RINGS, nema_script((9, TURNS), (9, lit(n="GGG")), (10, THROUGH), (9, SIDE)), car(FROM_EAST), None),
+        (RINGS, nema_script((9, TURNS), (12, lit(n="GGg", s="rrG"))), "", "green together"),
+        (RINGS, nema_script((9, TURNS), (12, lit(n="rrG", e="rrG"))), "", "green together"),
+        (RINGS, nema_script((9, SIDE), (9, THROUGH), (9, SIDE)), "", "lasted 9 s, and its minimum is 10 s"),
+        (RINGS, nema_script((36, THROUGH), (9, SIDE)), car(FROM_EAST), "outlasted its maximum of 30 s"),
+        (RINGS, nema_script((28, lit(s="GGG")), (10, THROUGH)), car(1), "outlasted its maximum of 20 s"),
+        (RINGS, nema_script((12, THROUGH), (9, SIDE), yellow_s=3), "", "showed y for only 3 s"),
+        (RINGS, nema_script((12, THROUGH), (9, SIDE), all_red_s=1), "", "5 s after link 0, not 6 s"),
+        (RINGS, nema_script((12, THROUGH), (9, SIDE_TURNS), (9, TURNS)), car(FROM_EAST), "link 4 was skipped"),
+        (nema(minRecall="4"), nema_script((12, THROUGH), (9, SIDE_TURNS), (9, TURNS)), "", "is on recall"),
+        (nema(maxRecall="4"), nema_script((12, THROUGH), (15, SIDE), (9, TURNS)), "", "its minimum is 20 s"),
+    ],
+    ids=["sound", "ring", "barrier", "min", "max", "max-in-ring", "yellow", "red", "order", "recall", "max-recall"],
+)
+def test_nema(first, plans, phases, routes, fault):
+    found = first(plans, phases, routes)
+    assert fault in found if fault else found == ""
+
+
+def test_every_table_has_the_longest_wait_of_sumos_trips_and_the_notes_name_the_order(tmp_path):
+    net = plain_city.network(signals="B1")
+    scenario = plain_city.write(tmp_path / "city", car(FROM_WEST), additional=plan(), net=net).with_suffix(".sumocfg")
+    (trip,) = plain_city.plain_trips(tmp_path / "city")
+    results = pc_rllib.evaluate(scenario, tmp_path / "out", controllers="fixed,greedy", seeds=[1], resources=ONE)
+    fixed = next(csv.DictReader(io.StringIO(tables.csv_table(results))))
+    assert float(fixed["longest_red_s"]) == pytest.approx(float(trip["waitingTime"]), abs=1)
+    page = (tmp_path / "out" / "report.html").read_text()
+    for text in (tables.text_table(results), tables.markdown(results), tables.latex(results), page):
+        assert "Longest wait at red" in text
+        assert "signals.order: own" in text
