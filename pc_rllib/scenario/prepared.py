@@ -49,6 +49,7 @@ class PreparedScenario:
     watched: Network  # the signals that an episode senses and measures, whichever controller is compared
     cordon: Network  # those of one controller: by default the compared one
     pace: Pace | None = None  # an episode that falls behind it is dropped
+    checks_movements: bool = False  # an episode also measures each movement, which takes time
 
     @property
     def notices(self) -> list[str]:

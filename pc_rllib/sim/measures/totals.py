@@ -10,6 +10,7 @@ from pc_rllib.scenario.drawing import links_in_view
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures.approach_delays import ApproachDelays
 from pc_rllib.sim.measures.load import Load
+from pc_rllib.sim.measures.movements import MovementChecks
 from pc_rllib.sim.measures.trips import Trips
 from pc_rllib.sim.sensing.approaches import read
 from pc_rllib.sim.snapshot import Floats, Snapshot
@@ -35,7 +36,7 @@ def of_region(network: Columns, place: int) -> Columns:
 @dataclass(frozen=True)
 class EpisodeResult:
     row: dict[str, Any]
-    series: dict[str, Columns]  # by `network`, `gates`, `links`, `around`, `approaches`, `signals` and `modes`
+    series: dict[str, Columns]  # by kind: `network`, `gates`, `approaches` and so on
     outputs: dict[str, bytes] = field(default_factory=dict)  # SUMO's own, by file name, if they are kept
     wall_s: float = field(default=0, compare=False)  # what it took, for a study's plan
 
@@ -71,6 +72,7 @@ class Measures:
         self._loads = [Load(sumo, region, window_s, self._step_s, self._has_stops) for region in network.regions]
         self._detailed = detailed
         self._approaches = ApproachDelays(sumo, scenario.network, trips)
+        self._movements = MovementChecks(sumo, scenario.network) if scenario.checks_movements else None
         self._gate_legs = np.array([gate.leg for gate in network.gates], dtype=int)
         self._movement_legs = np.array(network.movement_legs)
         self._is_inflow = np.array([movement.flow == "inflow" for movement in network.movements])
@@ -128,6 +130,8 @@ class Measures:
             rates_mg_s = read(vehicle.getCO2Emission, vehicle.getIDList())
             self._co2_samples_g_s.append(float(rates_mg_s[rates_mg_s > 0].sum()) / 1000)
         self._ticks_in_step += 1
+        if self._movements:
+            self._movements.tick(elapsed_s)
 
     def step(self, snapshot: Snapshot, cordon_queue: float) -> None:
         elapsed_s = snapshot.time_s - self._time_s
@@ -213,6 +217,8 @@ class Measures:
             "signal": np.array([signal.id for signal in signals]),
             "stopped_s": np.add.reduceat(self._leg_stopped_s, [legs.start for legs in self._network.leg_slices]),
         }
+        if self._movements:
+            series |= self._movements.series(self._time_s)
         return series
 
     def row(self) -> dict[str, Any]:
