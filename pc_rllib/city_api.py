@@ -117,6 +117,7 @@ def study(
     out: Location,
     *,
     minutes: float = 30,
+    only: str | None = None,
     box: Box | None = None,
     polygon: Location | None = None,
     edges: Location | None = None,
@@ -130,6 +131,7 @@ def study(
         city: A SUMO configuration, a scenario, or a `.net.xml` or `.osm`, which gets invented traffic.
         out: The output folder or URI. A study that it already holds goes on.
         minutes: The most time to spend, over all calls for this folder. It stops sooner once the answer is clear.
+        only: The one option to try: "retimed", "actuated" or "adaptive". By default all three.
         box: A region to protect, as for `write_cordon`. By default one is proposed.
         polygon: The same as a polygon file.
         edges: The same as a selection.
@@ -162,17 +164,17 @@ def study(
 
     agents = named_policy(policy or settings.policy or GENERAL)
     settings = settings.changed({"policy": POLICY_COPY if policy else settings.policy or GENERAL})
-    work = Study(folder, settings, agents, minutes, flatten(overrides))
+    work = Study(folder, settings, agents, minutes, flatten(overrides), only)
     work.check_time(resources)
     with folder.locked():
-        planned, failed = work.run(resources, started_at, is_clear)
+        scenarios, failed = work.run(resources, started_at, is_clear)
         from pc_rllib.report.page.writing import write_page
         from pc_rllib.report.results import read_results
         from pc_rllib.report.study.install import write_install
 
         results = read_results(folder)
         try:
-            write_install(folder, planned, results)
+            write_install(scenarios, results)
         finally:  # the page comes second since it links to the sheets, and is of use without them
             write_page(results)
         return replace(results, failed=tuple(failed))

@@ -12,6 +12,7 @@ from pc_rllib.experiments.evaluation import MAP_FILE, MAP_FORMAT_VERSION
 from pc_rllib.experiments.records.parts import Evaluation, Part
 from pc_rllib.experiments.records.record import RUN_FILE, Record, read_record
 from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.experiments.study.ladder import RUNGS
 from pc_rllib.experiments.training import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
 from pc_rllib.files.storage import Folder
 from pc_rllib.progress import counted, warn
@@ -21,7 +22,8 @@ from pc_rllib.scenario.notices import once
 from pc_rllib.scenario.settings import OWN, UNTOUCHED
 
 REPORT_FILE = "report.html"
-INSTALLED_FILE, INSTALLED_FORMAT_VERSION = "install/plan.json", 1
+INSTALL = "install"
+INSTALLED_FILE, INSTALLED_FORMAT_VERSION = "plan.json", 1
 _ORDERS = {
     "own": "With `signals.order: own`, stages came in each program's own order, and within its maximums.",
     "free": "With `signals.order: free`, stages could come in any order and for any length, as few cities would allow.",
@@ -80,8 +82,19 @@ class Results:
     @property
     def installed_controller(self) -> str | None:
         """What a study's `install/` was written for. The verdict may have turned since."""
-        plan = _optional(self.store, INSTALLED_FILE, INSTALLED_FORMAT_VERSION, "controller")
+        plan = _optional(self.store, f"{INSTALL}/{INSTALLED_FILE}", INSTALLED_FORMAT_VERSION, "controller")
         return plan["controller"] if plan else None
+
+    @property
+    def installed_rungs(self) -> list[str]:
+        """Those whose folders in `install/` were written for the options that the study has now."""
+        options = self.record.study.options if self.record.study else {}
+        found = []
+        for rung in (rung for rung in RUNGS if rung in options):
+            plan = _optional(self.store, f"{INSTALL}/{rung}/{INSTALLED_FILE}", INSTALLED_FORMAT_VERSION, "option")
+            if plan and plan["option"] == options[rung].candidate.episode(0).key:
+                found.append(rung)
+        return found
 
     @property
     def notices(self) -> list[str]:

@@ -171,7 +171,8 @@ def tables(results: Results, comparison: Comparison) -> list[Table]:
         found = [means("totals, mean over seeds", comparison.measures, waits | trips)]
     if results.settings.get("events"):
         found.append(means("recovery from the events", [], {("Time to recover", "min"): list(map(_recovery, entries))}))
-    if len(entries) > 1 and comparison.best_baseline("en_ttt") and not why_not_comparable(comparison):
+    has_rivals = len(entries) > 1 and comparison.best_baseline("en_ttt") and not why_not_comparable(comparison)
+    if has_rivals and results.record.study is None:  # a study's verdict gives its saving, with a stricter interval
         compared = [*delays[:1], *comparison.measures]
         found.append(
             Table(

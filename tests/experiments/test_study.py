@@ -22,6 +22,7 @@ from pc_rllib.experiments.study import mixtures
 from pc_rllib.experiments.study.budget import busiest_window, plan_screening
 from pc_rllib.experiments.study.choosing import Chooser
 from pc_rllib.experiments.study.first_look import first_look
+from pc_rllib.experiments.study.ladder import RUNGS
 from pc_rllib.experiments.study.metering import metered_plans
 from pc_rllib.experiments.study.scope import Scope
 from pc_rllib.files.storage import open_folder
@@ -146,7 +147,7 @@ def test_metering_keeps_the_scenarios_own_settings(changes, shares):
     """The top is at twice the scenario's critical TTT."""
     scenario = prepared("tiny", changes)
     mfd = Mfd([], [], 3000, 2500, 3500, peak_ttd=1, highest_ttt=6000, drop=0, drop_while_full=0)
-    *agents, gating = metered_plans(Candidate("greedy"), [mfd], scenario, Scope.of(scenario))
+    *agents, gating = metered_plans(Candidate("greedy"), [mfd], scenario, Scope.of(scenario, has_cameras=False))
     assert [plan.settings for plan in agents] == [{"control.start_share": share} if share else {} for share in shares]
     assert gating.settings == {"control.actuated_gating.set_point": 1500}
 
@@ -194,7 +195,13 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
     assert (verdict["verdict"], verdict["text"]) == ("use", results.verdict["text"])
     assert verdict["seeds"] == 4  # it stops once the answer is clear
     assert verdict["gain_percent"] > 50
-    assert verdict["options"]["retimed"]["seeds"] == 4
+    assert [verdict["options"][rung]["seeds"] for rung in RUNGS] == [4, 4, 4]
+    adaptive = verdict["options"]["adaptive"]
+    assert (adaptive["settings"]["sensing"], adaptive["dead_detection"]["road"]) == ("camera", "A1B1")
+    assert 0 < adaptive["dead_detection"]["saving_percent"] < adaptive["saving_percent"]
+    (movement,) = verdict["movements"]["B1"]
+    assert movement["today"]["greens_s"] == {"shortest": 20, "median": 20, "longest": 20}
+    assert movement["planned"]["queue_p95_m"] < movement["today"]["queue_p95_m"]
     assert not any("meter" in line for line in verdict["text"])
     chosen_on = {row["seed"] for row in Store(open_folder(out / "screening")).rows().values()}
     assert chosen_on and chosen_on.isdisjoint(row["seed"] for row in results.rows)
@@ -206,6 +213,9 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
     gone = sumocfg.parent.rename(tmp_path / "gone")
     script = subprocess.run([sys.executable, moved / "run.py", "2"], capture_output=True, text=True, check=True)
     assert f"Delay: {row['delay_s']:.1f} s a trip" in script.stdout
+    for rung in ("retimed", "actuated"):  # the plan is the third
+        script = subprocess.run([sys.executable, moved / rung / "run.py", "3"], capture_output=True, text=True)
+        assert f"Delay: {verdict['options'][rung]['delays_s']['3']:.1f} s a trip" in script.stdout
     gone.rename(sumocfg.parent)
     (sheet,) = (out / "install" / "signals").iterdir()
     assert f'href="install/signals/{sheet.name}"' in (out / "report.html").read_text()
@@ -215,11 +225,11 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
     monkeypatch.setattr("pc_rllib.report.page.writing.rendered", lambda figure, kind: b"")
     pc_rllib.write_report(out)
     assert "does not hold this plan yet" in (page := (out / "report.html").read_text())
-    assert 'href="install/' not in page
+    assert 'href="install/signals' not in page
 
     before = files_of(out / "rows")
     assert pc_rllib.study(sumocfg, out, minutes=30, resources=ONE).verdict["text"] == verdict["text"]
-    assert 'href="install/' in (out / "report.html").read_text()
+    assert 'href="install/signals' in (out / "report.html").read_text()
     assert files_of(out / "rows") == before
     (out / "scenario.yaml").write_text("edited")
     assert "has been edited" in refused("study", sumocfg, "--out", out)

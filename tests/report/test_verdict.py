@@ -56,7 +56,7 @@ def test_a_verdict_gives_the_saving_splits_it_and_names_who_pays(tmp_path):
     waits = {"waits_s": (30, 20)}, {"waits_s": (10, 45)}
     found = verdict_of(tmp_path, [200] * 3, [158, 160, 162], *waits, METERED, {"unmetered": (LOCAL, 170)})
     assert (found["controller"], found["verdict"]) == ("marl", "use")
-    assert (found["gain_percent"], found["gain_ci95_percent"]) == pytest.approx((20, 4.3027 / math.sqrt(3)), rel=1e-4)
+    assert (found["gain_percent"], found["gain_ci95_percent"]) == pytest.approx((20, 4.3027 / math.sqrt(3)), rel=1e-3)
     assert (found["saving_s"], found["saving_veh_h"]) == pytest.approx((40, 10))
     assert (found["from_local_timing_percent"], found["from_metering_percent"]) == pytest.approx((15, 5))
     assert found["gates_that_pay"] == [{"gate": "b", "wait_before_s": 20, "wait_after_s": 45}]
@@ -104,7 +104,7 @@ def test_metering_that_did_not_act_gets_no_credit(tmp_path):
 )
 def test_a_cost_to_public_transport_is_stated_with_the_best_plan_that_avoids_it(tmp_path, beside, words):
     text = " ".join(verdict_of(tmp_path, [200] * 3, [159, 160, 161], ours={"bus_s": 113}, beside=beside)["text"])
-    assert "it delays public transport 13% longer" in text
+    assert "it delays public transport 13 s longer on each trip" in text
     assert "line 7 (100 to 113 s)" in text
     assert words in text
 

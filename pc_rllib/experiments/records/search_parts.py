@@ -44,6 +44,7 @@ class Option:
     candidate: Candidate
     saving_percent: float | None = None
     costs_percent: dict[str, float] = field(default_factory=dict)
+    costs_s: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass
@@ -57,6 +58,8 @@ class MeteringThreshold:
 
 
 class Study(SearchPart):
+    only: str | None = None  # the one rung that it is limited to
+    has_cameras: bool = True  # unless the user set the sensing
     minutes: float = 0  # the most that it was given
     spent_s: float = 0
     episode_s: float = 0
@@ -65,10 +68,14 @@ class Study(SearchPart):
     screening: Screening | None = None
     rounds: list[list[str]] = []  # of the races for choosing
     is_choosing: bool = True
-    options: dict[str, Option] = {}  # by role: `plan`, `retimed`, `single`, `gentle` and `unmetered`
+    options: dict[str, Option] = {}  # by role: `plan`, each rung, `single`, `gentle` and `unmetered`
+    dead_road: str | None = None  # the approach whose detection fails in the adaptive option's second test
     lost_the_choice: bool = False  # the second release tested the agents even if the own programs had beaten them
     is_unclear: bool = False  # so more minutes open the choice again
     metering: MeteringThreshold = MeteringThreshold()
+
+    def binding_settings(self) -> dict[str, object]:
+        return super().binding_settings() | {"--only": self.only, "sensing by camera": self.has_cameras}
 
     @property
     def plan(self) -> Candidate:

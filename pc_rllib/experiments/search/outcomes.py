@@ -1,5 +1,6 @@
 """Where a candidate's episodes lost their time, and who lost it."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -9,9 +10,11 @@ from pc_rllib.sim.measures.delays import PUBLIC
 PUBLIC_TRANSPORT = "public transport"
 PEDESTRIANS = "pedestrians"
 MOST_HARM_PERCENT = 5
+MOST_HARM_S = 5
 NOTICEABLE = 0.01  # of all the time lost
 
 Lost = Mapping[str, float]  # seconds, by signal
+Costs = dict[str, float]  # by the group that bears them
 
 
 def totals(store: Store, rows: Sequence[Row], series: str, key: str, column: str) -> dict[str, float]:
@@ -70,14 +73,20 @@ def _group_delays_s(store: Store, rows: Sequence[Row]) -> dict[str, float]:
     return {group: total_s[group] / trips[group] for group in (PUBLIC_TRANSPORT, PEDESTRIANS) if trips[group]}
 
 
-def costs_percent(store: Store, rows: Sequence[Row], own_store: Store, own_rows: Sequence[Row]) -> dict[str, float]:
-    """How much longer public transport and pedestrians are delayed, where the city has them."""
+def costs(store: Store, rows: Sequence[Row], own_store: Store, own_rows: Sequence[Row]) -> tuple[Costs, Costs]:
+    """How much longer public transport and pedestrians are delayed, in percent and in seconds a trip."""
     rows, own_rows = paired(rows, own_rows)
     after_s = _group_delays_s(store, rows)
     before_s = _group_delays_s(own_store, own_rows)
-    return {group: 100 * (after_s[group] / before_s[group] - 1) for group in after_s if before_s.get(group)}
+    more_s = {group: after_s[group] - before_s[group] for group in after_s if before_s.get(group)}
+    return {group: 100 * more_s[group] / before_s[group] for group in more_s}, more_s
 
 
-def harms(costs_percent: Mapping[str, float]) -> dict[str, float]:
-    """The costs that a verdict must own up to."""
-    return {group: cost for group, cost in costs_percent.items() if cost > MOST_HARM_PERCENT}
+def is_harm(more_percent: float, more_s: float) -> bool:
+    """Either alone misleads: a second can be many times a delay of next to nothing."""
+    return more_percent > MOST_HARM_PERCENT and more_s > MOST_HARM_S
+
+
+def harms(costs_percent: Mapping[str, float], costs_s: Mapping[str, float]) -> Costs:
+    """The costs that a verdict must own up to, in percent. Earlier releases stored no seconds."""
+    return {group: cost for group, cost in costs_percent.items() if is_harm(cost, costs_s.get(group, math.inf))}

@@ -12,6 +12,7 @@ from pc_rllib.experiments.search.mfd import Mfd
 from pc_rllib.experiments.search.race import Budget, Racer
 from pc_rllib.experiments.search.tuning import Tuning, tune
 from pc_rllib.experiments.study import mixtures
+from pc_rllib.experiments.study.ladder import RUNGS
 from pc_rllib.experiments.study.metering import FIRST_SEED, metered_plans, unmetered
 from pc_rllib.experiments.study.scope import Scope
 from pc_rllib.progress import counted, say
@@ -21,7 +22,7 @@ from pc_rllib.scenario.settings import OWN
 _TRIALS_OF_A_RULE = 4
 _FINALISTS = 4
 _MOST_FURTHER_SEEDS = 6
-_LEAST_TEST_EPISODES = 6
+_LEAST_TEST_EPISODES = 8
 _MUCH_OF_THE_HARM = 0.2
 
 
@@ -81,12 +82,11 @@ class Chooser:
         store = self._racer.store
         rows = self._result(plan).rows
         own_rows = self._result(OWN_PROGRAMS).rows
-        return Option(
-            plan, outcomes.saving_percent(rows, own_rows), outcomes.costs_percent(store, rows, store, own_rows)
-        )
+        return Option(plan, outcomes.saving_percent(rows, own_rows), *outcomes.costs(store, rows, store, own_rows))
 
     def _harms(self, plan: Candidate) -> dict[str, float]:
-        return outcomes.harms(self._option(plan).costs_percent)
+        option = self._option(plan)
+        return outcomes.harms(option.costs_percent, option.costs_s)
 
     def _mixture(self, name: str, runs: Runs) -> Candidate:
         tuned = {key: value for plan in self._singles.values() for key, value in plan.settings.items()}
@@ -149,6 +149,17 @@ class Chooser:
         say("Trying mixtures, by the time that each controller lost at each signal")
         self._screen([plan for plan in plans + self._trimmed(best, lost_s, losses[OWN]) if plan.runs], share)
 
+    def _best_on(self, rung: str) -> Candidate | None:
+        plans = [*self._ranked(may_meter=True), *self._singles.values()]
+        return next((plan for plan in plans if self._scope.rung_of(plan.runs) == rung), None)
+
+    def _trim_other_rungs(self) -> None:
+        """A city may take a cheaper option than the winner, so those too give back the signals that lose by them."""
+        own_s = self._lost(OWN_PROGRAMS)
+        others = [plan for plan in map(self._best_on, RUNGS) if plan and plan != self._ranked()[0]]
+        trimmed = [self._trimmed(plan, self._lost(plan), own_s)[0] for plan in others]
+        self._screen([plan for plan in trimmed if plan.runs], 0.2)
+
     def _final(self, mfds: list[Mfd]) -> Candidate:
         """On the whole demand, and on further seeds."""
         store = self._racer.store
@@ -192,18 +203,20 @@ class Chooser:
         # Where a region locks, metering is the likeliest gain, and the time may not reach to the final.
         locks = any(mfd.locks for mfd in mfds)
         metered = metered_plans(plans[0], mfds, self._scenario, self._scope)[:1] if locks else []
-        self._screen([*metered, *plans], 0.5, least=len(metered) + 2)
+        self._screen([*metered, *plans], 0.5, least=len(metered) + len(RUNGS))
         self._tune()
         self._mix(0.4)
         self._mix(0.3)
+        self._trim_other_rungs()
         chosen = self._final(mfds)
         # The best that did no harm, or else one that should do none and that there was no time to try.
         gentle = [plan for plan in (*self._ranked(), self._sparing(self._ranked()[0])) if not self._harms(plan)]
         roles = {
             "plan": chosen,
-            "retimed": self._singles.get("retimed"),
+            **{rung: self._best_on(rung) for rung in RUNGS},
+            self._scope.rung_of(chosen.runs): chosen,
             "single": self._best_single(),
             "gentle": next((plan for plan in gentle if plan.runs and plan != chosen), None),
-            "unmetered": unmetered(chosen) if chosen.meters else None,
+            "unmetered": unmetered(chosen, self._scope) if chosen.meters else None,
         }
         return {role: self._option(plan) for role, plan in roles.items() if plan}

@@ -24,7 +24,7 @@ def metered_plans(local: Candidate, mfds: Sequence[Mfd], scenario: PreparedScena
     """The likeliest first. There are none unless a region is overloaded."""
     settings = scenario.settings
     cordon = scenario.network.cordon_ids & scope.free
-    if not cordon or not (loads.stalls(mfds) or any(mfd.saturates for mfd in mfds)):
+    if not cordon or not scope.allows(AGENTS) or not (loads.stalls(mfds) or any(mfd.saturates for mfd in mfds)):
         return []
     runs = {signal: AGENTS if rule == LOCAL_AGENTS else rule for signal, rule in local.runs.items()}
     runs |= dict.fromkeys(cordon, AGENTS)
@@ -44,9 +44,9 @@ def metered_plans(local: Candidate, mfds: Sequence[Mfd], scenario: PreparedScena
     return distinct([*plans, scope.plan(f"{local.name}, with feedback gating", runs, changes, meters=True)])
 
 
-def unmetered(plan: Candidate) -> Candidate:
+def unmetered(plan: Candidate, scope: Scope) -> Candidate:
     twins = {signal: cards()[rule].local_twin for signal, rule in plan.runs.items()}
-    return Candidate.of_plan("the same with no metering", twins, plan.settings)
+    return scope.plan("the same with no metering", twins, plan.settings)
 
 
 def when_it_pays(

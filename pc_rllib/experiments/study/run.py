@@ -1,7 +1,8 @@
 """A study's steps in order. Each records what it settled, so that a stopped study goes on to the same plan."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Collection
+from dataclasses import replace
 
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode
@@ -12,15 +13,15 @@ from pc_rllib.experiments.records.scenario_file import resumed, save_part, write
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.search.candidate import Candidate, distinct
 from pc_rllib.experiments.search.clock import Clock
-from pc_rllib.experiments.search.outcomes import costs_percent, harms
+from pc_rllib.experiments.search.outcomes import costs, harms
 from pc_rllib.experiments.search.race import Budget, Racer
-from pc_rllib.experiments.study import testing
+from pc_rllib.experiments.study import ladder, testing
 from pc_rllib.experiments.study.budget import REPORT_S, check_minutes, plan_screening
 from pc_rllib.experiments.study.choosing import Chooser, screening_traffic
 from pc_rllib.experiments.study.first_look import first_look, selections, with_proposed
 from pc_rllib.experiments.study.metering import when_it_pays
 from pc_rllib.experiments.study.region import check_has_signals
-from pc_rllib.experiments.study.scope import Scope
+from pc_rllib.experiments.study.scope import AGENTS, Scope
 from pc_rllib.experiments.sweep import Sweep
 from pc_rllib.experiments.variants import Variants
 from pc_rllib.files.storage import Folder
@@ -37,12 +38,19 @@ POLICY_COPY = "policy"
 _EPISODE_OVER_FIRST_RUN = 1.3  # controllers and measures
 _FIRST_LOOK_SHARE = 0.3  # of the time, at the most
 _METERING_SHARE = 0.3  # for finding when metering would pay
+_SEEDS_KEPT_FOR_A_RUNG = 2  # by the test of the plan, once that has the least that it needs
 _PLAIN = {"drive": None, "inner": None, "control.own_programs": ()}  # a plan says all of this anew
 
 
 class Study:
     def __init__(
-        self, out: Folder, settings: Scenario, policy: Policy, minutes: float, set_keys: Iterable[str]
+        self,
+        out: Folder,
+        settings: Scenario,
+        policy: Policy,
+        minutes: float,
+        set_keys: Collection[str],
+        only: str | None,
     ) -> None:
         """Checks the input. Nothing is written yet."""
         if stored := read_record(out).study:  # a job's folder has a new name each time
@@ -58,12 +66,16 @@ class Study:
         loaded.start.check_has_traffic(settings.sumocfg)
         check_has_signals(loaded, settings.source)
         as_given = with_regions(settings, loaded, self._given_regions or [])
-        self._scope = Scope.of(as_given)
+        self._scope = Scope.of(as_given, only, has_cameras="sensing" not in set_keys)
         self._scope.refuse_unread(set_keys)
+        if only:  # refuses a rung that has nothing to change
+            self._scope.single_plans(as_given, agents_fit_all=True)
         wanted = search_parts.Study(
             scenario=settings.model_dump(mode="json"),
             fingerprints=fingerprints.of_scenario(settings, loaded.files) | {fingerprints.POLICY: policy.fingerprint},
             notices=as_given.notices,
+            only=only,
+            has_cameras=self._scope.has_cameras,
         )
         self._part = resumed(out, "study", wanted)
 
@@ -126,6 +138,10 @@ class Study:
         comments = ["Made by `pc-rllib study`.", f"The plan runs with --controllers {self._part.plan.controller}."]
         write_scenario(self._out, "study", self._part, planned, comments + look.findings)
 
+    def _checking(self, scenario: PreparedScenario) -> Variants:
+        """Only the runs on fresh seeds are shown by movement, so only they take the time to measure that."""
+        return Variants(replace(scenario, checks_movements=True), self._policy, False)
+
     def _test(self, sweep: Sweep, planned: Variants, clock: Clock, is_clear: testing.IsClear) -> list[Row]:
         """Returns the rows on the fresh seeds."""
         store = Store(self._out)
@@ -133,26 +149,36 @@ class Study:
         fresh = sweep.into(store, planned)
         record_evaluation(self._out, planned, [Episode(UNTOUCHED, 1), Episode(controller, 1)])
         say("Testing the plan against the own programs, on fresh seeds")
-        self._part.is_unclear = not testing.put_to_the_test(Racer(fresh, store, clock), controller, is_clear)
+        kept = _SEEDS_KEPT_FOR_A_RUNG * len(self._part.options.keys() & ladder.RUNGS)
+        self._part.is_unclear = not testing.put_to_the_test(Racer(fresh, store, clock), controller, is_clear, kept)
         rows = list(fresh.rows.values())
         record_evaluation(self._out, planned, [Episode(row["controller"], row["seed"]) for row in rows])
         return rows
 
-    def _run_other_options(self, sweep: Sweep, variants: Variants, clock: Clock, rows: list[Row]) -> None:
+    def _run_other_options(self, sweep: Sweep, scenario: PreparedScenario, clock: Clock, rows: list[Row]) -> None:
         part = self._part
         store = Store(self._out)
         own_rows = testing.fresh_rows(rows, UNTOUCHED)
-        roles = ["plan", "unmetered", "retimed", "single"]
-        if harms(costs_percent(store, testing.fresh_rows(rows, part.plan.controller), store, own_rows)):
-            roles.insert(1, "gentle")
+        roles = ["plan", *ladder.RUNGS, "unmetered"]
+        if harms(*costs(store, testing.fresh_rows(rows, part.plan.controller), store, own_rows)):
+            roles.append("gentle")
         _, *others = distinct(part.options[role].candidate for role in roles if role in part.options)
-        beside = Store(self._out / testing.BESIDE)
-        testing.run_beside(Racer(sweep.into(beside, variants), beside, clock), others, own_rows)
+        beside = Store(self._out / ladder.BESIDE)
+        fields = [(Racer(sweep.into(beside, self._checking(scenario)), beside, clock), others)]
+        if adaptive := part.options.get(ladder.ADAPTIVE):
+            part.dead_road = ladder.busiest_adaptive_approach(store, own_rows, adaptive.candidate)
+        if adaptive and part.dead_road:
+            dead = Store(self._out / ladder.DEAD_DETECTION)
+            variants = Variants(ladder.with_dead_detection(scenario, part.dead_road), self._policy, False)
+            plan = replace(adaptive.candidate, name="adaptive control, with one approach's detection dead")
+            fields.append((Racer(sweep.into(dead, variants), dead, clock), [plan]))
+        say("Running the other options on the same seeds")
+        ladder.run_beside(fields, own_rows)
 
     def run(
         self, resources: Resources, started_at: float, is_clear: testing.IsClear
-    ) -> tuple[PreparedScenario, list[Row]]:
-        """Returns the scenario with the plan, and the episodes that failed. The caller holds the folder's lock."""
+    ) -> tuple[dict[str, PreparedScenario], list[Row]]:
+        """Returns each option's scenario by its role, and the episodes that failed. The caller holds the lock."""
         from pc_rllib.experiments.records.tensorboard_log import log_sweep
 
         self._part = part = resumed(self._out, "study", self._part)  # another command may have held the lock
@@ -179,15 +205,16 @@ class Study:
                 self._choose(Racer(sweep, store, clock, part.rounds, self._save), scenario, singles, look)
             planned = variants.as_asked(part.plan.episode(0))
             self._write_scenario(planned, look)
-            rows = self._test(sweep, Variants(planned, self._policy, False), clock, is_clear)
-            self._run_other_options(sweep, variants, clock, rows)
+            rows = self._test(sweep, self._checking(planned), clock, is_clear)
+            self._run_other_options(sweep, scenario, clock, rows)
             part.episode_s = clock.episode_s
             part.workers = clock.workers
             is_known = part.plan.meters or part.metering.pays_from or part.metering.not_up_to
-            if look.regions and part.screening and not is_known:
+            if look.regions and part.screening and self._scope.allows(AGENTS) and not is_known:
                 until = clock.now() + _METERING_SHARE * self._seconds
                 traffic = screening_traffic(part.screening)
                 racer = Racer(sweep, store, clock)
                 part.metering = when_it_pays(racer, part.plan, scenario, self._scope, Budget(until, until), traffic)
         log_sweep(self._out, rows)
-        return planned, [row for row in rows if row["status"] == "failed"]
+        scenarios = {role: variants.as_asked(option.candidate.episode(0)) for role, option in part.options.items()}
+        return scenarios, [row for row in rows if row["status"] == "failed"]

@@ -9,9 +9,6 @@ from pc_rllib.scenario.settings import UNTOUCHED
 
 # The numbers of seeds at which it may stop. Each look is a chance of a false gain.
 LOOKS = (3, 4, 6, 8, 12, 16, 24, 40)
-BESIDE = "beside"  # the folder of the other options' episodes
-_SEEDS_BESIDE = 4
-_KEPT_FOR_OTHER_OPTIONS = 2  # episodes
 
 IsClear = Callable[[Sequence[Row], Sequence[Row]], bool]  # given the plan's rows and those of the own programs
 
@@ -20,15 +17,18 @@ def fresh_rows(rows: Iterable[Row], controller: str) -> list[Row]:
     return [row for row in rows if row["controller"] == controller and not row["variant"]]
 
 
-def put_to_the_test(racer: Racer, controller: str, is_clear: IsClear) -> bool:
-    """Returns whether the answer is clear. The racer's scenario has the plan as its `drive`."""
+def put_to_the_test(racer: Racer, controller: str, is_clear: IsClear, kept_episodes: int = 2) -> bool:
+    """Returns whether the answer is clear. The racer's scenario has the plan as its `drive`.
+
+    Time for `kept_episodes` is left for the other options.
+    """
     clock = racer.clock
     pair = (Candidate(controller, name="the plan"), OWN_PROGRAMS)
     for look in LOOKS:
         episodes = [candidate.episode(seed) for seed in range(1, look + 1) for candidate in pair]
         count = len(episodes)
         if look > LOOKS[0]:  # a guess that is too high must not cost the least that a verdict needs
-            kept_s = clock.needed_s(_KEPT_FOR_OTHER_OPTIONS) if look > LOOKS[1] else 0
+            kept_s = clock.needed_s(kept_episodes) if look > LOOKS[1] else 0
             count = racer.affordable(episodes, clock.deadline - kept_s)
         racer.run(episodes[: count - count % 2])
         rows = racer.runner.rows.values()
@@ -36,10 +36,3 @@ def put_to_the_test(racer: Racer, controller: str, is_clear: IsClear) -> bool:
         if count < len(episodes) or (has_answer and look > LOOKS[0]):
             break
     return has_answer
-
-
-def run_beside(racer: Racer, others: Sequence[Candidate], tested: Sequence[Row]) -> None:
-    """The other options, on the first of the same fresh seeds."""
-    seeds = sorted(row["seed"] for row in tested)[:_SEEDS_BESIDE]
-    episodes = [plan.episode(seed) for seed in seeds for plan in others]
-    racer.run(episodes[: racer.affordable(episodes, racer.clock.deadline)])

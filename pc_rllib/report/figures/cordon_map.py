@@ -20,7 +20,8 @@ _KINDS = {
     "gate": ("Gate", "#bb2233", 2.6),
 }
 _FURTHER_REGIONS = ("#228833", "#ccbb44", "#66ccee", "#ee6677")
-MOST_LABELS = 40
+_MOST_LABELS = 40
+_MARKER_RADIUS_PT = 3.6
 _DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
 _ALIGNED = (("center", "left", "right"), ("center", "bottom", "top"))  # by a direction of 0, 1 or -1
 
@@ -36,14 +37,12 @@ def _draw_congestion(figure: Figure, axes: Axes, links: list[dict[str, Any]]) ->
     figure.colorbar(axes.add_collection(glow), label=label, shrink=0.5, extend="max")
 
 
-def place_labels(
-    figure: Figure, axes: Axes, labels: list[tuple[str, Any, str]], markers: np.ndarray, radii: Any = 3.6
-) -> None:
-    """Each takes the nearest free place around its point. One that finds none is left out. `radii` are in points."""
+def _place_labels(figure: Figure, axes: Axes, labels: list[tuple[str, Any, str]], markers: np.ndarray) -> None:
+    """Each takes the nearest free place around its point. One that finds none is left out."""
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
-    discs = zip(axes.transData.transform(markers), np.broadcast_to(radii, len(markers)) * figure.dpi / 72, strict=True)
-    taken = [Bbox.from_bounds(x - r, y - r, 2 * r, 2 * r) for (x, y), r in discs]
+    radius = _MARKER_RADIUS_PT * figure.dpi / 72
+    taken = [Bbox([centre - radius, centre + radius]) for centre in axes.transData.transform(markers)]
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 0.6}
     for text, point, colour in labels:
         short = text if len(text) <= 18 else f"{text[:17]}…"
@@ -81,5 +80,5 @@ def draw_map(cordon_map: dict[str, Any]) -> Figure:
     for gate in cordon_map["gates"]:
         if gate["id"] in lines:
             labels.append((gate["id"], lines[gate["id"]].interpolate(0.2 * reach).coords[0], _KINDS["gate"][1]))
-    place_labels(figure, axes, labels if len(positions) <= MOST_LABELS else [], positions)
+    _place_labels(figure, axes, labels if len(positions) <= _MOST_LABELS else [], positions)
     return figure

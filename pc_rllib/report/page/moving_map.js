@@ -97,5 +97,6 @@
   slider.max = Math.max(...films.map((film) => film.frames)) - 1;
   slider.value = fullestFrame(films[data.first[0]]);
   slider.addEventListener("input", draw);
+  addEventListener("pageshow", draw); // after Back, a browser may put its own values into the controls
   draw();
 })();

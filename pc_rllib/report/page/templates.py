@@ -1,12 +1,14 @@
 """The report's templates. Whatever they are given stays text."""
 
+import functools
 import hashlib
 import re
 
 import jinja2
 
+from pc_rllib.experiments.search.outcomes import is_harm
 from pc_rllib.progress import counted
-from pc_rllib.report.study.options import in_words, kind_of
+from pc_rllib.report.study.options import effect, in_words, kind_of
 
 
 def sheet_name(signal: str) -> str:
@@ -15,8 +17,9 @@ def sheet_name(signal: str) -> str:
     return f"{safe}{f'-{hashlib.sha256(signal.encode()).hexdigest()[:6]}' * (safe != signal)}.html".lstrip("-")
 
 
+@functools.cache
 def template(name: str) -> jinja2.Template:
     loader = jinja2.PackageLoader("pc_rllib.report", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.globals.update(counted=counted, in_words=in_words, kind_of=kind_of, sheet_name=sheet_name)
+    environment.globals.update({f.__name__: f for f in (counted, effect, in_words, is_harm, kind_of, sheet_name)})
     return environment.get_template(name)

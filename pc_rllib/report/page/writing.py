@@ -9,7 +9,6 @@ from importlib import resources
 from matplotlib.figure import Figure
 
 from pc_rllib.control.registry import cards
-from pc_rllib.experiments.search.outcomes import harms
 from pc_rllib.files.settings import flatten
 from pc_rllib.files.storage import Folder
 from pc_rllib.report import tables
@@ -22,6 +21,7 @@ from pc_rllib.report.page.moving_map import moving_map
 from pc_rllib.report.page.templates import template
 from pc_rllib.report.results import REPORT_FILE, Results
 from pc_rllib.report.statistics.estimates import Comparison
+from pc_rllib.report.study.first_page import first_page
 from pc_rllib.report.study.verdict import VERDICT_FILE
 
 _MOST_DRAWN_CASES = 6
@@ -72,10 +72,6 @@ _CAPTIONS = {
         "The region's MFD",
         "Under the city's own programs, while the region was filling. Past its top, more load moves no more traffic.",
     ),
-    "plan": (
-        "Where they are",
-        "Colour says what each signal is to run. Size and label give the vehicle-hours saved on the way to it.",
-    ),
     "saving_by_signals": (
         "How the saving grows with the signals changed",
         "Summed from the runs of the whole plan. It ends above the city's saving where unchanged signals lose time."
@@ -85,6 +81,10 @@ _CAPTIONS = {
         "Training",
         "The reward and its parts in each training episode, and any evaluations along the way."
         " A cross is an evaluation with an unfinished episode.",
+    ),
+    "earlier_rewards": (
+        "How the policy was trained, before this run",
+        "Its reward in each episode of its own training. Nothing was learned in the episodes of this report.",
     ),
 }
 
@@ -144,24 +144,23 @@ def write_page(results: Results) -> Results:
     look = results.record.study.look if results.record.study else None
     if look and look.mfds:
         shared["fitted_mfd"] = partial(network.fitted_mfds, look.mfds, results.settings["control"]["ttt_window_s"])
-    if results.curve:
+    if results.curve and results.record.training:
         shared["rewards"] = partial(network.rewards, results.curve)
+    elif results.curve and results.settings["grid"]:  # beside a city, it would be taken for learning done there
+        shared["earlier_rewards"] = partial(network.rewards, results.curve)
     sweeps = dict(list(demand_sweeps(results.comparisons).items())[:_MOST_DRAWN_CASES])
     controllers = dict.fromkeys(entry.controller for comparison in results.comparisons for entry in comparison.entries)
     script = resources.files("pc_rllib.report.page").joinpath("moving_map.js").read_text(encoding="utf-8")
     answer, moving, of_plan = results.verdict, None, dict[str, Callable[[], Figure]]()
-    if answer and answer["options"] and results.map and answer["seeds"]:
-        of_plan["plan"] = partial(plan.plan_map, answer["signals"], results.map)
+    if answer and answer["options"] and answer["seeds"]:
         of_plan["saving_by_signals"] = partial(plan.saving_by_signals, answer["signals"])
     if results.map and results.comparisons:
         moving = moving_map(results.store, results.comparisons[0], results.map, answer["candidate"] if answer else None)
     html = template("page/report.html.j2").render(
         plan_pictures=_pictures(folder, of_plan),
-        plan_colour=plan.colour_of,
-        is_harmful=answer and harms(answer["costs_percent"]),
+        **first_page(results) if answer else {},
         name=results.settings["name"],
         answer=answer,
-        has_sheets=answer and answer["verdict"] == "use" and results.installed_controller == answer["controller"],
         findings=look.findings if look else (),
         moving=moving,
         script=script,

@@ -9,7 +9,10 @@ from typing import Literal
 
 import numpy as np
 
+from pc_rllib.experiments.search.outcomes import paired
+from pc_rllib.report.statistics.comparability import teleported_traffic, unequal_traffic
 from pc_rllib.report.statistics.estimates import Entry, Estimate, measure_of, paired_difference, student
+from pc_rllib.sim.service import score
 
 LEVEL = 0.99
 WORTHWHILE_PERCENT = 2
@@ -28,13 +31,22 @@ class Judgement:
     only_own_locked: int = 0  # seeds. One whose worker failed is evidence of nothing.
     only_candidate_locked: int = 0
 
+    def _interval_at(self, level: float) -> tuple[float, float]:
+        spread = student(self.seeds, level) * self.deviation / math.sqrt(self.seeds)
+        return -100 * math.expm1(spread - self.log_ratio), -100 * math.expm1(-spread - self.log_ratio)
+
     @property
     def interval(self) -> tuple[float, float] | None:
         """Of the gain, in percent."""
-        if self.seeds < LEAST_SEEDS:
+        return self._interval_at(LEVEL) if self.seeds >= LEAST_SEEDS else None
+
+    @property
+    def half_width_95(self) -> float | None:
+        """Of the same interval at 95%."""
+        if self.seeds < 2:
             return None
-        spread = student(self.seeds, LEVEL) * self.deviation / math.sqrt(self.seeds)
-        return -100 * math.expm1(spread - self.log_ratio), -100 * math.expm1(-spread - self.log_ratio)
+        low, high = self._interval_at(0.95)
+        return (high - low) / 2
 
     def _are_clear(self, locks: int) -> bool:
         """The sign test."""
@@ -64,6 +76,17 @@ class Judgement:
         if self._are_clear(self.only_candidate_locked) or (high < WORTHWHILE_PERCENT and more_locks >= 0):
             return "keep"
         return "too_few_seeds"
+
+
+def obstacle(entry: Entry, own: Entry, drains: bool) -> tuple[str, str] | None:
+    """The verdict and its sentence, where more seeds could not change it."""
+    if entry.breaks_more_rules_than(own):
+        return "keep", "Keep your present programs. The plan broke their safety rules, so what it saves does not count."
+    cause = unequal_traffic([entry, own], drains)
+    ours, theirs = map(score, paired(entry.rows, own.rows))
+    if ours.teleports > theirs.teleports:  # those that favour the own programs only make the saving a lower bound
+        cause = cause or teleported_traffic([entry])
+    return ("not_comparable", f"No verdict: the plan and your programs are not comparable. {cause}") if cause else None
 
 
 def gain_percent(entry: Entry, own: Entry) -> Estimate | None:

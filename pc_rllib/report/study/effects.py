@@ -36,6 +36,15 @@ class Effects:
             found.append({"who": mode.label, "kind": mode.kind, "trips": trips} | delays)
         return found
 
+    def longest_waits(self) -> dict[str, dict[str, float]]:
+        """At one red, on any seed, for those who waited at all."""
+        found = {}
+        for who, column in (("vehicle", "longest_red_s"), ("pedestrian", "longest_walker_red_s")):
+            after_s, before_s = (max((row[column] or 0 for row in rows), default=0) for rows in self._both)
+            if after_s or before_s:
+                found[who] = {"before_s": before_s, "after_s": after_s}
+        return found
+
     def signals(self, runs: Mapping[str, str]) -> list[dict[str, Any]]:
         """The greatest saving first."""
         after_s, before_s = (lost_by_signal(self._store, rows) for rows in self._both)

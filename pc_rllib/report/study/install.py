@@ -1,5 +1,6 @@
-"""`install/`: the recommended plan as SUMO files, a script that runs it, and a sheet for each signal that changes."""
+"""`install/`: the recommended plan, and each option that saves time, as SUMO files, a script and sheets."""
 
+import math
 import xml.etree.ElementTree as ET
 from collections.abc import Mapping
 from importlib import resources
@@ -8,12 +9,16 @@ from pc_rllib.config.scenario_file import file_paths
 from pc_rllib.config.writing import scenario_text
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.records.scenario_file import SCENARIO_FILE, copy_file
-from pc_rllib.files.storage import Folder
+from pc_rllib.experiments.study.ladder import ADAPTIVE, RUNGS, rung_of
+from pc_rllib.files.storage import Folder, json_bytes
 from pc_rllib.files.xml_file import xml_bytes
 from pc_rllib.policy.driving import teams_under
-from pc_rllib.report.page.templates import sheet_name
-from pc_rllib.report.results import INSTALLED_FILE, INSTALLED_FORMAT_VERSION, Results
-from pc_rllib.report.study.sheets import sheet
+from pc_rllib.report.page.templates import sheet_name, template
+from pc_rllib.report.results import INSTALL, INSTALLED_FILE, INSTALLED_FORMAT_VERSION, REPORT_FILE, Results
+from pc_rllib.report.study import checks
+from pc_rllib.report.study.junction import shapes_of
+from pc_rllib.report.study.options import NAMES, Tests
+from pc_rllib.report.study.sheets import Context, sheet
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import DAY_S, UNTOUCHED
 from pc_rllib.scenario.sumo_files import configuration_file
@@ -21,6 +26,14 @@ from pc_rllib.scenario.sumo_files import configuration_file
 _CITY = "city"
 _PROGRAMS = "programs.add.xml"
 _AFTER_THE_END_S = 600  # for a vehicle that stays parked
+_CONTENTS = {  # of an option's folder, but for its cover and its sheets
+    _PROGRAMS: "Every retimed or actuated program, for SUMO's --additional-files.",
+    "plan.sumocfg": "The city with those programs, for sumo or sumo-gui.",
+    "run.py": "Runs this option in plain SUMO, and prints the delay of a trip.",
+    SCENARIO_FILE: "This option as a scenario, for pc-rllib evaluate.",
+    INSTALLED_FILE: "What run.py needs to know.",
+}
+_COVER = "index.html"
 
 
 def _additional_file(scenario: PreparedScenario, programs: Mapping[str, list[str]]) -> bytes:
@@ -30,32 +43,50 @@ def _additional_file(scenario: PreparedScenario, programs: Mapping[str, list[str
     return xml_bytes(root)
 
 
-def _city(scenario: PreparedScenario) -> dict[str, bytes]:
-    """A copy that writes no outputs, and its configuration with the new programs."""
+def _configuration(scenario: PreparedScenario, city: str, longest_s: float) -> bytes:
+    """Of the copy of the city in the folder `city`, with the new programs. It writes no outputs."""
     files = scenario.episode_files(1)
     options = {}
     for key, value in files.options.items():
         names = value.split(",")
         if all(name.rstrip("/") in files.contents or f"{name}.keep" in files.contents for name in names):
-            options[key] = ",".join(f"{_CITY}/{name}" for name in names)
+            options[key] = ",".join(f"{city}/{name}" for name in names)
         elif not value.startswith("outputs/"):
             options[key] = value
     options["additional-files"] = ",".join(filter(None, [options.get("additional-files"), _PROGRAMS]))
-    copies = {f"{_CITY}/{name}": content for name, content in files.contents.items()}
-    return copies | {"plan.sumocfg": configuration_file(options)}
+    start = scenario.start
+    simulation = scenario.settings.simulation
+    is_all_due = start.departures_s is not None and start.departures_s[1] <= start.end_s < math.inf
+    if is_all_due and simulation.drain and not simulation.window_s and not files.takes_vehicles_off_the_road:
+        options["end"] = f"{start.begin_s + longest_s:.0f}"  # so that SUMO by itself serves the last trips too
+    return configuration_file(options)
 
 
-def write_install(out: Folder, scenario: PreparedScenario, results: Results) -> None:
-    """It stands alone. Unless the verdict is to use the plan, it holds the city as it is."""
-    assert results.verdict is not None
-    folder = out / "install"
-    controller = results.verdict["controller"]
-    paths = {key: f"{_CITY}/{copy_file(scenario, key, out, folder / _CITY)}" for key in file_paths(scenario.settings)}
-    files = _city(scenario)
-    files[SCENARIO_FILE] = scenario_text(scenario.settings, paths, ["The plan, for run.py."]).encode()
+def _context(results: Results, scenario: PreparedScenario, role: str, report: str) -> Context:
+    assert results.verdict is not None and results.record.study is not None
+    tests = Tests(results.store, results.rows, results.record.study)
+    runs = tests.of(role)
+    streets = {road["id"]: road["name"] for road in scenario.roads if "name" in road}
+    return Context(
+        report,
+        checks.movements(runs, tests.own, streets),
+        checks.stage_greens_s(runs, tests.own),
+        results.verdict["options"].get(ADAPTIVE, {}).get("dead_detection"),
+        shapes_of(scenario),
+    )
+
+
+def _files(results: Results, scenario: PreparedScenario, role: str, controller: str, up: str) -> dict[str, bytes]:
+    """Those of one folder, by name. `up` leads from it to `install`, where the copy of the city goes."""
+    out = results.store.folder
+    city = out / INSTALL / _CITY
+    paths = {key: f"{up}{_CITY}/{copy_file(scenario, key, out, city)}" for key in file_paths(scenario.settings)}
+    files = {SCENARIO_FILE: scenario_text(scenario.settings, paths, ["The plan, for run.py."]).encode()}
     files["run.py"] = resources.files("pc_rllib.report.study").joinpath("run_plan.py").read_bytes()
+    context = _context(results, scenario, role, f"{up}../../{REPORT_FILE}")
+    teams = [team for team in teams_under(scenario, controller) if team.signals and controller != UNTOUCHED]
     programs: dict[str, list[str]] = {}
-    for team in teams_under(scenario, controller) if controller != UNTOUCHED else ():
+    for team in teams:
         card = cards()[team.controller]
         if card.rule.kind:
             programs |= card(scenario.for_team(team)).sumo_programs()
@@ -63,13 +94,48 @@ def write_install(out: Folder, scenario: PreparedScenario, results: Results) -> 
         for signal in scenario.network.of(changed).signals:
             program = programs[signal.id][0] if signal.id in programs else None
             meters = card.meters and signal.id in scenario.network.cordon_ids
-            files[f"signals/{sheet_name(signal.id)}"] = sheet(scenario, signal, card.name, program, meters).encode()
+            page = sheet(scenario, signal, card.name, program, meters, context)
+            files[f"signals/{sheet_name(signal.id)}"] = page.encode()
     files[_PROGRAMS] = _additional_file(scenario, programs)
-    for name in (folder / "signals").names():  # those of an earlier plan
-        if name.endswith(".html") and f"signals/{name}" not in files:
-            folder.delete(f"signals/{name}")
+    longest_s = 2 * max((row["end_time"] or 0 for row in results.rows), default=DAY_S) + _AFTER_THE_END_S
+    files["plan.sumocfg"] = _configuration(scenario, f"{up}{_CITY}", longest_s)
+    is_adaptive = rung_of(team.controller for team in teams) == ADAPTIVE
+    assert results.record.study is not None
+    files[INSTALLED_FILE] = json_bytes(
+        {
+            "format_version": INSTALLED_FORMAT_VERSION,
+            "controller": controller,
+            "option": results.record.study.options[role].candidate.episode(0).key,
+            "attaches": is_adaptive or any(scenario.logics[signal].timetable for signal in programs),
+            "drain": scenario.settings.simulation.drain,
+            "longest_s": longest_s,
+        }
+    )
+    return files
+
+
+def _replace(folder: Folder, files: Mapping[str, bytes]) -> None:
+    """What an earlier plan left there goes, and whatever else the user has put there stays."""
+    sheets = [f"signals/{name}" for name in (folder / "signals").names() if name.endswith(".html")]
+    for name in {_COVER, *_CONTENTS, *sheets} - files.keys():
+        folder.delete(name)
     for name, content in files.items():
         folder.write(name, content)
-    longest_s = 2 * max((row["end_time"] or 0 for row in results.rows), default=DAY_S) + _AFTER_THE_END_S
-    plan = {"controller": controller, "drain": scenario.settings.simulation.drain, "longest_s": longest_s}
-    out.write_json(INSTALLED_FILE, {"format_version": INSTALLED_FORMAT_VERSION, **plan})
+
+
+def write_install(scenarios: Mapping[str, PreparedScenario], results: Results) -> None:
+    """`scenarios` are the options', by role. Unless the verdict is to use the plan, the top has the city as it is."""
+    assert results.verdict is not None
+    folder = results.store.folder / INSTALL
+    for name, content in scenarios["plan"].episode_files(1).contents.items():
+        folder.write(f"{_CITY}/{name}", content)
+    for rung in RUNGS:
+        option = results.verdict["options"].get(rung)
+        files = {}
+        if option and option["saves_time"]:
+            files = _files(results, scenarios[rung], rung, option["controller"], up="../")
+            cover = template("study/index.html.j2")
+            words = {"name": NAMES[rung], "option": option, "contents": _CONTENTS, "report": f"../../{REPORT_FILE}"}
+            files[_COVER] = cover.render(files=files, **words).encode()
+        _replace(folder / rung, files)
+    _replace(folder, _files(results, scenarios["plan"], "plan", results.verdict["controller"], up=""))

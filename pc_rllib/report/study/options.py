@@ -1,49 +1,169 @@
-"""The plan beside the other options: retimed programs, the best single controller, and the gentlest good plan."""
+"""The ladder of options beside the plan: what each saves on the fresh seeds, and what it needs."""
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.records.search_parts import Study
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.search.candidate import Candidate
-from pc_rllib.experiments.search.outcomes import costs_percent, paired, saving_percent
+from pc_rllib.experiments.search.outcomes import costs, paired, saving_percent
+from pc_rllib.experiments.study.ladder import ACTUATED, ADAPTIVE, BESIDE, DEAD_DETECTION, RETIMED, RUNGS
+from pc_rllib.experiments.study.testing import fresh_rows
 from pc_rllib.progress import counted
+from pc_rllib.report.statistics.estimates import Entry
+from pc_rllib.report.statistics.judging import judge, obstacle
 from pc_rllib.scenario.settings import OWN, UNTOUCHED
+from pc_rllib.sim.service import mean_of
+
+NAMES = {
+    RETIMED: "retiming",
+    ACTUATED: "actuation",
+    ADAPTIVE: "adaptive control",
+    "plan": "the plan",
+    "single": "the best single controller",
+    "gentle": "the best that spares buses, trams and pedestrians",
+    "unmetered": "the plan with no metering",
+}
+_CAMERAS = "a camera that sees 100 m of each road in and out, and a controller that takes a computer's commands"
+
+Option = Mapping[str, Any]  # as in verdict.json
 
 
-def kind_of(controller: str) -> tuple[str, str]:
-    """What a signal that runs it is called on the first page, and what it needs."""
-    rule = cards()[UNTOUCHED if controller == OWN else controller].rule
-    return rule.in_words, rule.equipment
+def kind_of(controller: str) -> str:
+    """What a signal that runs it is called on the first page."""
+    return cards()[UNTOUCHED if controller == OWN else controller].rule.in_words
 
 
-def in_words(option: Mapping[str, Any]) -> str:
-    counts = Counter(kind_of(name)[0] for name in option["runs"].values()).most_common()
+def equipment(controller: str, has_cameras: bool) -> str:
+    """Only adaptive controllers read the cameras."""
+    if has_cameras and cards()[controller].local_twin not in RUNGS:
+        return _CAMERAS
+    return cards()[controller].rule.equipment
+
+
+def in_words(option: Option) -> str:
+    counts = Counter(map(kind_of, option["runs"].values())).most_common()
     parts = [f"{kind} at {count if place else counted(count, 'signal')}" for place, (kind, count) in enumerate(counts)]
     words = " and ".join(", ".join(parts).rsplit(", ", 1))
     return f"{words}, with metering of the centre" if option["meters"] else words
 
 
-def rows_of(store: Store, candidate: Candidate) -> list[Row]:
-    key = candidate.controller, candidate.episode(0).variant
-    return [row for row in store.rows().values() if (row["controller"], row["variant"]) == key]
+def _needs(plan: Candidate, has_cameras: bool) -> list[str]:
+    counts = Counter(equipment(controller, has_cameras) for controller in plan.runs.values())
+    needs = [f"{what}, at {counted(count, 'signal')}" for what, count in counts.most_common()]
+    return [*needs, "a count of the vehicles in the centre"] if plan.meters else needs
 
 
-def options(store: Store, beside: Store, study: Study, rows: list[Row], own_rows: list[Row]) -> dict[str, Any]:
-    """By role. One that had no time on the fresh seeds has the figures from choosing, and `seeds` is 0."""
-    found = {}
-    for role, option in study.options.items():
-        plan = option.candidate
-        its_store, its_rows = (store, rows) if plan == study.plan else (beside, rows_of(beside, plan))
-        found[role] = {
-            "runs": plan.runs,
-            "controller": plan.controller,
-            "settings": plan.changes,
-            "meters": plan.meters,
-            "seeds": len(paired(its_rows, own_rows)[0]),
-            "saving_percent": saving_percent(its_rows, own_rows) if its_rows else option.saving_percent,
-            "costs_percent": costs_percent(its_store, its_rows, store, own_rows) if its_rows else option.costs_percent,
+@dataclass(frozen=True)
+class Runs:
+    """One plan's episodes on the fresh seeds."""
+
+    store: Store
+    rows: list[Row]
+
+    @property
+    def entry(self) -> Entry:
+        return Entry(self.rows[0]["controller"] if self.rows else "", "", tuple(self.rows))
+
+
+class Tests:
+    """A study's runs on fresh seeds, which are in three stores."""
+
+    def __init__(self, store: Store, rows: list[Row], study: Study) -> None:
+        self._study = study
+        self.own = Runs(store, fresh_rows(rows, UNTOUCHED))
+        self.plan = Runs(store, fresh_rows(rows, study.plan.controller))
+
+    def _stored_in(self, folder: str, plan: Candidate) -> Runs:
+        store = Store(self.own.store.folder / folder)
+        key = plan.controller, plan.episode(0).variant
+        return Runs(store, [row for row in store.rows().values() if (row["controller"], row["variant"]) == key])
+
+    def of(self, role: str) -> Runs:
+        plan = self._study.options[role].candidate
+        return self.plan if plan == self._study.plan else self._stored_in(BESIDE, plan)
+
+    def _outcome(self, runs: Runs) -> dict[str, Any]:
+        """Against the own programs."""
+        ours, theirs = paired(runs.rows, self.own.rows)
+        judgement = judge(runs.entry, self.own.entry)
+        fewer_locks = judgement.only_own_locked - judgement.only_candidate_locked
+        saving = saving_percent(ours, theirs)
+        fault = obstacle(runs.entry, self.own.entry, self._study.scenario["simulation"]["drain"])
+        return {
+            "seeds": len(ours),
+            "saving_percent": saving,
+            "delays_s": {str(row["seed"]): row["delay_s"] for row in runs.rows if row["status"] == "completed"},
+            "locks": judgement.only_candidate_locked,
+            "fault": fault and fault[0],
+            "saves_time": not fault and (fewer_locks > 0 or (fewer_locks == 0 and (saving or 0) > 0)),
         }
-    return found
+
+    def _lead_s(self, runs: Runs) -> float | None:
+        """How much less a trip is delayed than under the plan, on the seeds that both finished."""
+        ours, plans = paired(runs.rows, self.plan.rows)
+        return mean_of(plans, "delay_s") - mean_of(ours, "delay_s") if ours else None
+
+    def option(self, role: str) -> dict[str, Any]:
+        """One that had no time on the fresh seeds has the figures from choosing, and `seeds` is 0."""
+        chosen = self._study.options[role]
+        plan = chosen.candidate
+        runs = self.of(role)
+        has_cameras = plan.settings.get("sensing", self._study.scenario.get("sensing")) == "camera"
+        found = {"runs": plan.runs, "controller": plan.controller, "settings": plan.changes, "meters": plan.meters}
+        found |= {"is_the_plan": plan == self._study.plan, "has_cameras": has_cameras}
+        found |= {"needs": _needs(plan, has_cameras), "lead_over_plan_s": self._lead_s(runs)} | self._outcome(runs)
+        found["costs_percent"], found["costs_s"] = costs(runs.store, runs.rows, self.own.store, self.own.rows)
+        if not runs.rows:
+            found |= {"saving_percent": chosen.saving_percent, "saves_time": (chosen.saving_percent or 0) > 0}
+            found |= {"costs_percent": chosen.costs_percent, "costs_s": chosen.costs_s}
+        if role == ADAPTIVE:
+            dead = self._stored_in(DEAD_DETECTION, plan)
+            found["dead_detection"] = {"road": self._study.dead_road} | self._outcome(dead) if dead.rows else None
+        return found
+
+
+def effect(outcome: Option) -> str:
+    """What follows an option's name in a sentence."""
+    saving = outcome["saving_percent"]
+    if outcome["fault"]:
+        return "breaks a safety rule" if outcome["fault"] == "keep" else "cannot be compared"
+    if outcome["locks"]:
+        return f"locks the network on {counted(outcome['locks'], 'seed')}"
+    if saving is None:
+        return "clears a network that locks today" if outcome["saves_time"] else "has no finished run to compare"
+    return f"saves {saving:.0f}%" if saving >= 0 else f"costs {-saving:.0f}%"
+
+
+def on_a_better_option(options: Mapping[str, Option]) -> list[str]:
+    """The plan was chosen on other seeds, so the fresh ones may favour another."""
+    leads_s = {role: option["lead_over_plan_s"] or 0 for role, option in options.items() if option["saves_time"]}
+    role = max(leads_s, key=lambda role: leads_s[role], default=None)
+    if role is None or round(leads_s[role], 1) <= 0:
+        return []
+    best = options[role]
+    return [
+        f"Another option beat the plan on the fresh seeds: {NAMES[role]} {effect(best)}, with {leads_s[role]:,.1f} s"
+        f" less delay a trip than the plan. It is {in_words(best)}, and ran on {counted(best['seeds'], 'seed')}."
+    ]
+
+
+def _on_detection(adaptive: Option, streets: Mapping[str, str]) -> str:
+    sensing = "cameras that see 100 m and miss one vehicle in ten" if adaptive["has_cameras"] else "exact sensing"
+    judged = f"Adaptive control was judged with {sensing}."
+    dead = adaptive["dead_detection"]
+    if dead is None:
+        return f"{judged} There was no time to try it with an approach's detection dead, and more --minutes would."
+    road = streets.get(dead["road"], f"road {dead['road']}")
+    return f"{judged} With the detection dead on its busiest approach, {road}, it {effect(dead)}."
+
+
+def on_the_ladder(options: Mapping[str, Option], streets: Mapping[str, str]) -> list[str]:
+    rungs = [f"{NAMES[rung]} {effect(options[rung])}" for rung in RUNGS if rung in options]
+    lines = [f"The options against today: {'; '.join(rungs)}."] if len(rungs) > 1 else []
+    if ADAPTIVE in options and options[ADAPTIVE]["saves_time"]:
+        lines.append(_on_detection(options[ADAPTIVE], streets))
+    return lines

@@ -1,6 +1,6 @@
-"""Runs the study's recommended plan in plain SUMO, and prints the mean delay of a trip. Usage: python run.py [SEED]
+"""Runs this folder's plan in plain SUMO, and prints the mean delay of a trip. Usage: python run.py [SEED]
 
-SUMO itself runs the programs of programs.add.xml. `attach` drives the other signals that the plan changes.
+SUMO itself runs the programs of programs.add.xml. `attach` drives any other signals that the plan changes.
 """
 
 import contextlib
@@ -9,8 +9,6 @@ import re
 import sys
 import tempfile
 from pathlib import Path
-
-import pc_rllib
 
 with contextlib.redirect_stdout(None):  # the import prints a harmless warning about pyarrow's version
     import libsumo as sumo
@@ -30,7 +28,10 @@ def withdraw_late_trips(names: set[str], end_s: float) -> None:
 def mean_delay_s(seed: str, trips: Path) -> float:
     plan = json.loads((HERE / "plan.json").read_text(encoding="utf-8"))
     sumo.start(["sumo", "-c", str(HERE / "plan.sumocfg"), "--seed", seed, "--tripinfo-output", str(trips), "-W"])
-    pc_rllib.attach(sumo, HERE / "scenario.yaml", plan["controller"])
+    if plan["attaches"]:
+        import pc_rllib
+
+        pc_rllib.attach(sumo, HERE / "scenario.yaml", plan["controller"])
     simulation = sumo.simulation
     end_s = simulation.getEndTime()
     last_s = simulation.getTime() + plan["longest_s"]

@@ -8,14 +8,15 @@ from typing import Any
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.records.search_parts import Study
 from pc_rllib.experiments.records.store import Row, Store
-from pc_rllib.experiments.search.outcomes import MOST_HARM_PERCENT, costs_percent, harms, paired
-from pc_rllib.experiments.study.testing import BESIDE, fresh_rows
+from pc_rllib.experiments.search.outcomes import MOST_HARM_PERCENT, MOST_HARM_S, costs, harms, is_harm, paired
+from pc_rllib.experiments.study.ladder import ADAPTIVE
+from pc_rllib.experiments.study.testing import fresh_rows
 from pc_rllib.progress import counted
-from pc_rllib.report.statistics.comparability import teleported_traffic, unequal_traffic
 from pc_rllib.report.statistics.estimates import Entry, measure_of, paired_difference
-from pc_rllib.report.statistics.judging import LEVEL, Judgement, gain_percent, judge
+from pc_rllib.report.statistics.judging import LEVEL, Judgement, gain_percent, judge, obstacle
+from pc_rllib.report.study.checks import movements
 from pc_rllib.report.study.effects import Effects
-from pc_rllib.report.study.options import in_words, options, rows_of
+from pc_rllib.report.study.options import Tests, in_words, on_a_better_option, on_the_ladder
 from pc_rllib.scenario.settings import UNTOUCHED
 from pc_rllib.sim.service import score
 
@@ -32,25 +33,14 @@ _ADVICE = {
 Verdict = dict[str, Any]
 
 
-def _entry(rows: Sequence[Row], controller: str = "") -> Entry:
-    return Entry(controller, "", tuple(rows))
-
-
-def _obstacle(entry: Entry, own: Entry, drains: bool) -> tuple[str, str] | None:
-    """The verdict and its sentence, where more seeds could not change it."""
-    if entry.breaks_more_rules_than(own):
-        return "keep", "Keep your present programs. The plan broke their safety rules, so what it saves does not count."
-    cause = unequal_traffic([entry, own], drains)
-    ours, theirs = map(score, paired(entry.rows, own.rows))
-    if ours.teleports > theirs.teleports:  # those that favour the own programs only make the saving a lower bound
-        cause = cause or teleported_traffic([entry])
-    return ("not_comparable", f"No verdict: the plan and your programs are not comparable. {cause}") if cause else None
+def _entry(rows: Sequence[Row]) -> Entry:
+    return Entry("", "", tuple(rows))
 
 
 def is_clear(rows: Sequence[Row], own_rows: Sequence[Row]) -> bool:
     entry = _entry(rows)
     own = _entry(own_rows)
-    return bool(_obstacle(entry, own, drains=True)) or judge(entry, own).kind != "too_few_seeds"
+    return bool(obstacle(entry, own, drains=True)) or judge(entry, own).kind != "too_few_seeds"
 
 
 def _answer(found: Verdict, judgement: Judgement) -> list[str]:
@@ -121,18 +111,28 @@ def _on_metering(found: Verdict, meters: bool, streets: Mapping[str, str]) -> li
     return lines
 
 
+def _is_worse(times: Mapping[str, Any]) -> bool:
+    more_s = times["after_s"] - times["before_s"]
+    return is_harm(100 * more_s / times["before_s"] if times["before_s"] else math.inf, more_s)
+
+
 def _on_losers(found: Verdict) -> list[str]:
     lines = []
-    if costs := [f"{group} {cost:.0f}% longer" for group, cost in harms(found["costs_percent"]).items()]:
+    more_s = found["costs_s"]
+    if harmed := [f"{group} {more_s[group]:.0f} s longer" for group in harms(found["costs_percent"], more_s)]:
         gentle = found["options"].get("gentle")
         other = "No plan that was tried saves time without that: only your present programs avoid it."
-        if gentle and (gentle["saving_percent"] or 0) > 0 and not harms(gentle["costs_percent"]):
+        if gentle and (gentle["saving_percent"] or 0) > 0 and not harms(gentle["costs_percent"], gentle["costs_s"]):
             other = f"The best plan that does not is {in_words(gentle)}, which saves {gentle['saving_percent']:.0f}%."
-        lines.append(f"It has a cost: it delays {' and '.join(costs)}. {other}")
-    slower = [mode for mode in found["modes"] if (mode["change_percent"] or 0) > MOST_HARM_PERCENT]
-    slower.sort(key=lambda mode: -mode["change_percent"])
+        lines.append(f"It has a cost: it delays {' and '.join(harmed)} on each trip. {other}")
+    for who, wait in found["longest_waits"].items():
+        if _is_worse(wait):
+            lines.append(
+                f"The longest wait of a {who} at red grows from {wait['before_s']:.0f} s to {wait['after_s']:.0f} s."
+            )
+    slower = sorted(filter(_is_worse, found["modes"]), key=lambda mode: mode["before_s"] - mode["after_s"])
     if parts := [f"{mode['who']} ({mode['before_s']:.0f} to {mode['after_s']:.0f} s)" for mode in slower]:
-        lines.append(f"These are delayed over {MOST_HARM_PERCENT}% longer on each trip: {_named(parts)}.")
+        lines.append(f"These lose over {MOST_HARM_S} s and {MOST_HARM_PERCENT}% on each trip: {_named(parts)}.")
     if worst := found["worst_approach"]:
         signal = worst["signal"] if len(worst["signal"]) <= 20 else f"{worst['signal'][:19]}…"
         lines.append(
@@ -166,17 +166,19 @@ def _when_metering_pays(study: Study, by_metering: float | None) -> dict[str, An
 def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapping[str, Any] | None = None) -> Verdict:
     """What `verdict.json` holds. Unless the gain is clear, its `controller` is `fixed`: the city's own programs."""
     plan = study.plan
-    beside = Store(store.folder / BESIDE)
-    entry = _entry(fresh_rows(rows, plan.controller), plan.controller)
-    own = _entry(fresh_rows(rows, UNTOUCHED), UNTOUCHED)
+    tests = Tests(store, list(rows), study)
+    entry = tests.plan.entry
+    own = tests.own.entry
     if "unmetered" in study.options:
-        unmetered = _entry(rows_of(beside, study.options["unmetered"].candidate))
+        unmetered = tests.of("unmetered").entry
     else:  # a plan with no signals of its own is one controller at the cordon
         unmetered = entry if plan.runs else _entry(fresh_rows(rows, cards()[plan.controller].local_twin))
     by_local_timing, by_metering = _split(entry, unmetered, own)
     judgement = judge(entry, own)
-    obstacle = _obstacle(entry, own, study.scenario["simulation"]["drain"])
-    kind = obstacle[0] if obstacle else "keep" if study.lost_the_choice else judgement.kind
+    fault = obstacle(entry, own, study.scenario["simulation"]["drain"])
+    kind = fault[0] if fault else "keep" if study.lost_the_choice else judgement.kind
+    costs_percent, costs_s = costs(store, entry.rows, store, own.rows)
+    may_meter = plan.runs and study.only in (None, ADAPTIVE)
     gain = gain_percent(entry, own)
     trip, total = (paired_difference(own, entry, column) for column in ("delay_s", "delay_veh_h"))
     ours, theirs = map(score, paired(entry.rows, own.rows))
@@ -189,7 +191,8 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
         "seeds": gain.count if gain else 0,
         "measure": measure_of(entry, own),
         "gain_percent": gain and gain.mean,
-        "gain_ci95_percent": gain and gain.half_width,
+        "gain_ci95_percent": judgement.half_width_95,
+        "gain_interval_percent": judgement.interval and list(judgement.interval),
         "saving_s": trip and trip.absolute.mean,
         "saving_veh_h": total and total.absolute.mean,
         "is_lower_bound": theirs.leans_on_teleports and theirs.teleports >= ours.teleports,
@@ -197,18 +200,23 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
         "from_local_timing_percent": by_local_timing,
         "from_metering_percent": by_metering,
         "gates_that_pay": effects.paying_gates(),
-        "costs_percent": costs_percent(store, entry.rows, store, own.rows),
+        "costs_percent": costs_percent,
+        "costs_s": costs_s,
+        "longest_waits": effects.longest_waits(),
         "modes": effects.modes(),
         "worst_approach": effects.worst_approach(),
         "signals": effects.signals(plan.runs),
-        "options": options(store, beside, study, list(entry.rows), list(own.rows)) if plan.runs else {},
-        "when_metering_pays": _when_metering_pays(study, by_metering) if plan.runs else None,
+        "options": {role: tests.option(role) for role in study.options} if plan.runs else {},
+        "movements": movements(tests.plan, tests.own, effects.streets),
+        "when_metering_pays": _when_metering_pays(study, by_metering) if may_meter else None,
     }
-    text = [obstacle[1]] if obstacle else _answer(found, judgement)
+    text = [fault[1]] if fault else _answer(found, judgement)
+    text += on_a_better_option(found["options"])
     if kind in ("use", "too_few_seeds") and (gain or judgement.only_own_locked):
         what = in_words(found["options"]["plan"]) if plan.runs else f"{plan.controller} at the cordon"
         rest = ", and no change at the rest" if 0 < len(plan.runs) < len(found["signals"]) else ""
         text += [f"The plan is {what}{rest}.", *_on_metering(found, plan.meters, effects.streets), *_on_losers(found)]
+    text += on_the_ladder(found["options"], effects.streets)
     if found["is_lower_bound"]:
         text.append(
             f"Under your programs SUMO moved stuck vehicles ahead {theirs.teleports:,.0f} times a run, against"
