@@ -15,7 +15,8 @@ from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import one_of_each_kind, plan_episodes
 from pc_rllib.files.locations import input_folder, output_folder
 from pc_rllib.files.seeds import MAX_SEED, parse_seeds
-from pc_rllib.progress import warn
+from pc_rllib.files.storage import Folder
+from pc_rllib.progress import say, warn
 from pc_rllib.workers.connection import Resources, cluster
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from pc_rllib.report.results import Results
 
 Location = str | Path
+
+_MOST_TRAINING_SEEDS = 100
 
 
 def _check_range(flag: str, value: int, lowest: int, highest: int) -> None:
@@ -36,17 +39,19 @@ def train(
     out: Location,
     *,
     seed: int = 0,
+    seeds: str | Iterable[int] | None = None,
     resume: bool = False,
     overrides: Mapping[str, Any] | None = None,
     reward: "RewardFunction | None" = None,
     resources: Resources | None = None,
 ) -> str:
-    """Train by a built-in recipe or a YAML file. Returns where the policy is.
+    """Train by a built-in recipe or a YAML file. Returns where the policy is, or with `seeds` the policies.
 
     Args:
         recipe: A built-in recipe's name, or a YAML file.
         out: The output folder or URI.
         seed: Settles the first weights and every episode's traffic.
+        seeds: In place of `seed`, several to train side by side, as numbers or text such as "1-5".
         resume: Go on from the last checkpoint in `out`, if there is one.
         overrides: Changes to the recipe or its scenario, by dotted key.
         reward: In place of the recipe's. It is given the learning signals and a `Snapshot` after each step, and
@@ -54,14 +59,26 @@ def train(
         resources: Where the episodes run.
     """
     _check_range("--seed", seed, 0, MAX_SEED)
+    several = None if seeds is None else parse_seeds(seeds)
+    if several and seed:
+        raise InputError("--seeds: takes the place of --seed, so give only one of them")
+    if several and len(several) > _MOST_TRAINING_SEEDS:
+        raise InputError(f"--seeds: more than the limit of {_MOST_TRAINING_SEEDS} training seeds")
     from pc_rllib.experiments.training import resumed_training, run_training
 
     folder = output_folder(out)
     loaded = load_recipe(recipe, overrides, resumed_training(folder))
     from pc_rllib.rl.learning.training_plan import plan_training
 
-    run_training(plan_training(loaded, reward), folder, seed, resume, resources or Resources())
-    return str(folder / "policy")
+    plan = plan_training(loaded, reward, loads_start=bool(several))
+    if several:
+        from pc_rllib.experiments.training_seeds import run_seeds
+
+        run_seeds(plan, folder, several, resume, resources or Resources())
+    else:
+        run_training(plan, folder, seed, resume, resources or Resources())
+    say(f"Report: {_write_report(folder).report}")
+    return str(folder if several else folder / "policy")
 
 
 def evaluate(
@@ -70,7 +87,7 @@ def evaluate(
     *,
     controllers: str | Iterable[str] = "default",
     seeds: str | Iterable[int] = "1-3",
-    policy: Location | None = None,
+    policy: Location | Sequence[Location] | None = None,
     allow_unmatched: bool = False,
     overrides: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Sequence[Any]] | None = None,
@@ -85,7 +102,8 @@ def evaluate(
         controllers: Names, "MODULE:CLASS" for your own, or the lists "default", "paper", "baselines" and "all".
         seeds: Numbers, or text such as "1-10,42". Every controller meets the same traffic on a seed.
         policy: For the agents: a policy or training folder, "general" or "shipped". By default the scenario's, else
-            the grid policy where it fits, and else the general one.
+            the grid policy where it fits, and else the general one. Several, or the folder of a training with `seeds`,
+            count as training seeds of one method.
         allow_unmatched: Leave signals that the policy does not fit on their own programs.
         overrides: Changes to the scenario, by dotted key.
         sweep: Values to run, by dotted key. Several keys give every combination.
@@ -108,9 +126,9 @@ def evaluate(
 
     if gui:
         check_display()
-    kinds = one_of_each_kind(episodes)
-    variants = Variants.for_episodes(settings, kinds, policy, allow_unmatched)
-    for episode in kinds:
+    variants = Variants.for_episodes(settings, one_of_each_kind(episodes), policy, allow_unmatched)
+    episodes = variants.for_each_policy(episodes)
+    for episode in one_of_each_kind(episodes):
         variants.unmatched(episode)  # refuses a policy that does not fit
     updated_record(folder, variants, episodes)  # before the lock leaves a file in somebody else's folder
     with folder.locked():
@@ -193,10 +211,13 @@ def write_report(out: Location) -> "Results":
     Args:
         out: The output folder of `evaluate`, `study`, `demo` or `train`.
     """
+    return _write_report(input_folder(out))
+
+
+def _write_report(folder: Folder) -> "Results":
     from pc_rllib.report.page.writing import write_page
     from pc_rllib.report.results import read_results
 
-    folder = input_folder(out)
     read_results(folder)  # before the lock leaves a file in somebody else's folder
     with folder.locked():
         return write_page(read_results(folder))
@@ -210,14 +231,14 @@ def demo(out: Location, *, overrides: Mapping[str, Any] | None = None, resources
         overrides: Changes to the recipe `demo` or its scenario, by dotted key.
         resources: Where the episodes run.
     """
-    from pc_rllib.experiments.training import check_training_folder, resumed_training, run_training
+    from pc_rllib.experiments.training import check_training_folder, resumed_training, run_training, training_part
     from pc_rllib.rl.learning.training_plan import plan_training
 
     resources = resources or Resources()
     folder = output_folder(out)
     loaded = load_recipe("demo", overrides, resumed_training(folder))
     plan = plan_training(loaded)
-    check_training_folder(plan, folder, seed=0, resume=True)
+    check_training_folder(folder, training_part(plan, seed=0), resume=True)
     with cluster(resources) as workers:
         resources = resources.with_workers(workers.processes)
         run_training(plan, folder, seed=0, resume=True, resources=resources)

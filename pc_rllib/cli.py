@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _RESOURCES = ("workers", "address", "hang_timeout_s", "cluster_timeout_s")
 _LISTS_HELP = "a list: default (the agents and their closest rivals), paper (its eight), baselines or all"
+_POLICY_HELP = "a policy or training folder, general, or shipped (default: the shipped one where it fits, else general)"
 _SCENARIO_HELP = "a name such as tiny, small, town, twin or paper-1, a YAML file, a .sumocfg, a .net.xml or an .osm"
 
 
@@ -55,7 +56,7 @@ def _show_results(results: "Results") -> None:
 def _run(arguments: argparse.Namespace) -> None:
     outcome = getattr(pc_rllib, arguments.function)(**_keywords(arguments))
     if arguments.function == "train":
-        print(f"Policy: {outcome}")
+        print(f"{'Policies' if 'seeds' in arguments else 'Policy'}: {outcome}")
     elif arguments.function == "calibrate":
         print(outcome.summary)
     elif arguments.function in ("write_cordon", "export"):
@@ -101,14 +102,8 @@ def _parser() -> argparse.ArgumentParser:
         "--set", dest="overrides", action="append", metavar="KEY=VALUE", help="change a setting; may be repeated"
     )
 
-    policy = _flags()
-    policy.add_argument(
-        "--policy",
-        metavar="DIR",
-        help="a policy or training folder, general, or shipped (default: shipped, the grid policy, where it fits; "
-        "else general)",
-    )
-    policy.add_argument(
+    unmatched = _flags()
+    unmatched.add_argument(
         "--allow-unmatched", action="store_true", help="leave signals that the policy does not fit on their programs"
     )
 
@@ -137,16 +132,20 @@ def _parser() -> argparse.ArgumentParser:
     add = command("train", "train", "train shared Double-DQN policies", run, changes).add_argument
     add("recipe", metavar="RECIPE", help="smoke, demo, fast, grid, paper, city, general, or a YAML file")
     add("--seed", type=int, metavar="N", help="the training seed (default: 0)")
+    add("--seeds", metavar="1-5", help="train several seeds side by side, and keep every policy")
     add("--resume", action="store_true", help="go on from the last checkpoint in DIR, if there is one")
 
-    add = command("evaluate", "evaluate", "compare controllers over seeds", scenario, run, policy, changes).add_argument
+    text = "compare controllers over seeds"
+    add = command("evaluate", "evaluate", text, scenario, run, unmatched, changes).add_argument
+    add("--policy", action="append", metavar="DIR", help=f"{_POLICY_HELP}; several count as training seeds")
     add("--controllers", metavar="A,B", help=f"names, MODULE:CLASS for your own, or {_LISTS_HELP}")
     add("--seeds", metavar="1-10,42", help="seeds and ranges (default: 1-3)")
     add("--sweep", action="append", metavar="KEY=A,B", help="run each value of a setting; may be repeated")
     add("--gui", action="store_true", help="watch in sumo-gui, one episode at a time")
 
     text = "measure the critical TTT and tune the controllers"
-    add = command("calibrate", "calibrate", text, scenario, run, policy, changes).add_argument
+    add = command("calibrate", "calibrate", text, scenario, run, unmatched, changes).add_argument
+    add("--policy", metavar="DIR", help=_POLICY_HELP)
     add("--budget", type=int, metavar="N", help="settings tried for each controller; 0 for the MFD only (default: 7)")
     add(
         "--tuning-seeds",

@@ -168,6 +168,14 @@ class Recipe(Case):
     def largest_round(self) -> int:
         return self.max_episodes_per_round or max(self.episodes // 10, 1)
 
+    def demand_factor(self, episode: int) -> float:
+        return self.demand_factors[episode % len(self.demand_factors)]
+
+    def learning_rate(self, episodes_done: int) -> float:
+        first = self.learning.learning_rate
+        last = self.learning.final_learning_rate or first
+        return first + (last - first) * min(episodes_done / self.episodes, 1)
+
     @field_validator("scenario_settings")
     @classmethod
     def _dotted(cls, settings: Content) -> Content:

@@ -17,6 +17,7 @@ from pc_rllib.scenario.settings import Scenario, is_about_control, why_idle
 
 MAX_EPISODES = 100_000
 MAX_VARIANTS = 1_000
+POLICY_RUN = "policy_run"  # among an episode's settings: which of a method's several policies it runs
 Sweep = Mapping[str, Sequence[Any]]  # the values to run, by dotted key
 
 
@@ -53,6 +54,11 @@ class Episode:
     def swept_policy(self) -> str:
         """Empty if it takes the command's."""
         return str(dict(self.settings).get("policy") or "")
+
+    @property
+    def policy_run(self) -> str:
+        """Empty where there is only one."""
+        return str(dict(self.settings).get(POLICY_RUN, ""))
 
     @property
     def key(self) -> str:

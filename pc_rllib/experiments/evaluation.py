@@ -1,5 +1,6 @@
 """An evaluation sweep: check it against what its folder holds, then run what is missing."""
 
+import contextlib
 import os
 import sys
 from collections import Counter
@@ -11,11 +12,11 @@ from pc_rllib.experiments.records.parts import Evaluation
 from pc_rllib.experiments.records.record import Kind, Record, check_may_go_on, read_record, refuse_if_closed
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.sweep import Sweep
-from pc_rllib.experiments.training import save_curve
+from pc_rllib.experiments.training import CURVE_FILE, CURVE_FORMAT_VERSION, save_curve
 from pc_rllib.experiments.variants import Variants
 from pc_rllib.files.seeds import reserved_for
 from pc_rllib.files.storage import Folder
-from pc_rllib.policy.file import load_policy
+from pc_rllib.policy.file import SEED_FOLDER, load_policy
 from pc_rllib.progress import say, warn
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import OWN
@@ -44,7 +45,8 @@ def _kinds_beside(out: Folder, record: Record, variants: Variants) -> list[Kind]
     if record.study is not None and record.study.options:
         kinds.append("study")
     if record.training is not None and variants.policy is not None:
-        trained = [load_policy(out / name).fingerprint for name in ("policy", "policy-last") if name in out.names()]
+        names = ["policy", "policy-last", *(f"{SEED_FOLDER}{seed}" for seed in record.training.seeds)]
+        trained = [load_policy(out / name).fingerprint for name in names if name in out.names()]
         if variants.policy.fingerprint in trained:
             kinds.append("training")
     return kinds
@@ -86,13 +88,30 @@ def updated_record(out: Folder, variants: Variants, episodes: Sequence[Episode])
     return record
 
 
+def _save_curves(out: Folder, variants: Variants, episodes: Sequence[Episode]) -> None:
+    """Those of the command's lone policy, and those of each method that is swept or has several."""
+    stored = {}
+    with contextlib.suppress(InputError):  # a damaged file is written anew
+        stored = out.read_json(CURVE_FILE, CURVE_FORMAT_VERSION) or {}
+    curve = stored.get("curve", [])
+    curves = stored.get("curves", {})
+    for episode in one_of_each_kind(episodes):
+        of_runs = [policy.description.training.get("curve", []) for policy in variants.policies_of(episode).values()]
+        if of_runs and (episode.swept_policy or episode.policy_run):
+            curves[episode.swept_policy] = of_runs
+        elif of_runs:
+            (curve,) = of_runs
+    if curve or curves:
+        save_curve(out, curve, curves)
+
+
 def record_evaluation(out: Folder, variants: Variants, episodes: Sequence[Episode]) -> None:
     record = updated_record(out, variants, episodes)
     record.write(out)
     if record.study is None:  # whose map has the congestion too
         out.write_json(MAP_FILE, {"format_version": MAP_FORMAT_VERSION} | variants.base.map)
-    if variants.policy is not None and record.training is None:
-        save_curve(out, variants.policy.description.training.get("curve", []))
+    if record.training is None:
+        _save_curves(out, variants, episodes)
 
 
 def run_evaluation(

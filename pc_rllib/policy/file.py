@@ -27,6 +27,7 @@ FORMAT_VERSION = 1
 _DESCRIPTION = "policy.json"
 _WEIGHTS = "weights.safetensors"
 
+SEED_FOLDER = "seed-"  # with its number, each training of `train --seeds`
 ANY_SIGNAL = "general"  # in place of a configuration, for the one policy of all signals
 
 Arrays = dict[str, NDArray[Any]]
@@ -135,6 +136,8 @@ def load_policy(location: str | Path | Folder | None = None) -> Policy:
     if folder.read(_DESCRIPTION) is None and (folder / "policy").read(_DESCRIPTION) is not None:
         folder = folder / "policy"
     content = folder.read_json(_DESCRIPTION, FORMAT_VERSION)
+    if content is None and (seeds := [name for name in folder.names() if name.startswith(SEED_FOLDER)]):
+        raise InputError(f"{folder}: has a policy for each training seed, so name one, such as {folder / seeds[0]}")
     if content is None:
         raise InputError(f"{folder}: is not a policy folder: it has no {_DESCRIPTION}")
     description = validate(PolicyDescription, content, str(folder / _DESCRIPTION))

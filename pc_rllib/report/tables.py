@@ -5,7 +5,8 @@ import io
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from statistics import fmean
 
 from tabulate import tabulate
 
@@ -23,6 +24,7 @@ from pc_rllib.report.statistics.estimates import (
     Measure,
     best,
     estimate,
+    over_runs,
     paired_difference,
 )
 from pc_rllib.report.statistics.modes import delays_by_mode
@@ -30,6 +32,10 @@ from pc_rllib.report.statistics.modes import delays_by_mode
 BRACKETS_NOTE = (
     "[In brackets]: over finished episodes only. That flatters a controller that did not always finish,"
     " so it has no mean and ranks after those that did."
+)
+RUNS_NOTE = (
+    "Agents with several policies have the mean of them all, and none was picked."
+    " Their intervals cover both the traffic's seeds and the training's."
 )
 _TRIPS = [("Trips completed", ""), ("Trips not completed", ""), ("Teleports", "")]
 _WAITS = {"longest_red_s": "Longest wait at red", "longest_walker_red_s": "Longest for a walker"}
@@ -53,6 +59,10 @@ def printable(text: str) -> str:
 def _with_interval(value: Estimate, scale: float, decimals: int, sign: str = "") -> str:
     interval = "" if value.half_width is None else f" ± {value.half_width / scale:.{decimals}f}"
     return f"{value.mean / scale:{sign}.{decimals}f}{interval}"
+
+
+def _heading(measure: Measure) -> tuple[str, str]:
+    return measure.name, f"1e{measure.exponent} {measure.unit}" if measure.exponent else measure.unit
 
 
 def _mean_cells(comparison: Comparison, measure: Measure) -> list[str]:
@@ -131,16 +141,33 @@ def _recovery(entry: Entry) -> str:
     return _with_interval(mean, 60, 1) if mean else "-"
 
 
+def _mode_cell(runs: list[dict[int, tuple[int, float]]]) -> str:
+    """Each policy has the trips and their delay by seed."""
+    seeds = dict.fromkeys(seed for run in runs for seed in run)
+    by_seed = [fmean(run[seed][1] for run in runs if seed in run) for seed in seeds]
+    mean = over_runs(by_seed, [fmean(delay_s for _, delay_s in run.values()) for run in runs])
+    return "-" if mean is None else _with_interval(mean, 1, 1)
+
+
+def _run_table(comparison: Comparison, title: str) -> list[Table]:
+    """None unless a method has several policies."""
+    runs = [(name, run) for entry in comparison.entries if len(entry.runs) > 1 for name, run in entry.runs.items()]
+    measure = comparison.lead
+    cells = _mean_cells(replace(comparison, entries=tuple(run for _, run in runs)), measure)
+    rows = [[run.label, name, _finished(run), cell] for (name, run), cell in zip(runs, cells, strict=True)]
+    header = [("Controller", ""), ("Policy", ""), ("Finished", ""), _heading(measure)]
+    return [Table(f"{title}: each policy alone, mean over seeds ± 95% interval", header, rows, False)] if rows else []
+
+
 def _mode_table(results: Results, comparison: Comparison, title: str) -> list[Table]:
     """None where there are only cars."""
-    by_entry = [delays_by_mode(results.store, entry) for entry in comparison.entries]
-    modes = list(dict.fromkeys(mode for delays in by_entry for mode in delays))
+    by_entry = [[delays_by_mode(results.store, run) for run in entry.runs.values()] for entry in comparison.entries]
+    modes = list(dict.fromkeys(mode for by_run in by_entry for delays in by_run for mode in delays))
     rows = []
     for mode in modes[:_MOST_MODES]:
-        seeds_by_entry = [delays.get(mode, {}).values() for delays in by_entry]
-        trips = [count for seeds in seeds_by_entry for count, _ in seeds]
-        means = [estimate([delay_s for _, delay_s in seeds]) for seeds in seeds_by_entry]
-        cells = ["-" if mean is None else _with_interval(mean, 1, 1) for mean in means]
+        runs_by_entry = [[delays[mode] for delays in by_run if mode in delays] for by_run in by_entry]
+        trips = [count for runs in runs_by_entry for seeds in runs for count, _ in seeds.values()]
+        cells = list(map(_mode_cell, runs_by_entry))
         rows.append([mode.label, f"{sum(trips) / len(trips):,.0f}", *cells])
     header = [("Who", ""), ("Trips", ""), *((entry.label, "s a trip") for entry in comparison.entries)]
     more = f" (the first {_MOST_MODES} of {len(modes)})" if len(modes) > _MOST_MODES else ""
@@ -155,9 +182,7 @@ def tables(results: Results, comparison: Comparison) -> list[Table]:
             ("Controller", ""): [entry.label for entry in entries],
             ("Finished", ""): list(map(_finished, entries)),
         }
-        columns |= {
-            (m.name, f"1e{m.exponent} {m.unit}" if m.exponent else m.unit): _mean_cells(comparison, m) for m in measures
-        }
+        columns |= {_heading(measure): _mean_cells(comparison, measure) for measure in measures}
         cells = zip(*columns.values(), *more.values(), strict=True)
         return Table(f"{name}: {title} ± 95% interval", [*columns, *more], list(map(list, cells)))
 
@@ -181,7 +206,7 @@ def tables(results: Results, comparison: Comparison) -> list[Table]:
                 [[entry.label, *(_difference_cell(comparison, entry, m) for m in compared)] for entry in entries],
             )
         )
-    return found + (_mode_table(results, comparison, name) if delays else [])
+    return found + _run_table(comparison, name) + (_mode_table(results, comparison, name) if delays else [])
 
 
 def _refusal(comparison: Comparison, drains: bool) -> str | None:
@@ -226,12 +251,17 @@ def verdict(comparison: Comparison, drains: bool = False) -> str:
     low, high = percent.mean - percent.half_width, percent.mean + percent.half_width
     sure = "so the gain is clear" if high < 0 else "so it may be chance: run more seeds"
     sure = "so it is the slower where both finish" if low > 0 else sure
-    return f"{lead}. The 95% interval over {percent.count} seeds is {low:+.1f}% to {high:+.1f}%, {sure}."
+    policies = max(len(winner.runs), len(difference.baseline.runs))
+    over = f"{percent.count} seeds" + (f" and {policies} trained policies" if policies > 1 else "")
+    return f"{lead}. The 95% interval over {over} is {low:+.1f}% to {high:+.1f}%, {sure}."
 
 
 def footnotes(results: Results) -> list[str]:
     has_brackets = any(row["status"] != "completed" for row in results.rows)
-    return [BRACKETS_NOTE, *results.notes] if has_brackets else results.notes
+    notes = [BRACKETS_NOTE] if has_brackets else []
+    if any(len(entry.runs) > 1 for comparison in results.comparisons for entry in comparison.entries):
+        notes.append(RUNS_NOTE)
+    return notes + results.notes
 
 
 def _file_notes(results: Results) -> list[str]:
@@ -327,7 +357,7 @@ def _csv_row(name: str, comparison: Comparison, entry: Entry, is_comparable: boo
             f"{column}_pairs": difference and difference.absolute.count,
         }
     row |= _trip_means(entry) | {"comparable": is_comparable, "violations": _violations(entry)}
-    return row | {column: _longest_s(entry, column) for column in _WAITS}
+    return row | {column: _longest_s(entry, column) for column in _WAITS} | {"policy_runs": len(entry.runs)}
 
 
 def csv_table(results: Results) -> str:

@@ -40,7 +40,13 @@ from pc_rllib.rl.agents_config import evaluate_policy, with_agents
 from pc_rllib.rl.connectors import Exploration
 from pc_rllib.rl.envs.settings import EnvSettings
 from pc_rllib.rl.learning.replay import Replay, replay_for
-from pc_rllib.rl.learning.training_plan import TrainingPlan, episode_seed, learning_signals, plan_training
+from pc_rllib.rl.learning.training_plan import (
+    OF_AN_EPISODE,
+    TrainingPlan,
+    episode_seed,
+    learning_signals,
+    plan_training,
+)
 from pc_rllib.rl.runner import PerimeterEnvRunner, Rollout
 from pc_rllib.workers.attempts import Failure
 from pc_rllib.workers.pool import EpisodePool, Patience, send_by_value
@@ -181,7 +187,7 @@ class PerimeterDQN(NoLogFolderOutsideTune, DQN):
         if not recipe.learning.overlap or progress.episodes == recipe.episodes:
             losses = self._update()
 
-        progress.curve[-1]["learner"] = losses
+        progress.curve[-1] |= {"learner": losses, "learning_rate": recipe.learning_rate(progress.episodes)}
         self._refresh_modules()
         results.log_round(self.metrics, list(rollouts.values()), losses, self.config.metrics_num_episodes_for_smoothing)
 
@@ -210,13 +216,15 @@ class PerimeterDQN(NoLogFolderOutsideTune, DQN):
             "episode": episode + 1,
             "seed": episode_seed(self._seed, episode),
             "epsilon": epsilon(0) if callable(epsilon) else epsilon,
+            "demand_factor": self._plan.recipe.demand_factor(episode),
             "status": "failed",
         }
         if rollout is not None:
             for name, transitions in rollout.transitions.items():
                 self._replays[name].add(transitions)
             self.progress.steps += rollout.steps
-            entry |= {key: rollout.row[key] for key in ("status", "en_ttt", "cpu_seconds")}
+            entry |= {key: rollout.row[key] for key in ("status", "cpu_seconds", *OF_AN_EPISODE)}
+            entry["trips_an_hour"] = 3600 * rollout.row["arrived"] / rollout.row["end_time"]
             entry |= {"reward": sum(rollout.reward_parts.values()), "reward_parts": rollout.reward_parts}
         self.progress.curve.append(entry)
         self.progress.episodes += 1
@@ -227,9 +235,7 @@ class PerimeterDQN(NoLogFolderOutsideTune, DQN):
         learning = recipe.learning
         owed = (progress.episodes - progress.episodes_learned) * learning.updates_per_episode
         progress.episodes_learned = progress.episodes
-        first_rate = learning.learning_rate
-        last_rate = learning.final_learning_rate or first_rate
-        rate = first_rate + (last_rate - first_rate) * min(progress.episodes / recipe.episodes, 1)
+        rate = recipe.learning_rate(progress.episodes)
 
         means: Losses = {}
         for done in range(0, owed, _UPDATES_PER_CALL):
@@ -259,10 +265,7 @@ class PerimeterDQN(NoLogFolderOutsideTune, DQN):
         is_due = every and (episodes // every > before // every or episodes == recipe.episodes)
         if is_due or (rounds and (self.iteration + 1) % rounds == 0):
             result["evaluation"] = self.evaluate()
-            # JSON has no infinity, so the curve has no costs for an evaluation that did not finish.
-            self.progress.curve[-1]["evaluation"] = {
-                key: value for key, value in result["evaluation"].items() if math.isfinite(value)
-            }
+            self.progress.curve[-1]["evaluation"] = results.finite(result["evaluation"])
         return result | {"episodes": episodes, "updates": self.progress.updates, "done": episodes >= recipe.episodes}
 
     def evaluate(self, parallel_train_future: Any = None) -> dict[str, float]:

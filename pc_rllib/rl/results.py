@@ -57,6 +57,11 @@ def evaluation_means(rows_by_case: Sequence[Sequence[Row]], best_rule_delays_s: 
     return means
 
 
+def finite(means: Mapping[str, float]) -> dict[str, float]:
+    """JSON has no infinity, so a curve has no costs for an evaluation that did not finish."""
+    return {key: value for key, value in means.items() if math.isfinite(value)}
+
+
 def best_of(evaluations: Mapping[int, Row]) -> int | None:
     """The key of the evaluation with the best score. One that did not finish cannot win."""
     finished = {key: means for key, means in evaluations.items() if not means["unfinished"]}

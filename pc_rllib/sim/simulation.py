@@ -20,7 +20,7 @@ from pc_rllib.sim.measures.delays import TRIP_OUTPUT, Delays
 from pc_rllib.sim.measures.gridlock import GridlockWatch
 from pc_rllib.sim.measures.recovery import recovery_s
 from pc_rllib.sim.measures.totals import EpisodeResult
-from pc_rllib.sim.measures.trips import Trips, can_lose_vehicles_on_the_road, taken_off_the_road
+from pc_rllib.sim.measures.trips import Trips, taken_off_the_road
 from pc_rllib.sim.overlay import Overlay
 from pc_rllib.sim.snapshot import Detection, Snapshot
 
@@ -51,9 +51,7 @@ class Simulation:
         if programs:
             logics = "".join(text for texts in programs.values() for text in texts)
             files = files.with_file("additional-files", _PROGRAMS, f"<additional>{logics}</additional>".encode())
-        self._has_trip_output = detailed or can_lose_vehicles_on_the_road(scenario)
-        if self._has_trip_output:
-            files = replace(files, options=files.options | TRIP_OUTPUT | {"tripinfo-output": _TRIPS})
+        files = replace(files, options=files.options | TRIP_OUTPUT | {"tripinfo-output": _TRIPS})
         self._connection = Connection(files, "traci" if beside else settings.simulation.backend, gui, sumo_options)
         self.sumo = sumo = self._connection.sumo
         try:
@@ -162,8 +160,7 @@ class Simulation:
         result = EpisodeResult(row, self.attachment.measures.series(), wall_s=time.monotonic() - self._started_at)
         if self._settings.events and result.series:
             row["recovery_s"] = recovery_s(result.series["network"], self._settings.events, self._begin_s)
-        if self._has_trip_output:
-            self._add_trips(result)
+        self._add_trips(result)
         # The city's own programs were heard as it was loaded, and no user could mend the detectors of ours.
         log = re.sub(".*has no controlling detector.*", "", self._connection.log)
         said_before = once(self._scenario.notices)

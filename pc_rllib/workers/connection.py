@@ -82,7 +82,7 @@ def _is_open() -> bool:
 
 
 @contextlib.contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
+def environment(values: Mapping[str, str]) -> Iterator[None]:
     before = {name: os.environ.get(name) for name in values}
     os.environ.update(values)
     try:
@@ -131,7 +131,7 @@ def _start_embedded(folder: str) -> None:
 @contextlib.contextmanager
 def _embedded() -> Iterator[None]:
     # Read when Ray is imported. It keeps Ray on loopback instead of probing for an outward-facing address.
-    with _environment({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}):
+    with environment({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}):
         import ray
 
     parent = None if len(tempfile.gettempdir()) <= _LONGEST_SOCKET_FOLDER else "/tmp"
@@ -152,9 +152,9 @@ def _embedded() -> Iterator[None]:
             "RAY_worker_niceness": os.environ.get("RAY_worker_niceness", "0"),  # noqa: SIM112
         }
         try:
-            with _environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
+            with environment({"RAY_AUTH_TOKEN": secrets.token_hex(32)}):
                 ray_private.forget_token()
-                with _environment(private):
+                with environment(private):
                     _start_embedded(home)
                 yield
         finally:

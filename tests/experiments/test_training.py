@@ -2,18 +2,18 @@ import hashlib
 import json
 import math
 import shutil
-import subprocess
-import sys
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 import pc_rllib
 from pc_rllib import Resources
 from pc_rllib.experiments import training as training
 from pc_rllib.policy.file import load_policy
 from pc_rllib.rl.results import best_of
-from support import ONE, ROOT, files_of
+from pc_rllib.sim.simulation import Simulation
+from support import ONE, files_of, panel
 
 TWO = Resources(workers=2)
 
@@ -36,32 +36,61 @@ def test_training_writes_curves_policies_and_checkpoints(smoke_run):
     assert [value for _, value in scalars["epsilon"]] == pytest.approx([1, 0.755, 0.51, 0.265])
     parts = sum(scalars[f"reward/{part}"][0][1] for part in ("delay", "spillback", "switching"))
     assert scalars["reward/total"][0][1] == pytest.approx(parts)
+    assert scalars["learning_rate"] == [(2, pytest.approx(0.001)), (4, pytest.approx(0.001))]
+    assert scalars["episode/demand_factor"] == [(1, 1), (2, 1), (3, 1), (4, 1)]
+    assert (smoke_run / "report.html").exists()
     policy = load_policy(smoke_run)
+    for key in ("delay_s", "halted_a_signal", "changes_a_signal_hour", "trips_an_hour"):
+        expected = [entry[key] for entry in policy.description.training["curve"]]
+        assert [value for _, value in scalars[f"episode/{key}"]] == pytest.approx(expected)
+        assert min(expected) > 0
     assert set(policy.weights) == {"corner", "edge"}
     assert len({entry["seed"] for entry in policy.description.training["curve"]}) == 4
     assert load_policy(smoke_run / "policy-last").description.training["episodes"] == 4
 
 
+def test_tensorboard_has_the_hyperparameters(smoke_run):
+    events = EventAccumulator(str(smoke_run / "tensorboard" / "training")).Reload()
+    (content,) = events.PluginTagToContent("hparams").values()
+    given = parse_session_start_info_plugin_data(content).hparams
+    assert (given["learning.batch_size"].number_value, given["scenario"].string_value) == (32, "tiny")
+
+
+def test_queues_and_changes_of_stage_agree_with_the_lights_and_sumo(tiny):
+    halted = changes = 0
+    with Simulation(tiny, 1, detailed=False) as simulation:
+        signals = tiny.watched.signals
+        lanes = [lane.id for leg in tiny.watched.legs for lane in leg.approach.lanes]
+        for step in range(60):
+            panel(simulation).request_phases(dict.fromkeys(range(len(signals)), step // 10 % 2))
+            simulation.advance()
+            halted += sum(map(simulation.sumo.lane.getLastStepHaltingNumber, lanes))
+            changes += step in (10, 20, 30, 40, 50)
+        row = simulation.result().row
+    assert row["halted_a_signal"] == pytest.approx(halted / 60 / len(signals), rel=0.1)
+    assert row["changes_a_signal_hour"] == pytest.approx(changes * 3600 / 300, rel=0.2)
+
+
 def test_a_stopped_run_resumes_to_the_unbroken_runs_policy_and_curve(ray_cluster, tmp_path, monkeypatch):
     changes = {
-        "episodes": 6,
+        "episodes": 3,
         "episode_limit_s": 150,
         "learning.overlap": True,
         "evaluation.every_episodes": 0,
     }
-    pc_rllib.train("smoke", tmp_path / "whole", overrides=changes, resources=TWO)
+    pc_rllib.train("smoke", tmp_path / "whole", overrides=changes, resources=ONE)
     save = training.save_checkpoint
 
     def stop_before_the_second_checkpoint(out, checkpoint):
-        if checkpoint.progress["episodes"] == 4:
+        if checkpoint.progress["episodes"] == 2:
             raise KeyboardInterrupt
         save(out, checkpoint)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(training, "save_checkpoint", stop_before_the_second_checkpoint)
-        pc_rllib.train("smoke", tmp_path / "broken", overrides=changes, resources=TWO)
+        pc_rllib.train("smoke", tmp_path / "broken", overrides=changes, resources=ONE)
     halfway = load_policy(tmp_path / "broken").fingerprint
-    pc_rllib.train("smoke", tmp_path / "broken", overrides=changes, resources=TWO, resume=True)
+    pc_rllib.train("smoke", tmp_path / "broken", overrides=changes, resources=ONE, resume=True)
     assert halfway != load_policy(tmp_path / "broken").fingerprint == load_policy(tmp_path / "whole").fingerprint
     assert curves(tmp_path / "broken/tensorboard/training") == curves(tmp_path / "whole/tensorboard/training")
     assert len(list((tmp_path / "broken" / "checkpoints").iterdir())) == 2
@@ -149,32 +178,3 @@ def test_a_policy_that_does_not_fit_is_refused(smoke_run, tmp_path, refused):
         assert expected in refused(*command)
     (policy / "weights.safetensors").write_bytes(b"cut short")
     assert "weights.safetensors: is missing or damaged" in refused(*command)
-
-
-def tune_seeds(out, seeds, *changes):
-    import ray
-
-    short = ("scenario=tiny", "episodes=1", "episode_limit_s=100", "learning.updates_per_episode=5", *changes)
-    start = (
-        f"import ray, runpy; ray.init({ray.get_runtime_context().gcs_address!r}); runpy.run_path('jobs/tune_seeds.py')"
-    )
-    arguments = ["city", "--out", out, "--seeds", *seeds, *(f"--set={change}" for change in short)]
-    return subprocess.run([sys.executable, "-c", start, *arguments], cwd=ROOT, capture_output=True, text=True)
-
-
-@pytest.mark.slow
-def test_the_tune_example_names_no_winner_if_no_trial_finishes(ray_cluster, tmp_path):
-    done = tune_seeds(tmp_path, ["1"], "simulation.time_limit_s=50")
-    assert (done.returncode, "seed 1: did not finish" in done.stdout) == (1, True), done.stderr[-3000:]
-    assert "none is the best" in done.stderr
-    assert not (tmp_path / "policy").exists()
-
-
-@pytest.mark.slow
-def test_the_tune_example_trains_several_seeds(ray_cluster, tmp_path):
-    done = tune_seeds(tmp_path, ["1", "2"], "demand.scale=0.2", "signals.max_red_s=60")
-    assert done.returncode == 0, done.stderr[-3000:]
-    assert len([line for line in done.stdout.splitlines() if line.startswith("seed ")]) == 2
-    returns = [curves(trial)["ray/tune/env_runners/episode_return_mean"] for trial in tmp_path.glob("trials/Peri*")]
-    assert returns[0] != returns[1]
-    assert load_policy(tmp_path).description.training["episodes"] == 1

@@ -24,10 +24,11 @@ class Training(Part):
     recipe_name: str | None = None  # of a built-in one
     rules: int  # by which its policy reads signals
     seed: int
+    seeds: list[int] = []  # in its place, for a folder that has a training for each
     workers: int | None = None
 
     def binding_settings(self) -> dict[str, Any]:
-        return super().binding_settings() | {"recipe": self.recipe, "seed": self.seed}
+        return super().binding_settings() | {"recipe": self.recipe, "seed": "several" if self.seeds else self.seed}
 
 
 class Evaluation(Part):

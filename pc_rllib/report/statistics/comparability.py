@@ -42,5 +42,6 @@ def teleported_traffic(entries: Sequence[Entry]) -> str | None:
 def why_not_comparable(comparison: Comparison, drains: bool = False) -> str | None:
     if "simulation.drain=" in comparison.case:  # it was swept
         drains = "simulation.drain=True" in comparison.case
-    causes = unequal_traffic(comparison.entries, drains), teleported_traffic(comparison.entries)
+    runs = [run for entry in comparison.entries for run in entry.runs.values()]
+    causes = unequal_traffic(runs, drains), teleported_traffic(runs)
     return " ".join(filter(None, causes)) or None

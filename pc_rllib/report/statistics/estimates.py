@@ -1,16 +1,18 @@
 """Means with 95% intervals, and differences from the best baseline paired by seed."""
 
 import math
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from operator import itemgetter
+from statistics import fmean
 
 import numpy as np
 
 from pc_rllib.control.registry import baselines, cards
+from pc_rllib.experiments.episodes import POLICY_RUN
 from pc_rllib.experiments.records.store import Row
 from pc_rllib.scenario.settings import UNTOUCHED, is_about_control
 from pc_rllib.sim.measures.totals import OF_REGIONS
@@ -42,7 +44,7 @@ MEASURES = (
 )
 
 
-def student(count: int, level: float = 0.95) -> float:
+def student(count: float, level: float = 0.95) -> float:
     """An interval's half width over the standard error."""
     from scipy.special import stdtrit
 
@@ -55,6 +57,9 @@ class Estimate:
     half_width: float | None  # of Student's 95% interval; None for a single value
     count: int
 
+    def times(self, factor: float) -> "Estimate":
+        return Estimate(self.mean * factor, self.half_width and self.half_width * factor, self.count)
+
 
 def estimate(values: Sequence[float]) -> Estimate | None:
     if len(values) < 2:
@@ -63,13 +68,44 @@ def estimate(values: Sequence[float]) -> Estimate | None:
     return Estimate(float(np.mean(values)), student(len(values)) * error, len(values))
 
 
+def over_runs(by_seed: Sequence[float], *by_run: Sequence[float]) -> Estimate | None:
+    """The mean over seeds, with an interval that also covers which policies the trainings happened to give.
+
+    Each of `by_run` has a mean for every policy of one method. The variances of the means add up, and the degrees of
+    freedom are Welch and Satterthwaite's. What is particular to one episode counts in both, so it errs wide.
+    """
+    plain = estimate(by_seed)
+    samples = [by_seed, *(means for means in by_run if len(means) > 1)]
+    if plain is None or plain.half_width is None or len(samples) == 1:
+        return plain
+    variances = np.array([np.var(sample, ddof=1) / len(sample) for sample in samples])
+    if not variances.any():
+        return plain
+    freedom = variances.sum() ** 2 / (variances**2 / [len(sample) - 1 for sample in samples]).sum()
+    return replace(plain, half_width=student(freedom + 1) * math.sqrt(variances.sum()))
+
+
+def _split_variant(row: Row) -> tuple[str, str]:
+    """The method's settings, and which of its policies ran."""
+    variant, _, run = row.get("variant", "").partition(f"{POLICY_RUN}=")
+    return variant.removesuffix("; "), run
+
+
 @dataclass(frozen=True)
 class Entry:
-    """One controller with one choice of settings, over its seeds."""
+    """One controller with one choice of settings, over its seeds. With several policies it has a row for each."""
 
     controller: str
     variant: str
     rows: tuple[Row, ...]
+
+    @cached_property
+    def runs(self) -> dict[str, "Entry"]:
+        """The same for each of its policies alone, by name. With one policy or none, that name is empty."""
+        rows = defaultdict(list)
+        for row in self.rows:
+            rows[_split_variant(row)[1]].append(row)
+        return {run: replace(self, rows=tuple(rows[run])) for run in sorted(rows, key=lambda run: (len(run), run))}
 
     @property
     def label(self) -> str:
@@ -82,11 +118,20 @@ class Entry:
         return Counter(row["status"] for row in self.rows if row["status"] != "completed")
 
     def completed(self, column: str) -> dict[int, float]:
-        return {
-            row["seed"]: row[column]
-            for row in self.rows
-            if row["status"] == "completed" and row.get(column) is not None
-        }
+        """By seed, and as a mean if several policies met it."""
+        values = defaultdict(list)
+        for row in self.rows:
+            if row["status"] == "completed" and row.get(column) is not None:
+                values[row["seed"]].append(row[column])
+        return {seed: fmean(of_seed) for seed, of_seed in values.items()}
+
+    def run_means(self, column: str, seeds: Collection[int]) -> dict[str, float]:
+        """For each policy, over those of the seeds that it finished."""
+        means = {}
+        for run, entry in self.runs.items():
+            if values := [value for seed, value in entry.completed(column).items() if seed in seeds]:
+                means[run] = fmean(values)
+        return means
 
     def paired_with(self, other: "Entry", column: str) -> list[tuple[float, float]]:
         """Its value and the other's, on each seed that both finished."""
@@ -95,13 +140,14 @@ class Entry:
 
     def breaks_more_rules_than(self, other: "Entry") -> bool:
         """On the seeds that both ran, or else on average."""
-        ours, theirs = ({row["seed"]: row for row in each.rows if row["status"] != "failed"} for each in (self, other))
-        shared = ours.keys() & theirs.keys()
-        our_mean, their_mean = (mean_of([rows[s] for s in shared or rows], "violations") for rows in (ours, theirs))
-        return bool(theirs) and our_mean > their_mean
+        ours, theirs = ([row for row in each.rows if row["status"] != "failed"] for each in (self, other))
+        if shared := {row["seed"] for row in ours} & {row["seed"] for row in theirs}:
+            ours, theirs = ([row for row in rows if row["seed"] in shared] for rows in (ours, theirs))
+        return bool(theirs) and mean_of(ours, "violations") > mean_of(theirs, "violations")
 
     def completed_mean(self, column: str) -> Estimate | None:
-        return estimate(list(self.completed(column).values()))
+        by_seed = self.completed(column)
+        return over_runs(list(by_seed.values()), list(self.run_means(column, by_seed).values()))
 
     def mean(self, column: str) -> Estimate | None:
         """None unless every episode finished.
@@ -129,11 +175,16 @@ class Difference:
 def paired_difference(entry: Entry, baseline: Entry, column: str) -> Difference | None:
     pairs = entry.paired_with(baseline, column)
     differences = [ours - theirs for ours, theirs in pairs]
-    absolute = estimate(differences)
+    seeds = entry.completed(column).keys() & baseline.completed(column).keys()
+    our_runs, their_runs = (each.run_means(column, seeds) for each in (entry, baseline))
+    by_run = [list(our_runs.values()), list(their_runs.values())]
+    if our_runs.keys() == their_runs.keys():  # the same training seeds, which pair up too
+        by_run = [[our_runs[run] - their_runs[run] for run in our_runs]]
+    absolute = over_runs(differences, *by_run)
     if absolute is None:
         return None
     level = float(np.mean([theirs for _, theirs in pairs]))
-    percent = estimate([100 * difference / level for difference in differences]) if level else None
+    percent = absolute.times(100 / level) if level else None
     return Difference(baseline, absolute, percent, bool(entry.unfinished or baseline.unfinished))
 
 
@@ -208,11 +259,12 @@ def compare(rows: Iterable[Row]) -> list[Comparison]:
 
     def place(row: Row) -> tuple[object, ...]:
         name = row["controller"]
-        return _natural(row["case"]), order.get(name, len(order)), name, _natural(row["variant"]), row["seed"]
+        variant, run = _split_variant(row)
+        return _natural(row["case"]), order.get(name, len(order)), name, _natural(variant), row["seed"], run
 
     comparisons = []
     for case, its_rows in groupby(sorted(rows, key=place), itemgetter("case")):
-        entries = groupby(its_rows, itemgetter("controller", "variant"))
+        entries = groupby(its_rows, lambda row: (row["controller"], _split_variant(row)[0]))
         comparisons.append(
             Comparison(case, tuple(Entry(name, variant, tuple(group)) for (name, variant), group in entries))
         )

@@ -18,6 +18,7 @@ from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import DAY_S, Scenario
 
+OF_AN_EPISODE = ("delay_s", "en_ttt", "halted_a_signal", "changes_a_signal_hour", "teleports")  # kept in the curve
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, in step with no other rotation
 _ROOT_2 = 2**0.5  # nor with these
 
@@ -112,8 +113,7 @@ class TrainingPlan:
         # Each pass through the parts has an order of its own, so that a part meets every demand factor.
         passes, turn = divmod(np.count_nonzero(places[:-1] == places[-1]), len(parts))
         changes = parts[np.random.default_rng(passes).permutation(len(parts))[turn]]
-        factor = recipe.demand_factors[episode % len(recipe.demand_factors)]
-        changes["demand.scale"] = source.prepared.settings.demand.scale * factor
+        changes["demand.scale"] = source.prepared.settings.demand.scale * recipe.demand_factor(episode)
         if episode * _ROOT_2 % 1 < recipe.camera_share:
             changes["sensing"] = "camera"
         return changes
@@ -184,12 +184,15 @@ def _check_sharing(plan: TrainingPlan) -> None:
                 raise InputError(f"{key}: no learning signal has the configuration of {', '.join(untrained)}; {remedy}")
 
 
-def plan_training(loaded: LoadedRecipe, reward: RewardFunction | None = None) -> TrainingPlan:
+def plan_training(
+    loaded: LoadedRecipe, reward: RewardFunction | None = None, loads_start: bool = False
+) -> TrainingPlan:
+    """A checkpoint brings its own weights, so a resumed run has no policy to start from, unless it `loads_start`."""
     recipe = loaded.recipe
     start = None
     rules = loaded.resumed_rules or TODAYS_RULES
     changes: dict[str, Any] = {}
-    if loaded.start_from is not None and loaded.resumed_rules is None:  # a checkpoint brings its own weights
+    if loaded.start_from is not None and (loads_start or loaded.resumed_rules is None):
         start = load_policy(loaded.start_from)
         rules = start.description.rules
         if loaded.is_built_in:  # it may have changed since it made that policy

@@ -87,6 +87,7 @@ class Measures:
         self._network_rows: list[dict[str, float]] = []
         self._gate_sums = np.zeros((len(_OF_GATES), len(network.gates)))
         self._leg_stopped_s = np.zeros(len(network.legs))
+        self._stage_changes = 0
         self._link_sums = np.zeros(len(network.protected_lanes))  # vehicle-seconds
         in_view = links_in_view(scenario.map) if detailed else []
         self._around = [link["id"] for link in in_view if link["kind"] != "protected"]
@@ -150,6 +151,7 @@ class Measures:
             snapshot.leg_arrived[legs],
         )
         self._leg_stopped_s += snapshot.leg_stopped_s
+        self._stage_changes += int(snapshot.changed.sum())
         if self._detailed:
             self._add_details(snapshot.ttt, inside, elapsed_s)
             self._sample_interval()
@@ -224,6 +226,9 @@ class Measures:
     def row(self) -> dict[str, Any]:
         row: dict[str, Any] = self._totals | self._trips.counts()
         row["end_time"] = self._time_s
+        signal_seconds = max(len(self._network.signals) * self._time_s, 1)
+        row["halted_a_signal"] = float(self._leg_stopped_s.sum()) / signal_seconds
+        row["changes_a_signal_hour"] = 3600 * self._stage_changes / signal_seconds
         if self._loads:
             stopped_s, _, _, arrivals = self._gate_sums
             row["worst_gate_delay_s"] = float((stopped_s / np.maximum(arrivals, 1)).max())

@@ -7,20 +7,10 @@ from typing import Any
 
 from sumolib.miscutils import parseTime
 
-from pc_rllib.scenario.episode_files import removing_on_collision
-from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.sim.measures.delays import PUBLIC, Group, groups_of
 
 _USUAL_PASSENGERS = 10
 _PEOPLE_A_CAR = 1.25
-
-
-def can_lose_vehicles_on_the_road(scenario: PreparedScenario) -> bool:
-    """SUMO counts such a vehicle as arrived. Only its trip info tells, and that costs time."""
-    files = scenario.files
-    removes_teleported = is_on(files.options.get("time-to-teleport.remove"))
-    return removes_teleported or bool(removing_on_collision(files)) or files.takes_vehicles_off_the_road
 
 
 def taken_off_the_road(marks: Counter[str], removes_teleported: bool) -> tuple[int, int]:
