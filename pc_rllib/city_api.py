@@ -135,7 +135,7 @@ def study(
         box: A region to protect, as for `write_cordon`. By default one is proposed.
         polygon: The same as a polygon file.
         edges: The same as a selection.
-        policy: The agents' policy, in place of the general one.
+        policy: The agents' policy, to use as it is. By default the general one, trained on if time allows.
         overrides: Changes to the scenario, by dotted key.
         resources: Where the episodes run.
 

@@ -166,7 +166,8 @@ def _parser() -> argparse.ArgumentParser:
     add = study.add_argument
     add("city", metavar="CITY.sumocfg", help="or a scenario file, or a .net.xml or .osm, which gets invented traffic")
     add("--minutes", type=float, metavar="N", help="the most time to spend (default: 30)")
-    add("--policy", metavar="DIR", help="a policy or training folder (default: general)")
+    add("--only", metavar="OPTION", help="try just one option: retimed, actuated or adaptive (default: all three)")
+    add("--policy", metavar="DIR", help="a policy to use as it is (default: general, trained on if time allows)")
     _add_region(study, required=False)
 
     command("report", "write_report", "write the report again from stored results").add_argument("out", metavar="DIR")

@@ -1,6 +1,12 @@
-# A short first training on your own scenario: pc-rllib train city --set scenario=YOURS.yaml --out DIR
-based_on: demo
-episode_limit_s: 1200
-demand_factors: [1.5, 1.25, 1.0, 0.5]
-learning: {batch_size: 64, updates_per_episode: 150, target_sync_updates: 100}
-evaluation: {every_episodes: 0, seeds: 1}
+# Goes on training the general agents on your own scenario: pc-rllib train city --set scenario=YOURS --out DIR
+# A study trains by this too. The agents are good already, so they explore little and learn slowly.
+based_on: general
+scenario: town
+start_from: general
+episodes: 60
+checkpoint_every_episodes: 10
+demand_factors: [1.0, 1.1, 0.9]
+camera_share: 0
+epsilon: {start: 0.02, end: 0.005, episodes: 30}
+learning: {learning_rate: 0.0002, final_learning_rate: 0.00002, replay_capacity: 200000}
+evaluation: {every_episodes: 20, seeds: 2}

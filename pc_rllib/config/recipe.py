@@ -27,13 +27,14 @@ from pc_rllib.files.settings import (
 )
 from pc_rllib.files.storage import is_uri, public_name
 from pc_rllib.files.yaml_file import read_mapping
+from pc_rllib.policy.file import load_policy
 from pc_rllib.policy.reward import PUBLISHED, RewardSettings, idle_reward_keys
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 from pc_rllib.scenario.settings import SHIPPED, Scenario, Share
 
 Content = dict[str, Any]
 
-_USUAL_STEP_S = 5  # in training, where a scenario states none: the recipes' discounts are for such a step
+_USUAL_STEP_S = 5  # for networks by configuration, where a scenario states none: their discounts are for this
 
 
 class Epsilon(Settings):
@@ -325,13 +326,18 @@ def load_recipe(
         except InputError as error:
             raise InputError(f"{source}: {key}: {error}") from None
 
-    scenario = scenario_of("scenario", recipe)
+    start_from = recipe.start_from
+    if start_from is not None and start_from not in SHIPPED and not is_uri(start_from):
+        start_from = str(lasting_if_missing(user_path(start_from, base("start_from")), start_from))
+    defaults = None if recipe.network.kind == "general" else {"name": "", "signals": {"step_s": _USUAL_STEP_S}}
+    scenario = scenario_of("scenario", recipe, defaults)
     if recorded:
         # Of a family of networks the record holds one example, whose seed must not stand for all.
         drawn_anew = {scenario.family_key: None} if scenario.family_key else {}
         scenario = scenario_of("scenario", recipe, with_overrides(recorded.scenario, drawn_anew))
-    if "step_s" not in scenario.signals.model_fields_set:
-        scenario = scenario.changed({"signals.step_s": _USUAL_STEP_S})
+    if start_from and "signals.step_s" not in recipe.scenario_settings:  # its Q-values are for its own step
+        step_s = recorded.scenario["signals"]["step_s"] if recorded else load_policy(start_from).description.step_s
+        scenario = scenario.changed({"signals.step_s": step_s})
     others = [scenario_of("other_scenarios", other) for other in recipe.other_scenarios]
     for trained_on in (scenario, *others):
         highest_scale = trained_on.demand.scale * max(recipe.demand_factors)
@@ -341,9 +347,6 @@ def load_recipe(
         evaluated_on = [scenario_of("evaluation.cases", case) for case in recipe.evaluation.cases]
     elif recipe.evaluation.scenario is not None:
         evaluated_on = [scenario_of("evaluation.scenario", Case(scenario=recipe.evaluation.scenario))]
-    start_from = recipe.start_from
-    if start_from is not None and start_from not in SHIPPED and not is_uri(start_from):
-        start_from = str(lasting_if_missing(user_path(start_from, base("start_from")), start_from))
     return LoadedRecipe(
         Recipe.model_validate(_without_credentials(recipe.model_dump())),
         source,

@@ -131,7 +131,8 @@ def rounds(
 
             every = recipe.checkpoint_every_episodes
             if done // every > before // every or is_over:
-                checkpoint = Checkpoint(*algorithm.training_state(), best_episodes, best_weights)
+                arrays, counts = algorithm.training_state()
+                checkpoint = Checkpoint(arrays, counts, best_episodes, best_weights)
                 save_checkpoint(out, checkpoint)
                 _save_policies(out, plan, checkpoint, training)
             yield done, _news(curve[before:])

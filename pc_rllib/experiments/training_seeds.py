@@ -1,6 +1,7 @@
 """Several training seeds side by side, as trials of Ray Tune. Each is an ordinary training in a folder of its own."""
 
 import contextlib
+import io
 import tempfile
 import time
 from collections.abc import Sequence
@@ -100,7 +101,11 @@ def _tune(
     if out.local_path:
         out = _FolderOfNode(out.filesystem, out.path, out.label, ray.get_runtime_context().get_node_id())
     trial = tune.with_parameters(_trial, algorithm=config, out=out, parts=parts)
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch, environment(_PLAIN_TUNE):
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        environment(_PLAIN_TUNE),
+        contextlib.redirect_stdout(io.StringIO()),  # Tune would point to that folder, which is soon gone
+    ):
         trials = tune.Tuner(
             tune.with_resources(trial, PerimeterDQN.default_resource_request(config)),
             param_space={"seed": tune.grid_search(list(parts))},

@@ -1,6 +1,6 @@
 """The scenario and the policy as each episode of a sweep needs them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -59,7 +59,7 @@ def named_policies(locations: Sequence[str | Path]) -> dict[str, Policy]:
     """By the name that the results give each."""
     if len(locations) == 1:
         return _runs_in(locations[0])
-    found = {}
+    found: dict[str, Policy] = {}
     for location in locations:
         label = public_name(str(location)) if is_uri(location) else Path(location).as_posix()
         for run, policy in _runs_in(location).items():
@@ -72,10 +72,18 @@ def named_policies(locations: Sequence[str | Path]) -> dict[str, Policy]:
 class Variants:
     """Each network is prepared once, and each policy loaded once."""
 
-    def __init__(self, scenario: PreparedScenario, policy: Policy | None, allow_unmatched: bool) -> None:
+    def __init__(
+        self,
+        scenario: PreparedScenario,
+        policy: Policy | None,
+        allow_unmatched: bool,
+        at_hand: Mapping[str, Policy] | None = None,
+    ) -> None:
+        """`at_hand` are policies that the setting `policy` may name, in place of a path."""
         scenario.check_has_traffic()
         self.base = scenario
         self.policy = policy  # of the episodes that name none of their own
+        self._at_hand = {} if at_hand is None else at_hand
         self._allow_unmatched = allow_unmatched
         self._networks = {_network_key(scenario.settings): scenario}
         self._variants: dict[str, PreparedScenario] = {}
@@ -133,7 +141,10 @@ class Variants:
         """Those of its method, by `policy_run`."""
         if not self.learned_signals(episode):
             return {}
-        location = (episode.swept_policy and self.as_asked(episode).settings.policy) or ""
+        asked_for = self.as_asked(episode).settings.policy or ""
+        if asked_for in self._at_hand:
+            return {"": self._at_hand[asked_for]}
+        location = asked_for if episode.swept_policy else ""
         if location and location not in self._named:
             self._named[location] = named_policies([location])
         return self._named.get(location) or ({"": self.policy} if self.policy else {})

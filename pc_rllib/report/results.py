@@ -40,6 +40,7 @@ class Results:
     record: Record
     map: dict[str, Any] | None
     curve: Curve
+    curves: dict[str, list[Curve]]  # of methods that are swept or have several training seeds
     failed: tuple[Row, ...] = ()  # of the episodes that this call asked for
 
     @property
@@ -218,7 +219,8 @@ def read_results(folder: Folder) -> Results:
         raise InputError(f"{folder}: {cause}; give the --out folder of evaluate, demo or train")
     rows = list(store.rows().values())
     curve = _optional(store, CURVE_FILE, CURVE_FORMAT_VERSION, "curve") or {"curve": []}
-    if not rows and not curve["curve"] and record.study is None:
+    curves = curve.get("curves", {})
+    if not rows and not curve["curve"] and not curves and record.study is None:
         raise InputError(f"{folder}: holds no sound episode yet; run evaluate again")
     cordon_map = _optional(store, MAP_FILE, MAP_FORMAT_VERSION, "links")
-    return Results(rows, str(folder / REPORT_FILE), store, record, cordon_map, curve["curve"])
+    return Results(rows, str(folder / REPORT_FILE), store, record, cordon_map, curve["curve"], curves)

@@ -66,6 +66,10 @@ class SumoFiles:
         return self._mention(b"has.taxi.device") or "taxi" in "".join(self.options)
 
     @cached_property
+    def takes_vehicles_off_the_road(self) -> bool:
+        return self._mention(b"<calibrator", b"<vaporizer")
+
+    @cached_property
     def has_stops(self) -> bool:
         """Whether a vehicle may stand at a stop. Taxis and parking searches make stops of their own."""
         return self.has_taxis or self._mention(b"<stop", b"<parkingArea")

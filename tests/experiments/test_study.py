@@ -38,6 +38,7 @@ NORTH_WEST = {"r1c1", "r1c2", "r2c1", "r2c2"}
 
 @pytest.fixture
 def short_races(monkeypatch):
+    monkeypatch.setattr("pc_rllib.experiments.study.learning._TRAINING_SHARE", 0)
     monkeypatch.setattr("pc_rllib.experiments.study.budget._MOST_SCREENING_SEEDS", 1)
     monkeypatch.setattr("pc_rllib.experiments.study.choosing._MOST_FURTHER_SEEDS", 1)
     monkeypatch.setattr("pc_rllib.experiments.study.choosing._TRIALS_OF_A_RULE", 2)

@@ -116,6 +116,7 @@ def test_each_seed_is_the_training_that_it_would_be_alone_and_none_is_picked_or_
     fingerprints = [load_policy(folder).fingerprint for folder in (out / "seed-1", out / "seed-2", alone)]
     assert fingerprints[0] != fingerprints[1] == fingerprints[2]
     assert len(json.loads((out / "training.json").read_text())["curves"][""]) == 2
+    assert (out / "figures" / "learning.pdf").exists()
 
     results = pc_rllib.evaluate("tiny", out, controllers="marl", seeds=[1], policy=out, overrides=LIGHT, resources=ONE)
     assert [row["variant"] for row in results.rows] == ["policy_run=seed-1", "policy_run=seed-2"]

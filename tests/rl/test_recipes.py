@@ -8,6 +8,7 @@ import pc_rllib
 import plain_city
 from pc_rllib.config.recipe import load_recipe
 from pc_rllib.policy.driving import run_episode
+from pc_rllib.policy.file import load_policy
 from pc_rllib.policy.reward import Pay
 from pc_rllib.rl.learning.training_plan import plan_training
 from support import ONE
@@ -20,7 +21,8 @@ def paid(recipe, overrides=None):
 def test_a_given_reward_is_whole_and_a_dotted_key_changes_one_term(tmp_path):
     demo = {"throughput": 1, "pressure": 2.5, "queue": 0.2, "long_wait": 0.1}
     assert paid("smoke") == paid("paper") == {"delay": 1, "spillback": 1, "switching": 1}
-    assert paid("demo") == paid("city") == demo
+    assert paid("demo") == demo
+    assert paid("city") == paid("general")
     assert paid("demo", {"reward.queue": 3}) == demo | {"queue": 3}
     assert paid("demo", {"reward": {"queue": 3}}) == paid("smoke", {"reward.queue": 3}) == {"queue": 3}
     for first_line in ("scenario: tiny", "based_on: city"):
@@ -75,6 +77,17 @@ def late_city(tmp_path):
     return str(plain_city.write(tmp_path / "city", routes=routes))
 
 
+def test_a_training_keeps_the_step_of_its_start_or_else_of_its_kind_unless_one_is_given(tmp_path):
+    def step_s(recipe, **changes):
+        return load_recipe(recipe, changes).scenario.signals.step_s
+
+    (tmp_path / "slow.yaml").write_text("town: {seed: 1}\nsignals: {step_s: 9}")
+    assert step_s("demo", scenario="town") == 5
+    assert step_s("demo", scenario=str(tmp_path / "slow.yaml")) == 9
+    assert step_s("city", scenario=str(tmp_path / "slow.yaml")) == load_policy("general").description.step_s
+    assert step_s("city", signals={"step_s": 3}) == 3
+
+
 def test_episodes_play_each_part_of_a_demand_that_outlasts_them(late_city):
     def trips_by_episode(changes):
         changes |= {"scenario": late_city, "episode_limit_s": 100, "demand_factors": [1]}
@@ -86,10 +99,15 @@ def test_episodes_play_each_part_of_a_demand_that_outlasts_them(late_city):
     assert trips_by_episode({"episode_starts": "beginning"}) == [0, 0, 0]
 
 
-def test_the_general_recipe_evaluates_on_the_city_that_it_is_given(ray_cluster, late_city, tmp_path, capsys):
-    changes = {"scenario": late_city, "start_from": "general", "episodes": 2, "episode_limit_s": 100}
-    changes |= {"learning.updates_per_episode": 0}
-    pc_rllib.train("general", tmp_path / "out", overrides=changes, resources=ONE)
-    assert "cut into 3 parts, of which the episodes play 2" in capsys.readouterr().err
-    evaluation = json.loads((tmp_path / "out" / "training.json").read_text())["curve"][-1]["evaluation"]
-    assert (evaluation["unfinished"], evaluation["arrived"]) == (0, 8)
+def test_the_city_recipe_evaluates_on_that_city_and_keeps_the_general_agents_unless_it_beats_them(
+    ray_cluster, late_city, tmp_path, capsys
+):
+    changes = {"scenario": late_city, "episodes": 2, "episode_limit_s": 100, "learning.updates_per_episode": 0}
+    policy = load_policy(pc_rllib.train("city", tmp_path / "out", overrides=changes, resources=ONE))
+    said = capsys.readouterr().err
+    assert "cut into 3 parts, of which the episodes play 2" in said
+    first, last = json.loads((tmp_path / "out" / "training.json").read_text())["curve"]
+    assert (last["evaluation"]["unfinished"], last["evaluation"]["arrived"]) == (0, 8)
+    assert first["evaluation_before"] == last["evaluation"]  # as nothing was learned
+    assert "no evaluation beat the policy that it started from" in said
+    assert (policy.fingerprint, policy.description.training["episodes"]) == (load_policy("general").fingerprint, 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pc_rllib.experiments.records.parts import Part
 from pc_rllib.experiments.search.candidate import Candidate
 from pc_rllib.experiments.search.mfd import Mfd
+from pc_rllib.progress import counted
 
 
 class SearchPart(Part):
@@ -57,6 +58,27 @@ class MeteringThreshold:
     not_up_to: float | None = None
 
 
+@dataclass(frozen=True)
+class Learned:
+    """The agents that a study trained on its city, and how they did against the shipped ones."""
+
+    folder: str  # of their policy, within the study's
+    episodes: int
+    seeds: int = 0
+    saving_percent: float | None = None
+    is_kept: bool = False
+
+    @property
+    def text(self) -> str:
+        text = f"The agents were trained on this city for {counted(self.episodes, 'episode')}."
+        if self.saving_percent is not None:
+            text += (
+                f" They then had {abs(self.saving_percent):.1f}% {'less' if self.saving_percent > 0 else 'more'}"
+                f" delay than the shipped ones, on {counted(self.seeds, 'seed')} for choosing."
+            )
+        return f"{text} The study went on with the {'trained' if self.is_kept else 'shipped'} ones."
+
+
 class Study(SearchPart):
     only: str | None = None  # the one rung that it is limited to
     has_cameras: bool = True  # unless the user set the sensing
@@ -65,6 +87,7 @@ class Study(SearchPart):
     episode_s: float = 0
     workers: int | None = None  # known once it has ended
     look: Look | None = None
+    learned: Learned | None = None
     screening: Screening | None = None
     rounds: list[list[str]] = []  # of the races for choosing
     is_choosing: bool = True

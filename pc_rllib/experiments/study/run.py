@@ -15,7 +15,7 @@ from pc_rllib.experiments.search.candidate import Candidate, distinct
 from pc_rllib.experiments.search.clock import Clock
 from pc_rllib.experiments.search.outcomes import costs, harms
 from pc_rllib.experiments.search.race import Budget, Racer
-from pc_rllib.experiments.study import ladder, testing
+from pc_rllib.experiments.study import ladder, learning, testing
 from pc_rllib.experiments.study.budget import REPORT_S, check_minutes, plan_screening
 from pc_rllib.experiments.study.choosing import Chooser, screening_traffic
 from pc_rllib.experiments.study.first_look import first_look, selections, with_proposed
@@ -25,12 +25,12 @@ from pc_rllib.experiments.study.scope import AGENTS, Scope
 from pc_rllib.experiments.sweep import Sweep
 from pc_rllib.experiments.variants import Variants
 from pc_rllib.files.storage import Folder
-from pc_rllib.policy.file import Policy
+from pc_rllib.policy.file import Policy, load_policy
 from pc_rllib.progress import counted, duration, say
 from pc_rllib.scenario.city.survey import survey_files
 from pc_rllib.scenario.drawing import map_of
 from pc_rllib.scenario.prepared import PreparedScenario, load_network, region_links, with_regions
-from pc_rllib.scenario.settings import UNTOUCHED, Scenario
+from pc_rllib.scenario.settings import GENERAL, UNTOUCHED, Scenario
 from pc_rllib.workers.connection import Resources, likely_workers
 
 SCREENING = "screening"  # the folder of the episodes for choosing
@@ -39,6 +39,7 @@ _EPISODE_OVER_FIRST_RUN = 1.3  # controllers and measures
 _FIRST_LOOK_SHARE = 0.3  # of the time, at the most
 _METERING_SHARE = 0.3  # for finding when metering would pay
 _SEEDS_KEPT_FOR_A_RUNG = 2  # by the test of the plan, once that has the least that it needs
+_WRITTEN = ("region.", "region-", "install")  # how some names in its folder begin
 _PLAIN = {"drive": None, "inner": None, "control.own_programs": ()}  # a plan says all of this anew
 
 
@@ -55,7 +56,7 @@ class Study:
         """Checks the input. Nothing is written yet."""
         if stored := read_record(out).study:  # a job's folder has a new name each time
             settings = settings.changed({"name": stored.scenario["name"]})
-        elif taken := [name for name in out.names() if name.startswith(("region.", "region-", "install"))]:
+        elif taken := [name for name in out.names() if name.startswith(_WRITTEN) or learning.writes(name)]:
             raise InputError(f"{out}: already holds {taken[0]}; choose another --out")
         self._out = out
         self._settings = settings
@@ -106,6 +107,27 @@ class Study:
         scenario = with_regions(settings.changed(look.critical_ttts), self._loaded, list(map(frozenset, look.regions)))
         return scenario.with_settings(scenario.settings.changed(_PLAIN))
 
+    def _variants(self, scenario: PreparedScenario) -> Variants:
+        learned = self._part.learned
+        trained = {learned.folder: load_policy(self._out / learned.folder)} if learned else {}
+        return Variants(scenario, self._policy, False, trained)
+
+    def _learn(self, scenario: PreparedScenario, singles: dict[str, Candidate], resources: Resources) -> None:
+        """Before the choice begins. A policy that the user named stays as it is."""
+        part = self._part
+        agents = learning.agents_among(singles)
+        if agents is None or self._settings.policy != GENERAL or not part.is_choosing or part.rounds:
+            return
+        time_given = learning.Time(self._seconds, self._began_at + self._seconds, part.episode_s)
+        try:
+            part.learned = learning.train(self._out, self._variants(scenario), agents, resources, time_given)
+        finally:
+            self._save()
+
+    def _take_better_agents(self) -> None:
+        learned = self._part.learned
+        self._scope = replace(self._scope, policy=learned.folder if learned and learned.is_kept else None)
+
     def _choose(
         self, racer: Racer, scenario: PreparedScenario, singles: dict[str, Candidate], look: search_parts.Look
     ) -> None:
@@ -121,6 +143,10 @@ class Study:
                 f" episodes. Up to {part.screening.share:.0%} of them go to choosing a plan, first on"
                 f" {counted(part.screening.seeds, 'seed')}{of_what}, and the rest to testing it on fresh seeds"
             )
+        if part.learned and (agents := learning.agents_among(singles)):
+            part.learned = learning.race(racer, part.learned, agents, screening_traffic(part.screening))
+            self._take_better_agents()
+            singles = self._scope.single_plans(scenario, agents_fit_all=True)
         options = Chooser(racer, scenario, self._scope, part.screening).choose(singles, list(look.mfds.values()))
         if part.options and part.plan != options["plan"].candidate:  # the earlier plan's test says nothing of this one
             store = Store(self._out)
@@ -140,7 +166,7 @@ class Study:
 
     def _checking(self, scenario: PreparedScenario) -> Variants:
         """Only the runs on fresh seeds are shown by movement, so only they take the time to measure that."""
-        return Variants(replace(scenario, checks_movements=True), self._policy, False)
+        return self._variants(replace(scenario, checks_movements=True))
 
     def _test(self, sweep: Sweep, planned: Variants, clock: Clock, is_clear: testing.IsClear) -> list[Row]:
         """Returns the rows on the fresh seeds."""
@@ -169,7 +195,7 @@ class Study:
             part.dead_road = ladder.busiest_adaptive_approach(store, own_rows, adaptive.candidate)
         if adaptive and part.dead_road:
             dead = Store(self._out / ladder.DEAD_DETECTION)
-            variants = Variants(ladder.with_dead_detection(scenario, part.dead_road), self._policy, False)
+            variants = self._variants(ladder.with_dead_detection(scenario, part.dead_road))
             plan = replace(adaptive.candidate, name="adaptive control, with one approach's detection dead")
             fields.append((Racer(sweep.into(dead, variants), dead, clock), [plan]))
         say("Running the other options on the same seeds")
@@ -193,8 +219,10 @@ class Study:
         part.look = look = part.look or self._look()
         self._save()
         scenario = self._plain_scenario(look)
-        variants = Variants(scenario, self._policy, False)
         singles = self._scope.single_plans(scenario, self._policy.sharing == "all")
+        self._learn(scenario, singles, resources)
+        self._take_better_agents()
+        variants = self._variants(scenario)
         for plan in singles.values():
             variants.unmatched(plan.episode(0))  # refuses a policy that does not fit, before Ray starts
         store = Store(self._out / SCREENING)

@@ -23,6 +23,7 @@ class Scope:
     given: frozenset[str]  # the keys under `control` that depart from their defaults
     only: str | None = None  # the one rung of the ladder to try
     has_cameras: bool = True  # adaptive plans get them, in place of the scenario's sensing
+    policy: str | None = None  # of the agents, once the study has trained better ones
 
     @classmethod
     def of(cls, scenario: PreparedScenario, only: str | None = None, has_cameras: bool = True) -> "Scope":
@@ -60,6 +61,8 @@ class Scope:
         allowed = {key: value for key, value in settings.items() if key not in self.given and key != "sensing"}
         if self.has_cameras and self.rung_of(runs) == ADAPTIVE:
             allowed["sensing"] = "camera"
+        if self.policy:
+            allowed["policy"] = self.policy
         return Candidate.of_plan(name, {**runs, **self.pinned}, allowed, meters)
 
     def single_plans(self, scenario: PreparedScenario, agents_fit_all: bool) -> dict[str, Candidate]:

@@ -15,6 +15,7 @@ from pc_rllib.report import tables
 from pc_rllib.report.figures import gates, network, plan
 from pc_rllib.report.figures.cordon_map import draw_map
 from pc_rllib.report.figures.demand import against_demand, demand_sweeps
+from pc_rllib.report.figures.learning import learning_curves
 from pc_rllib.report.figures.style import colour, rendered, styled
 from pc_rllib.report.figures.traces import MOST_SEEDS, read_traces
 from pc_rllib.report.page.moving_map import moving_map
@@ -76,6 +77,11 @@ _CAPTIONS = {
         "How the saving grows with the signals changed",
         "Summed from the runs of the whole plan. It ends above the city's saving where unchanged signals lose time."
         " Signals affect each other, so test a part before you build only that.",
+    ),
+    "learning": (
+        "Learning",
+        "Lines are means over the training seeds, dots are single seeds, and the band is their range. Training episodes"
+        " explore, and each meets other traffic. Evaluations do neither. A cross is one that did not finish.",
     ),
     "rewards": (
         "Training",
@@ -144,6 +150,8 @@ def write_page(results: Results) -> Results:
     look = results.record.study.look if results.record.study else None
     if look and look.mfds:
         shared["fitted_mfd"] = partial(network.fitted_mfds, look.mfds, results.settings["control"]["ttt_window_s"])
+    if results.curves or (results.curve and results.record.training):
+        shared["learning"] = partial(learning_curves, results.curves or {"": [results.curve]})
     if results.curve and results.record.training:
         shared["rewards"] = partial(network.rewards, results.curve)
     elif results.curve and results.settings["grid"]:  # beside a city, it would be taken for learning done there

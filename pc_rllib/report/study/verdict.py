@@ -208,6 +208,7 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
         "signals": effects.signals(plan.runs),
         "options": {role: tests.option(role) for role in study.options} if plan.runs else {},
         "movements": movements(tests.plan, tests.own, effects.streets),
+        "learning": study.learned and asdict(study.learned),
         "when_metering_pays": _when_metering_pays(study, by_metering) if may_meter else None,
     }
     text = [fault[1]] if fault else _answer(found, judgement)
@@ -217,6 +218,8 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
         rest = ", and no change at the rest" if 0 < len(plan.runs) < len(found["signals"]) else ""
         text += [f"The plan is {what}{rest}.", *_on_metering(found, plan.meters, effects.streets), *_on_losers(found)]
     text += on_the_ladder(found["options"], effects.streets)
+    if study.learned:
+        text.append(study.learned.text)
     if found["is_lower_bound"]:
         text.append(
             f"Under your programs SUMO moved stuck vehicles ahead {theirs.teleports:,.0f} times a run, against"
