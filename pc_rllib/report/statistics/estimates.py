@@ -57,9 +57,6 @@ class Estimate:
     half_width: float | None  # of Student's 95% interval; None for a single value
     count: int
 
-    def times(self, factor: float) -> "Estimate":
-        return Estimate(self.mean * factor, self.half_width and self.half_width * factor, self.count)
-
 
 def estimate(values: Sequence[float]) -> Estimate | None:
     if len(values) < 2:
@@ -184,7 +181,8 @@ def paired_difference(entry: Entry, baseline: Entry, column: str) -> Difference 
     if absolute is None:
         return None
     level = float(np.mean([theirs for _, theirs in pairs]))
-    percent = absolute.times(100 / level) if level else None
+    samples = (differences, *by_run)
+    percent = over_runs(*([100 * value / level for value in sample] for sample in samples)) if level else None
     return Difference(baseline, absolute, percent, bool(entry.unfinished or baseline.unfinished))
 
 
