@@ -16,6 +16,7 @@ from pc_rllib.experiments.study.ladder import RUNGS
 from pc_rllib.experiments.training import CURVE_FILE, CURVE_FORMAT_VERSION, Curve
 from pc_rllib.files.storage import Folder
 from pc_rllib.progress import counted, warn
+from pc_rllib.report.model.check import ModelCheck, check_model
 from pc_rllib.report.statistics.estimates import Comparison, compare
 from pc_rllib.report.study.verdict import study_verdict
 from pc_rllib.scenario.notices import once
@@ -80,6 +81,13 @@ class Results:
         study = self.record.study
         return study_verdict(self.store, self.rows, study, self.map) if study and study.options else None
 
+    @cached_property
+    def model(self) -> ModelCheck:
+        """By the own programs. In a sweep, those of its first case."""
+        entries = self.comparisons[0].entries if self.comparisons else ()
+        own_rows = next((entry.rows for entry in entries if entry.controller == UNTOUCHED), ())
+        return check_model(self.store, own_rows, self.settings, self.map)
+
     @property
     def installed_controller(self) -> str | None:
         """What a study's `install/` was written for. The verdict may have turned since."""
@@ -123,8 +131,6 @@ class Results:
             )
         elif any(row["controller"] != UNTOUCHED for row in self.rows):
             notes.append("Controllers had exact sensing: each vehicle's position and next turn.")
-        if self.settings.get("net"):
-            notes.append("The traffic was generated for this network, and is not measured demand.")
         return notes
 
     def _timing_notes(self) -> list[str]:
@@ -170,6 +176,8 @@ class Results:
     def notes(self) -> list[str]:
         """What a reader must know before trusting the table."""
         notes = []
+        if not self.record.study and (self.settings["sumocfg"] or self.settings.get("net")):
+            notes += self.model.findings  # a study has them in its verdict
         stored = {(row["controller"], row["variant"], row["seed"]) for row in self.rows}
         planned = self._evaluation.episodes
         if missing := Counter(episode[0] for episode in planned if episode not in stored):

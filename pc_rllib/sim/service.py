@@ -14,7 +14,7 @@ _MOST_FEWER_TRIPS = 0.02
 _MOST_MORE_DISCARDED = 0.005  # stricter, as a discarded trip adds nothing more and one left over adds to the end
 _MOST_TELEPORTS = 0.05
 _FEW_TRIPS = 2  # never a clear difference
-_TELEPORT_S = 300  # about the queue that a teleport skips
+TELEPORT_S = 300  # about the queue that a teleport skips
 
 Row = Mapping[str, Any]
 
@@ -68,7 +68,7 @@ def score(rows: Sequence[Row], measure: str | None = None) -> Score:
     teleports = mean_of(finished, "teleports")
     cost = mean_of(finished, measure or "delay_s")
     if measure is None:
-        cost += _TELEPORT_S * teleports / max(arrived, 1)
+        cost += TELEPORT_S * teleports / max(arrived, 1)
     removed = mean_of(finished, "discarded") + mean_of(finished, "ended_by_calibrators")
     return Score(1 - len(finished) / len(rows), violations, cost, arrived, removed, teleports)
 

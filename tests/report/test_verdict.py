@@ -109,7 +109,7 @@ def test_a_cost_to_public_transport_is_stated_with_the_best_plan_that_avoids_it(
     assert words in text
 
 
-@pytest.mark.parametrize(("own", "ours", "kind"), [(300, 100, "use"), (100, 300, "not_comparable")])
+@pytest.mark.parametrize(("own", "ours", "kind"), [(300, 100, "use"), (100, 300, "keep")])
 def test_teleports_that_favour_the_own_programs_make_the_saving_a_lower_bound(tmp_path, own, ours, kind):
     found = verdict_of(tmp_path, [200] * 3, [159, 160, 161], {"teleports": own}, {"teleports": ours})
     assert found["verdict"] == kind
@@ -143,7 +143,8 @@ def test_an_unclear_verdict_says_how_many_minutes_would_decide(tmp_path):
 
 
 def test_no_sentence_claims_what_no_seed_measured(tmp_path):
-    first, advice = verdict_of(tmp_path, [-9, -9], [-9, -9])["text"]
+    first, advice, on_the_model = verdict_of(tmp_path, [-9, -9], [-9, -9])["text"]
+    assert on_the_model.startswith("The model jams")
     assert "No seed has a finished run of both" in first
     assert advice.startswith("Keep your programs for now")
 

@@ -168,7 +168,9 @@ class Study:
         """Only the runs on fresh seeds are shown by movement, so only they take the time to measure that."""
         return self._variants(replace(scenario, checks_movements=True))
 
-    def _test(self, sweep: Sweep, planned: Variants, clock: Clock, is_clear: testing.IsClear) -> list[Row]:
+    def _test(
+        self, sweep: Sweep, planned: Variants, plain: Variants, clock: Clock, is_clear: testing.IsClear
+    ) -> list[Row]:
         """Returns the rows on the fresh seeds."""
         store = Store(self._out)
         controller = self._part.plan.controller
@@ -176,7 +178,9 @@ class Study:
         record_evaluation(self._out, planned, [Episode(UNTOUCHED, 1), Episode(controller, 1)])
         say("Testing the plan against the own programs, on fresh seeds")
         kept = _SEEDS_KEPT_FOR_A_RUNG * len(self._part.options.keys() & ladder.RUNGS)
-        self._part.is_unclear = not testing.put_to_the_test(Racer(fresh, store, clock), controller, is_clear, kept)
+        beside = Store(self._out / testing.NO_TELEPORTS_FOLDER)
+        racers = Racer(fresh, store, clock), Racer(sweep.into(beside, plain), beside, clock)
+        self._part.is_unclear = not testing.put_to_the_test(*racers, self._part.plan, is_clear, kept)
         rows = list(fresh.rows.values())
         record_evaluation(self._out, planned, [Episode(row["controller"], row["seed"]) for row in rows])
         return rows
@@ -233,7 +237,7 @@ class Study:
                 self._choose(Racer(sweep, store, clock, part.rounds, self._save), scenario, singles, look)
             planned = variants.as_asked(part.plan.episode(0))
             self._write_scenario(planned, look)
-            rows = self._test(sweep, self._checking(planned), clock, is_clear)
+            rows = self._test(sweep, self._checking(planned), variants, clock, is_clear)
             self._run_other_options(sweep, scenario, clock, rows)
             part.episode_s = clock.episode_s
             part.workers = clock.workers

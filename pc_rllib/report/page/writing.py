@@ -169,6 +169,7 @@ def write_page(results: Results) -> Results:
         **first_page(results) if answer else {},
         name=results.settings["name"],
         answer=answer,
+        model=results.model,
         findings=look.findings if look else (),
         moving=moving,
         script=script,

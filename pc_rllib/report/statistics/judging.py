@@ -9,10 +9,8 @@ from typing import Literal
 
 import numpy as np
 
-from pc_rllib.experiments.search.outcomes import paired
-from pc_rllib.report.statistics.comparability import teleported_traffic, unequal_traffic
+from pc_rllib.report.statistics.comparability import unequal_traffic
 from pc_rllib.report.statistics.estimates import Entry, Estimate, measure_of, paired_difference, student
-from pc_rllib.sim.service import score
 
 LEVEL = 0.99
 WORTHWHILE_PERCENT = 2
@@ -83,9 +81,6 @@ def obstacle(entry: Entry, own: Entry, drains: bool) -> tuple[str, str] | None:
     if entry.breaks_more_rules_than(own):
         return "keep", "Keep your present programs. The plan broke their safety rules, so what it saves does not count."
     cause = unequal_traffic([entry, own], drains)
-    ours, theirs = map(score, paired(entry.rows, own.rows))
-    if ours.teleports > theirs.teleports:  # those that favour the own programs only make the saving a lower bound
-        cause = cause or teleported_traffic([entry])
     return ("not_comparable", f"No verdict: the plan and your programs are not comparable. {cause}") if cause else None
 
 

@@ -8,13 +8,14 @@ from typing import Any
 from pc_rllib.control.registry import cards
 from pc_rllib.experiments.records.search_parts import Study
 from pc_rllib.experiments.records.store import Row, Store
-from pc_rllib.experiments.search.candidate import Candidate
+from pc_rllib.experiments.search.candidate import OWN_PROGRAMS, Candidate
 from pc_rllib.experiments.search.outcomes import costs, paired, saving_percent
 from pc_rllib.experiments.study.ladder import ACTUATED, ADAPTIVE, BESIDE, DEAD_DETECTION, RETIMED, RUNGS
-from pc_rllib.experiments.study.testing import fresh_rows
+from pc_rllib.experiments.study.testing import NO_TELEPORTS, NO_TELEPORTS_FOLDER, fresh_rows
 from pc_rllib.progress import counted
 from pc_rllib.report.statistics.estimates import Entry
 from pc_rllib.report.statistics.judging import judge, obstacle
+from pc_rllib.report.study.teleports import charged
 from pc_rllib.scenario.settings import OWN, UNTOUCHED
 from pc_rllib.sim.service import mean_of
 
@@ -70,17 +71,23 @@ class Runs:
 
 
 class Tests:
-    """A study's runs on fresh seeds, which are in three stores."""
+    """A study's runs on fresh seeds, which are in several stores."""
 
     def __init__(self, store: Store, rows: list[Row], study: Study) -> None:
         self._study = study
         self.own = Runs(store, fresh_rows(rows, UNTOUCHED))
-        self.plan = Runs(store, fresh_rows(rows, study.plan.controller))
+        self.plan = Runs(store, charged(fresh_rows(rows, study.plan.controller), self.own.rows))
 
     def _stored_in(self, folder: str, plan: Candidate) -> Runs:
         store = Store(self.own.store.folder / folder)
         key = plan.controller, plan.episode(0).variant
-        return Runs(store, [row for row in store.rows().values() if (row["controller"], row["variant"]) == key])
+        rows = [row for row in store.rows().values() if (row["controller"], row["variant"]) == key]
+        return Runs(store, charged(rows, self.own.rows))
+
+    def with_no_teleports(self) -> list[Entry]:
+        """The plan's runs, and those of the own programs."""
+        pair = (each.with_settings(NO_TELEPORTS) for each in (self._study.plan, OWN_PROGRAMS))
+        return [self._stored_in(NO_TELEPORTS_FOLDER, each).entry for each in pair]
 
     def of(self, role: str) -> Runs:
         plan = self._study.options[role].candidate
@@ -93,10 +100,11 @@ class Tests:
         fewer_locks = judgement.only_own_locked - judgement.only_candidate_locked
         saving = saving_percent(ours, theirs)
         fault = obstacle(runs.entry, self.own.entry, self._study.scenario["simulation"]["drain"])
+        finished = [row for row in runs.rows if row["status"] == "completed"]
         return {
             "seeds": len(ours),
             "saving_percent": saving,
-            "delays_s": {str(row["seed"]): row["delay_s"] for row in runs.rows if row["status"] == "completed"},
+            "delays_s": {str(row["seed"]): row["delay_s"] - row.get("charged_s", 0) for row in finished},
             "locks": judgement.only_candidate_locked,
             "fault": fault and fault[0],
             "saves_time": not fault and (fewer_locks > 0 or (fewer_locks == 0 and (saving or 0) > 0)),

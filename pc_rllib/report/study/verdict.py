@@ -12,13 +12,15 @@ from pc_rllib.experiments.search.outcomes import MOST_HARM_PERCENT, MOST_HARM_S,
 from pc_rllib.experiments.study.ladder import ADAPTIVE
 from pc_rllib.experiments.study.testing import fresh_rows
 from pc_rllib.progress import counted
+from pc_rllib.report.model.check import check_model
 from pc_rllib.report.statistics.estimates import Entry, measure_of, paired_difference
 from pc_rllib.report.statistics.judging import LEVEL, Judgement, gain_percent, judge, obstacle
 from pc_rllib.report.study.checks import movements
 from pc_rllib.report.study.effects import Effects
 from pc_rllib.report.study.options import Tests, in_words, on_a_better_option, on_the_ladder
+from pc_rllib.report.study.teleports import charged, fair_comparison
 from pc_rllib.scenario.settings import UNTOUCHED
-from pc_rllib.sim.service import score
+from pc_rllib.sim.service import mean_of, score
 
 VERDICT_FILE = "verdict.json"
 FORMAT_VERSION = 1
@@ -38,7 +40,7 @@ def _entry(rows: Sequence[Row]) -> Entry:
 
 
 def is_clear(rows: Sequence[Row], own_rows: Sequence[Row]) -> bool:
-    entry = _entry(rows)
+    entry = _entry(charged(rows, own_rows))
     own = _entry(own_rows)
     return bool(obstacle(entry, own, drains=True)) or judge(entry, own).kind != "too_few_seeds"
 
@@ -68,7 +70,10 @@ def _answer(found: Verdict, judgement: Judgement) -> list[str]:
         minutes = found["minutes_needed"]
         more = f"--minutes {minutes}, which should decide it" if minutes else "more --minutes"
         others.append(f"Keep your programs for now, and run the study again with {more}.")
-    headline = f"{_ADVICE[found['verdict']]} {first}"
+    advice = _ADVICE[found["verdict"]]
+    if found["verdict"] == "use" and found["model"]["doubt"]:
+        advice = f"{found['model']['doubt']}, so do not act on this yet."
+    headline = f"{advice} {first}"
     return [headline, " ".join(others)] if others else [headline]
 
 
@@ -174,13 +179,15 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
     else:  # a plan with no signals of its own is one controller at the cordon
         unmetered = entry if plan.runs else _entry(fresh_rows(rows, cards()[plan.controller].local_twin))
     by_local_timing, by_metering = _split(entry, unmetered, own)
-    judgement = judge(entry, own)
+    deciding, kind, on_teleports = fair_comparison(entry, own, tests.with_no_teleports())
+    judgement = judge(*deciding)
     fault = obstacle(entry, own, study.scenario["simulation"]["drain"])
-    kind = fault[0] if fault else "keep" if study.lost_the_choice else judgement.kind
+    kind = fault[0] if fault else "keep" if study.lost_the_choice else kind
+    model = check_model(store, own.rows, study.scenario, drawing)
     costs_percent, costs_s = costs(store, entry.rows, store, own.rows)
     may_meter = plan.runs and study.only in (None, ADAPTIVE)
-    gain = gain_percent(entry, own)
-    trip, total = (paired_difference(own, entry, column) for column in ("delay_s", "delay_veh_h"))
+    gain = gain_percent(*deciding)
+    trip, total = (paired_difference(deciding[1], deciding[0], column) for column in ("delay_s", "delay_veh_h"))
     ours, theirs = map(score, paired(entry.rows, own.rows))
     effects = Effects(store, entry, own, drawing)
     found: Verdict = {
@@ -196,6 +203,8 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
         "saving_s": trip and trip.absolute.mean,
         "saving_veh_h": total and total.absolute.mean,
         "is_lower_bound": theirs.leans_on_teleports and theirs.teleports >= ours.teleports,
+        "teleport_charge_s": mean_of(paired(entry.rows, own.rows)[0], "charged_s"),
+        "model": model.as_data(),
         "minutes_needed": _minutes_needed(study, judgement, len(own.rows)) if kind == "too_few_seeds" else None,
         "from_local_timing_percent": by_local_timing,
         "from_metering_percent": by_metering,
@@ -212,6 +221,7 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
         "when_metering_pays": _when_metering_pays(study, by_metering) if may_meter else None,
     }
     text = [fault[1]] if fault else _answer(found, judgement)
+    text += on_teleports + model.findings
     text += on_a_better_option(found["options"])
     if kind in ("use", "too_few_seeds") and (gain or judgement.only_own_locked):
         what = in_words(found["options"]["plan"]) if plan.runs else f"{plan.controller} at the cordon"
@@ -224,9 +234,5 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
         text.append(
             f"Under your programs SUMO moved stuck vehicles ahead {theirs.teleports:,.0f} times a run, against"
             f" {ours.teleports:,.0f} under the plan. That flatters your programs, so the saving is a lower bound."
-        )
-    if not study.scenario["sumocfg"]:
-        text.append(
-            "The traffic is invented, and is no measured demand. So this shows what could be gained, not what will be."
         )
     return found | {"text": text}

@@ -1,0 +1,1 @@
+"""Whether a city's model can be trusted, as its own programs run it."""
