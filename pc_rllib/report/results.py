@@ -129,7 +129,7 @@ class Results:
             notes.append(
                 "Controllers had camera sensing: lanes within 100 m, no routes, and one vehicle in ten missed."
             )
-        elif any(row["controller"] != UNTOUCHED for row in self.rows):
+        elif self.record.study is None and any(row["controller"] != UNTOUCHED for row in self.rows):
             notes.append("Controllers had exact sensing: each vehicle's position and next turn.")
         return notes
 

@@ -222,10 +222,10 @@ def test_one_tuning_seed_is_called_too_few_where_the_agents_lock_with_no_penalty
     assert ("--tuning-seeds 3" in on_tunings(calibrator.tunings, {}, range(seeds))[-1]) == (seeds == 1)
 
 
-def studied(changes=None):
-    """The agents are best at r1c1, a well-tuned `greedy` at r1c2, and nothing helps the rest."""
+def studied(changes=None, only=None):
+    """The agents are best at r1c1, a well-tuned `greedy` at r1c2, `actuated` at r2c1, and nothing helps the rest."""
     scenario = prepared("tiny", changes)
-    scope = Scope.of(scenario)
+    scope = Scope.of(scenario, only)
 
     def outcome(episode):
         settings = dict(episode.settings)
@@ -237,6 +237,8 @@ def studied(changes=None):
             lost_s["r1c1"] = 10
         if runs.get("r1c2") == "greedy":
             lost_s["r1c2"] = 20 if settings.get("control.greedy.switch_margin") == 10 else 60
+        if runs.get("r2c1") == "actuated":
+            lost_s["r2c1"] = 70
         return {"delay_s": sum(lost_s.values()), "lost_s": lost_s}
 
     chooser = Chooser(Table(outcome).racer(10_000), scenario, scope, Screening(2, None, 1, 0.55))
@@ -244,16 +246,28 @@ def studied(changes=None):
 
 
 def test_a_study_tunes_its_rules_and_gives_each_signal_the_best():
-    plan = studied()["plan"]
-    assert plan.candidate.runs == {"r1c1": "marl-local", "r1c2": "greedy"}
-    assert plan.candidate.settings == {"control.greedy.switch_margin": 10}
-    assert plan.saving_percent == pytest.approx(100 * 170 / 900)
+    options = studied()
+    plan = options["plan"]
+    assert plan.candidate.runs == {"r1c1": "marl-local", "r1c2": "greedy", "r2c1": "actuated"}
+    assert plan.candidate.settings == {"control.greedy.switch_margin": 10, "sensing": "camera"}
+    assert plan.saving_percent == pytest.approx(100 * 200 / 900)
+    assert options["adaptive"] == plan
+    cheaper = options["actuated"]  # it too leaves alone the signals that it does not help, and needs no camera
+    assert (cheaper.candidate.runs, cheaper.candidate.settings) == ({"r2c1": "actuated"}, {})
+    assert cheaper.saving_percent == pytest.approx(100 * 30 / 900)
+
+
+def test_a_study_of_one_rung_tries_no_other():
+    options = studied(only="actuated")
+    assert options["plan"].candidate.runs == {"r2c1": "actuated"}
+    assert {rule for option in options.values() for rule in option.candidate.runs.values()} == {"actuated"}
+    assert options.keys() & {"retimed", "actuated", "adaptive"} == {"actuated"}
 
 
 def test_a_study_keeps_what_the_user_has_set():
     changes = {"control.greedy.switch_margin": 4.5, "drive.others": "actuated", "drive.by_signal": {"r1c1": "own"}}
     options = studied(changes)
-    assert options["plan"].candidate.runs == {"r1c2": "greedy", "r2c2": "actuated"}
+    assert options["plan"].candidate.runs == {"r1c2": "greedy", "r2c1": "actuated", "r2c2": "actuated"}
     for option in options.values():
         assert option.candidate.runs["r2c2"] == "actuated"
         assert "control.greedy.switch_margin" not in option.candidate.settings

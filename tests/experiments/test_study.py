@@ -161,6 +161,15 @@ def test_a_setting_that_could_not_act_is_refused(tmp_path, refused, setting, cau
     assert cause in refused("study", one_signal(tmp_path / "city"), "--set", setting, "--out", tmp_path / "out")
 
 
+def test_an_option_that_is_unknown_or_has_nothing_to_change_is_refused(tmp_path, refused):
+    net = plain_city.network("--tls.default-type", "actuated", signals="B1")
+    words = ["study", plain_city.write(tmp_path / "city", net=net).with_suffix(".sumocfg"), "--out", tmp_path / "out"]
+    assert "--only: should be one of retimed, actuated, adaptive" in refused(*words, "--only", "cheap")
+    assert "--only actuated: none of the signals" in refused(*words, "--only", "actuated")
+    assert "none of the controllers" in refused(*words, "--only", "retimed", "--set", "control.greedy.reach_m=50")
+    assert not (tmp_path / "out").exists()
+
+
 def test_the_least_minutes_are_those_of_the_window(tmp_path, refused):
     words = ["study", "tiny", "--set", "demand.period_s=1500", "--minutes", 0.5, "--workers", 1, "--out", tmp_path]
     assert not refused(*words).strip().endswith("the least is 1")

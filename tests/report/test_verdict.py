@@ -22,10 +22,11 @@ METERED = Candidate("marl", AGENTS.runs, {"control.start_share": 0.5}, meters=Tr
 LOCAL = Candidate("marl-local", dict.fromkeys("AB", "marl-local"))
 
 
-def save(store, episode, delay_s, waits_s=(0, 0), bus_s=100, teleports=0, vehicles=(50, 50), arrived=900):
+def save(store, episode, delay_s, waits_s=(0, 0), bus_s=100, teleports=0, vehicles=(50, 50), arrived=900, **more):
     """A negative delay stands for a gridlock. There are 900 trips, and ten vehicles come to each gate."""
     row = {"status": "completed" if delay_s > 0 else "gridlock", "vehicles": 900, "arrived": arrived}
     row |= dict.fromkeys((*MEASURES, "delay_s"), abs(delay_s)) | {"delay_veh_h": delay_s / 4, "teleports": teleports}
+    row |= more
     two = {"time_s": [60, 60]}
     series = {
         "gates": two | {"gate": ["a", "b"], "stopped_s": [10 * s for s in waits_s], "arrivals": [10, 10]},
@@ -42,10 +43,10 @@ def verdict_of(folder, fixed, marl, own=None, ours=None, chosen=AGENTS, beside=N
         for seed, delay_s in enumerate(values, 1):
             save(store, Episode(name, seed), delay_s, **more or {})
     options = {"plan": Option(chosen), **dict(untried)}
-    for role, (plan, delay_s) in (beside or {}).items():
+    for role, (plan, delay_s, *more) in (beside or {}).items():
         options[role] = Option(plan)
         for seed in range(1, len(fixed) + 1):
-            save(others, plan.episode(seed), delay_s)
+            save(others, plan.episode(seed), delay_s, **dict(*more))
     scenario = {"sumocfg": "city.sumocfg", "simulation": {"drain": drain}}
     study = Study(scenario=scenario, options=options, look=Look([["a"]], {}, []), **study)
     drawing = {"links": [{"id": "b", "name": "Mill Lane"}]}
@@ -107,6 +108,35 @@ def test_a_cost_to_public_transport_is_stated_with_the_best_plan_that_avoids_it(
     assert "it delays public transport 13 s longer on each trip" in text
     assert "line 7 (100 to 113 s)" in text
     assert words in text
+
+
+def test_a_loss_of_under_a_second_is_no_headline_and_a_longer_wait_at_red_is(tmp_path):
+    own, ours = {"bus_s": 0.12, "longest_walker_red_s": 60}, {"bus_s": 1.02, "longest_walker_red_s": 117}
+    found = verdict_of(tmp_path, [200] * 3, [159, 160, 161], own, ours)
+    assert found["costs_s"] == {"public transport": pytest.approx(0.9)}
+    assert not any(word in line for line in found["text"] for word in ("public transport", "line 7", "buses"))
+    assert "The longest wait of a pedestrian at red grows from 60 s to 117 s." in found["text"]
+
+
+def test_the_saving_has_no_interval_at_95_percent_that_is_wider_than_that_at_99(tmp_path):
+    """Plain differences would give 59% ± 43%, which ends above all the delay that there is."""
+    found = verdict_of(tmp_path, [1200, 2200, 1400, 1700], [600, 700, 650, 680])
+    low, high = found["gain_interval_percent"]
+    assert low < found["gain_percent"] - found["gain_ci95_percent"]
+    assert found["gain_percent"] + found["gain_ci95_percent"] < high < 100
+
+
+@pytest.mark.parametrize(
+    ("other", "is_said"), [((150,), True), ((170,), False), ((150, {"violations": 1}), False), ((-150,), False)]
+)
+def test_the_verdict_says_so_if_another_option_fairly_beat_the_plan(tmp_path, other, is_said):
+    found = verdict_of(tmp_path, [200] * 3, [159, 160, 161], beside={"actuated": (GENTLE, *other)})
+    said = (
+        "Another option beat the plan on the fresh seeds: actuation, which is vehicle actuation at 1 signal."
+        " On the 3 seeds that both ran, it delays a trip 10.0 s less than the plan."
+    )
+    assert [line for line in found["text"] if "Another option" in line] == ([said] if is_said else [])
+    assert found["options"]["actuated"]["saves_time"] == (other in ((150,), (170,)))
 
 
 @pytest.mark.parametrize(("own", "ours", "kind"), [(300, 100, "use"), (100, 300, "keep")])

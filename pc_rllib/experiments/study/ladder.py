@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.search.candidate import Candidate
+from pc_rllib.experiments.search.clock import Clock
 from pc_rllib.experiments.search.race import Racer
 from pc_rllib.scenario.prepared import PreparedScenario
 
@@ -12,6 +13,7 @@ RETIMED, ACTUATED, ADAPTIVE = RUNGS = ("retimed", "actuated", "adaptive")
 BESIDE = "beside"  # the folder of the other options' episodes
 DEAD_DETECTION = f"{BESIDE}/dead-detection"  # and that of the adaptive option's, with one approach unseen
 _MOST_SEEDS = 8
+_SHARE_OF_THE_TEST = 0.3
 _FOR_GOOD_S = 10**9
 
 
@@ -36,6 +38,12 @@ def with_dead_detection(scenario: PreparedScenario, road: str) -> PreparedScenar
     settings = scenario.settings
     event = {"begin_s": 0, "end_s": _FOR_GOOD_S, "dead_detectors": [road]}
     return scenario.with_settings(settings.changed({"events": [*settings.model_dump()["events"], event]}))
+
+
+def episodes_to_keep(clock: Clock, rungs: int) -> int:
+    """From a long test of the plan, for the other rungs and the run with dead detection."""
+    seeds = int(_SHARE_OF_THE_TEST * clock.left_s / clock.episode_s * clock.workers / max(rungs, 1))
+    return rungs * min(max(seeds, 2), _MOST_SEEDS)
 
 
 def run_beside(fields: Sequence[tuple[Racer, Sequence[Candidate]]], tested: Sequence[Row]) -> None:

@@ -38,7 +38,6 @@ POLICY_COPY = "policy"
 _EPISODE_OVER_FIRST_RUN = 1.3  # controllers and measures
 _FIRST_LOOK_SHARE = 0.3  # of the time, at the most
 _METERING_SHARE = 0.3  # for finding when metering would pay
-_SEEDS_KEPT_FOR_A_RUNG = 2  # by the test of the plan, once that has the least that it needs
 _WRITTEN = ("region.", "region-", "install")  # how some names in its folder begin
 _PLAIN = {"drive": None, "inner": None, "control.own_programs": ()}  # a plan says all of this anew
 
@@ -177,7 +176,7 @@ class Study:
         fresh = sweep.into(store, planned)
         record_evaluation(self._out, planned, [Episode(UNTOUCHED, 1), Episode(controller, 1)])
         say("Testing the plan against the own programs, on fresh seeds")
-        kept = _SEEDS_KEPT_FOR_A_RUNG * len(self._part.options.keys() & ladder.RUNGS)
+        kept = ladder.episodes_to_keep(clock, len(self._part.options.keys() & ladder.RUNGS))
         beside = Store(self._out / testing.NO_TELEPORTS_FOLDER)
         racers = Racer(fresh, store, clock), Racer(sweep.into(beside, plain), beside, clock)
         self._part.is_unclear = not testing.put_to_the_test(*racers, self._part.plan, is_clear, kept)

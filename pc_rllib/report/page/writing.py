@@ -160,7 +160,7 @@ def write_page(results: Results) -> Results:
     controllers = dict.fromkeys(entry.controller for comparison in results.comparisons for entry in comparison.entries)
     script = resources.files("pc_rllib.report.page").joinpath("moving_map.js").read_text(encoding="utf-8")
     answer, moving, of_plan = results.verdict, None, dict[str, Callable[[], Figure]]()
-    if answer and answer["options"] and answer["seeds"]:
+    if answer and answer["options"] and answer["seeds"] and len(answer["options"]["plan"]["runs"]) > 2:
         of_plan["saving_by_signals"] = partial(plan.saving_by_signals, answer["signals"])
     if results.map and results.comparisons:
         moving = moving_map(results.store, results.comparisons[0], results.map, answer["candidate"] if answer else None)

@@ -37,13 +37,15 @@ def first_page(results: Results) -> dict[str, Any]:
     assert answer is not None
     installed = results.installed_rungs
     has_installed_plan = answer["verdict"] == "use" and results.installed_controller == answer["controller"]
-    sheets = [f"{INSTALL}/{rung}/signals" for rung in installed if answer["options"][rung]["is_the_plan"]]
+    folders = [f"{INSTALL}/{rung}/signals" for rung in installed if answer["options"][rung]["is_the_plan"]]
+    if has_installed_plan:
+        folders = [f"{INSTALL}/signals"]
     return {
         "shown_options": _shown_options(results),
         "option_names": NAMES,
         "installed": installed,
         "has_installed_plan": has_installed_plan,
-        "sheets": f"{INSTALL}/signals" if has_installed_plan else next(iter(sheets), None),
+        "sheets": {name: f"{folder}/{name}" for folder in folders for name in (results.store.folder / folder).names()},
         "plan_map": signal_map(answer["signals"], results.map) if answer["options"] and results.map else None,
         "plan_colour": colour_of,
     }

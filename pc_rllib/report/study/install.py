@@ -12,7 +12,8 @@ from pc_rllib.experiments.records.scenario_file import SCENARIO_FILE, copy_file
 from pc_rllib.experiments.study.ladder import ADAPTIVE, RUNGS, rung_of
 from pc_rllib.files.storage import Folder, json_bytes
 from pc_rllib.files.xml_file import xml_bytes
-from pc_rllib.policy.driving import teams_under
+from pc_rllib.policy.driving import at_agents_step, teams_under
+from pc_rllib.policy.file import load_policy
 from pc_rllib.report.page.templates import sheet_name, template
 from pc_rllib.report.results import INSTALL, INSTALLED_FILE, INSTALLED_FORMAT_VERSION, REPORT_FILE, Results
 from pc_rllib.report.study import checks
@@ -20,7 +21,7 @@ from pc_rllib.report.study.junction import shapes_of
 from pc_rllib.report.study.options import NAMES, Tests
 from pc_rllib.report.study.sheets import Context, sheet
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.settings import DAY_S, UNTOUCHED
+from pc_rllib.scenario.settings import DAY_S, GENERAL, UNTOUCHED
 from pc_rllib.scenario.sumo_files import configuration_file
 
 _CITY = "city"
@@ -85,6 +86,9 @@ def _files(results: Results, scenario: PreparedScenario, role: str, controller: 
     files["run.py"] = resources.files("pc_rllib.report.study").joinpath("run_plan.py").read_bytes()
     context = _context(results, scenario, role, f"{up}../../{REPORT_FILE}")
     teams = [team for team in teams_under(scenario, controller) if team.signals and controller != UNTOUCHED]
+    if teams:  # so that the sheets say how often it really decides
+        policy = load_policy(city / "policy" if "policy" in paths else scenario.settings.policy or GENERAL)
+        scenario = at_agents_step(scenario, controller, policy)
     programs: dict[str, list[str]] = {}
     for team in teams:
         card = cards()[team.controller]

@@ -55,6 +55,8 @@ def in_words(option: Option) -> str:
 def _needs(plan: Candidate, has_cameras: bool) -> list[str]:
     counts = Counter(equipment(controller, has_cameras) for controller in plan.runs.values())
     needs = [f"{what}, at {counted(count, 'signal')}" for what, count in counts.most_common()]
+    if len(counts) == 1:
+        needs = list(counts)
     return [*needs, "a count of the vehicles in the centre"] if plan.meters else needs
 
 
@@ -143,7 +145,7 @@ def effect(outcome: Option) -> str:
         return f"locks the network on {counted(outcome['locks'], 'seed')}"
     if saving is None:
         return "clears a network that locks today" if outcome["saves_time"] else "has no finished run to compare"
-    return f"saves {saving:.0f}%" if saving >= 0 else f"costs {-saving:.0f}%"
+    return f"saves {saving:.0f}%" if saving >= 0 else f"adds {-saving:.0f}% to the delay"
 
 
 def on_a_better_option(options: Mapping[str, Option]) -> list[str]:
@@ -154,8 +156,8 @@ def on_a_better_option(options: Mapping[str, Option]) -> list[str]:
         return []
     best = options[role]
     return [
-        f"Another option beat the plan on the fresh seeds: {NAMES[role]} {effect(best)}, with {leads_s[role]:,.1f} s"
-        f" less delay a trip than the plan. It is {in_words(best)}, and ran on {counted(best['seeds'], 'seed')}."
+        f"Another option beat the plan on the fresh seeds: {NAMES[role]}, which is {in_words(best)}. On the"
+        f" {counted(best['seeds'], 'seed')} that both ran, it delays a trip {leads_s[role]:,.1f} s less than the plan."
     ]
 
 

@@ -11,7 +11,7 @@ from pc_rllib.sim.snapshot import Floats
 _WIDTH = 100
 _LEAST_RADIUS = 2.6  # a phone can still show its number
 _MOST_AT_FULL_SIZE = 50  # signals
-_LEAST_SPAN_M = 400
+_LEAST_SPAN_M = (600, 300)  # across, and up
 _NUDGES = 200
 
 
