@@ -196,9 +196,11 @@ def one_signal(folder, signals="B1"):
     return plain_city.write(folder, routes, options, idle, plain_city.network(signals=signals)).with_suffix(".sumocfg")
 
 
-@pytest.mark.renders
 @pytest.mark.usefixtures("short_races")
 def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(tmp_path, refused, monkeypatch):
+    # One rule of each rung will do, and no figures: the slow tests have the rest.
+    monkeypatch.setattr("pc_rllib.experiments.study.scope.local_rules", lambda: ["marl-local", "retimed", "actuated"])
+    monkeypatch.setattr("pc_rllib.report.page.writing._pictures", lambda *_: [])
     sumocfg, out = one_signal(tmp_path / "city"), tmp_path / "out"
     results = pc_rllib.study(sumocfg, out, minutes=20, resources=ONE)
     verdict = json.loads((out / "verdict.json").read_text())
@@ -232,7 +234,6 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
 
     plan = out / "install" / "plan.json"  # as a study leaves it whose verdict was another
     plan.write_text(json.dumps(json.loads(plan.read_text()) | {"controller": "fixed"}))
-    monkeypatch.setattr("pc_rllib.report.page.writing.rendered", lambda figure, kind: b"")
     pc_rllib.write_report(out)
     assert "does not hold this plan yet" in (page := (out / "report.html").read_text())
     assert 'href="install/signals' not in page

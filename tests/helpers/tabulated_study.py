@@ -17,6 +17,14 @@ from pc_rllib.report.study.install import write_install
 from pc_rllib.scenario.drawing import map_of
 
 
+def with_a_stage_for_pedestrians(folder):
+    """A city with crossings, whose signal B1 gives them all 24 s of their own."""
+    north, east = "gGgrrrgGgrrrrGrG", "rrrgGgrrrgGgGrGr"
+    steps = [(30, north), (3, "yyyrrryyyrrrrrrr"), (30, east), (3, "rrryyyrrryyyrrrr"), (24, "r" * 12 + "GGGG")]
+    net = plain_city.network("--sidewalks.guess", "--crossings.guess")
+    return plain_city.city(folder, net=net, additional=plain_city.program("B1", *steps, (6, "r" * 16)))
+
+
 def one_episode(scenario):
     """It lends its series to every row of the table."""
     return run_episode(replace(scenario, checks_movements=True), "fixed", 1)

@@ -7,14 +7,13 @@ from pathlib import Path
 import pytest
 
 import pc_rllib
-import plain_city
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import Store
 from pc_rllib.experiments.search.candidate import Candidate
 from pc_rllib.experiments.training import save_curve
 from pc_rllib.files.storage import open_folder
 from support import ROOT, write_evaluation
-from tabulated_study import one_episode, save_rows, write_study
+from tabulated_study import one_episode, save_rows, with_a_stage_for_pedestrians, write_study
 
 pytestmark = pytest.mark.slow
 
@@ -47,12 +46,7 @@ VERDICTS = {  # the own programs' outcomes, the options', what the first page mu
 
 @pytest.fixture(scope="module")
 def city(tmp_path_factory):
-    """With crossings, and at B1 a stage of 24 s that is only for pedestrians."""
-    north, east = "gGgrrrgGgrrrrGrG", "rrrgGgrrrgGgGrGr"
-    steps = [(30, north), (3, "yyyrrryyyrrrrrrr"), (30, east), (3, "rrryyyrrryyyrrrr"), (24, "r" * 12 + "GGGG")]
-    walkers = plain_city.program("B1", *steps, (6, "r" * 16))
-    net = plain_city.network("--sidewalks.guess", "--crossings.guess")
-    scenario = plain_city.city(tmp_path_factory.mktemp("city"), net=net, additional=walkers)
+    scenario = with_a_stage_for_pedestrians(tmp_path_factory.mktemp("city"))
     return scenario, one_episode(scenario)
 
 
