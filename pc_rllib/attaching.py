@@ -3,6 +3,7 @@
 import contextlib
 import math
 import uuid
+import xml.etree.ElementTree as ET
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,10 @@ from pc_rllib.policy.choice import default_policy, fitted, named_policy
 from pc_rllib.policy.driving import Crew, at_agents_step, learned_signals, teams_under
 from pc_rllib.progress import warn
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
+from pc_rllib.scenario.signals.actuation import TWIN_PREFIX
 from pc_rllib.sim.attachment import Attachment
 from pc_rllib.sim.lights.fallback import Fallbacks, patience_s
-from pc_rllib.sim.lights.installing import install
+from pc_rllib.sim.lights.installing import Programs, install
 from pc_rllib.sim.lights.lights import Lights, is_fresh
 from pc_rllib.sim.measures.trips import Trips
 
@@ -54,6 +56,23 @@ def _difference(sumo: Any, scenario: PreparedScenario) -> str | None:
     return None
 
 
+def _programs_to_install(lights: Any, scenario: PreparedScenario, programs: Programs, is_first: bool) -> Programs:
+    """New timings that SUMO has loaded from a file are left running, as they would lose their offsets."""
+    wanted = {}
+    for signal, texts in programs.items():
+        logic = scenario.logics[signal]
+        is_running = lights.getProgram(signal) == TWIN_PREFIX + logic.name
+        if logic.rings or logic.has_own_rules:
+            if not is_running:
+                raise InputError(
+                    f"attach: SUMO takes new timings for signal {signal!r} only from a file: start it with the"
+                    " programs.add.xml that `evaluate --controllers retimed` or `study` writes"
+                )
+        elif not (is_running and is_first and ET.fromstring(texts[0]).get("type", "static") == "static"):
+            wanted[signal] = texts
+    return wanted
+
+
 class Attached(StepListener):
     """What `attach` returns. `row` has the measures so far, and still has them once SUMO is closed."""
 
@@ -65,7 +84,8 @@ class Attached(StepListener):
         if earlier:
             self._fallbacks = earlier._fallbacks
             earlier.detach()
-        self._fallbacks.add(scenario, crew.signals, crew.programs)
+        self._programs = _programs_to_install(sumo.trafficlight, scenario, crew.programs, is_first=earlier is None)
+        self._fallbacks.add(scenario, crew.signals, self._programs)
         self._attachment = Attachment(sumo, scenario, crew.detection, Trips(sumo, math.inf, has_stops=True))
         self._time_s = sumo.simulation.getTime()
         self._is_attached = True
@@ -147,7 +167,7 @@ class Attached(StepListener):
             if not self._fallbacks.hand_back(is_fresh(sumo)):
                 return
             self._is_driving = True
-            install(sumo.trafficlight, self._crew.programs, self._time_s if is_fresh(sumo) else None)
+            install(sumo.trafficlight, self._programs, self._time_s if is_fresh(sumo) else None)
             attachment.lights = Lights(sumo, attachment.scenario)
         if is_new_step:
             self._crew.act(attachment)

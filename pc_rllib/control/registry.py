@@ -56,7 +56,7 @@ _TABLE = (  # in the order of the report's tables
     Card("mpc", FIXED, MPC, "#b03060",
          "Plans the flow through the gates over a rolling horizon, on each region's MFD."),
     Card("retimed", RETIMED, None, "#7f6a00",
-         "The fixed plans, with new splits, a common cycle and offsets from SUMO's own tools."),
+         "The own programs, with new cycles, splits and offsets wherever those help."),
     Card("look-ahead", LOOK_AHEAD, None, "#00a0b0",
          "Each signal plays its next stages through, and takes the one that delays the people in sight least."),
     Card("look-ahead-penalty", LOOK_AHEAD, PENALTY, "#005f69",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import DROPPED, Row, Store
+from pc_rllib.experiments.retiming import with_timings
 from pc_rllib.experiments.running import Job
 from pc_rllib.experiments.variants import Variants
 from pc_rllib.progress import Progress, counted, say
@@ -70,6 +71,10 @@ class Sweep(contextlib.ExitStack):
         row = self.rows[episode.key] = self._store.save(name, episode, outcome)
         return row
 
+    def _job(self, episode: Episode) -> Job:
+        scenario = with_timings(self, self._store.folder, self._variants.scenario(episode), episode.controller)
+        return Job(episode, scenario, self._variants.policy_of(episode), self._gui)
+
     def has(self, episode: Episode) -> bool:
         row = self.rows.get(episode.key)
         return row is not None and self._store.is_whole(row) and (row["status"] != DROPPED or episode.pace is not None)
@@ -81,7 +86,7 @@ class Sweep(contextlib.ExitStack):
             say(f"{len(episodes) - len(missing)} of {len(episodes)} episodes are already stored")
         if missing:
             self._workers = self._workers or self._start_workers(len(missing) if is_all else None)
-            jobs = [Job(e, self._variants.scenario(e), self._variants.policy_of(e), self._gui) for e in missing]
+            jobs = list(map(self._job, missing))
             with Progress(len(episodes), len(episodes) - len(missing)) as progress:
                 for number, outcome in self._workers.run(jobs, [episode.label for episode in missing]):
                     episode = missing[number]

@@ -1,11 +1,13 @@
 """Read a user's file however it was saved: compressed, with a byte-order mark, in UTF-16, with CRLF."""
 
 import bz2
+import csv
 import gzip
 import io
 import json
 import re
 import zlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from pc_rllib.errors import InputError
@@ -52,3 +54,14 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise InputError(f"{path}: line {line} is not valid {error.encoding}; save the file as UTF-8") from None
     except LookupError:
         raise InputError(f"{path}: declares the unknown encoding {encoding}; save the file as UTF-8") from None
+
+
+def csv_bytes(rows: Sequence[Mapping[str, object]]) -> bytes:
+    """With a header. Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+
+    def inert(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"[\t\r]|\s*[=+\-@]", cell) else cell
+
+    text = io.StringIO()
+    csv.writer(text).writerows([*(row.keys() for row in rows[:1]), *(map(inert, row.values()) for row in rows)])
+    return text.getvalue().encode()

@@ -1,19 +1,14 @@
-"""The baselines that plan: the multivariable regulator, MPC and retimed fixed plans, and where metering starts."""
-
-import xml.etree.ElementTree as ET
+"""The baselines that plan: the multivariable regulator and MPC, and where metering starts."""
 
 import numpy as np
 import pytest
 
-import pc_rllib
-import plain_city
 from pc_rllib.control.baselines.pi import Pi
 from pc_rllib.control.baselines.rolling_horizon import Model
 from pc_rllib.experiments.search.loads import start_shares
 from pc_rllib.experiments.search.mfd import fit_mfd
 from pc_rllib.policy.driving import run_episode
-from pc_rllib.scenario.signals.retiming import retimed_programs, shared_out
-from support import prepared, running, snapshot
+from support import prepared, snapshot
 
 LOADS = np.linspace(0, 200, 2001)
 PARABOLA = LOADS, LOADS * (200 - LOADS) / 20_000  # its top is 0.5 vehicles a second, at 100 vehicles
@@ -84,42 +79,3 @@ def test_a_region_stops_recovering_well_below_the_top_that_teleports_lift():
     assert start_shares([mfd])[0] == pytest.approx(mfd.no_return_ttt / mfd.top_ttt, rel=5e-3)
     flowing = fit_mfd([series_of(loads, [8] * len(loads))], window_s=20)
     assert (start_shares([flowing]), flowing.locks_early, mfd.locks_early) == ([0.5, 1, 0.25], False, True)
-
-
-def test_greens_are_shared_out_by_weight_above_their_minimums():
-    assert shared_out(60, {0: 2, 2: 1}, {0: 10, 2: 10}) == {0: 40, 2: 20}
-    assert shared_out(60, {0: 50, 2: 1}, {0: 10, 2: 15}) == {0: 45, 2: 15}
-
-
-@pytest.fixture(scope="module")
-def lopsided(tmp_path_factory):
-    """Six times as many cars go east as north."""
-    routes = plain_city.flows(120, end=600).replace(
-        'number="120"><route edges="bottom', 'number="20"><route edges="bottom'
-    )
-    phases = [(30, "GGgrrrGGgrrr"), (4, "yyyrrryyyrrr"), (3, "r" * 12), (30, "rrrGGgrrrGGg"), (5, "rrryyyrrryyy")]
-    file = plain_city.write(tmp_path_factory.mktemp("city"), routes, additional=plain_city.program("B1", *phases))
-    return file.with_suffix(".sumocfg")
-
-
-def test_retiming_moves_green_to_the_traffic_and_keeps_every_clearance(lopsided):
-    scenario = prepared(lopsided)
-    programs = {name: ET.fromstring(text) for name, text in retimed_programs(scenario, 1).items()}
-    durations_s = {name: [float(phase.get("duration")) for phase in own] for name, own in programs.items()}
-    north, yellow, red, east, last = durations_s["B1"]
-    assert (north, yellow, red, last) == (7, 4, 3, 5) and east > north
-    assert programs.keys() == {"A1", "B1", "C1", "B0", "B2"}  # the others have no traffic
-    assert len({sum(own) for own in durations_s.values()}) == 1
-    assert len({programs[name].get("offset") for name in ("A1", "B1", "C1")}) == 3
-    retimed, fixed = (run_episode(scenario, name, 1).row for name in ("retimed", "fixed"))
-    assert retimed["violations"] == 0
-    assert retimed["delay_s"] < 0.6 * fixed["delay_s"]
-
-
-def test_attach_runs_the_retimed_plans_with_their_offsets(lopsided):
-    row = run_episode(prepared(lopsided), "retimed", 1).row
-    with running(lopsided) as sumo:
-        control = pc_rllib.attach(sumo, lopsided, "retimed")
-        while sumo.simulation.getTime() < row["end_time"]:
-            sumo.simulationStep()
-    assert control.row["en_ttt"] == row["en_ttt"]

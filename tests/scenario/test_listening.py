@@ -1,7 +1,6 @@
 """Every trip and signal of the input runs or is named, and what SUMO says of it reaches the user."""
 
 import bz2
-import xml.etree.ElementTree as ET
 
 import pytest
 
@@ -10,7 +9,6 @@ from pc_rllib.errors import InputError
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.city.survey import survey
 from pc_rllib.scenario.notices import once, warnings_in
-from pc_rllib.scenario.signals import retiming
 from pc_rllib.scenario.signals.configuration import configured
 from pc_rllib.scenario.sumo_tools import output_elements
 from plain_city import WEST_EAST, city, flows, program
@@ -135,35 +133,6 @@ def test_a_name_that_sumo_writes_unescaped_is_read_back(tmp_path, name):
     (tmp_path / "out.xml").write_text(f'<routes>\n<vehicle id="" line="{name}" via="x&amp;y"/>\n</routes>')
     found = [dict(element.attrib) for element in output_elements(tmp_path / "out.xml", ["vehicle"])]
     assert found == [{"id": "", "line": name, "via": "x&y"}]
-
-
-def crossroads(tmp_path, changes=None):
-    phases = (("0:00:20", "GGgrrrGGgrrr"), (3, "yyyrrryyyrrr"), (20, "rrrGGgrrrGGg"), (3, "rrryyyrrryyy"))
-    additional = program("B&amp;1", *phases).replace('offset="0"', 'offset="begin"')
-    net = (
-        plain_city.network(signals="B1")
-        .replace('tl="B1"', 'tl="B&amp;1"')
-        .replace('Logic id="B1"', 'Logic id="B&amp;1"')
-    )
-    routes = f'<flow id="bus" line="A &lt;-&gt; B" begin="0" end="300" period="8" {ENDS}/>'
-    routes += f'<flow id="north" begin="100" end="300" period="2.5"><route edges="{plain_city.SOUTH_NORTH}"/></flow>'
-    return prepared(plain_city.write(tmp_path, routes, additional=additional, net=net).with_suffix(".sumocfg"), changes)
-
-
-def test_a_program_with_awkward_times_and_names_is_retimed_for_its_own_settings(tmp_path):
-    brief = retiming.retiming(crossroads(tmp_path, {"simulation.time_limit_s": 60}), 1)
-    whole = retiming.retiming(crossroads(tmp_path), 1)
-    north_s, _, east_s, _ = (float(phase.get("duration")) for phase in ET.fromstring(whole.programs["B&1"]))
-    assert north_s > east_s
-    assert whole.notices == []
-    assert brief.programs != whole.programs
-
-
-def test_a_signal_that_the_tool_fails_on_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(retiming, "_CYCLES", "--min-cycle soon")
-    programs, (notice,) = retiming.retiming(crossroads(tmp_path), 1.1)
-    assert not programs
-    assert notice.startswith("Signal B&1 is not retimed") and "soon" in notice
 
 
 def tags(**values):

@@ -61,7 +61,7 @@ class Candidate:
 
     def episode(self, seed: int, traffic: Traffic = WHOLE) -> Episode:
         title = self.name or self.controller
-        if numbers := [(key, value) for key, value in self.settings.items() if not isinstance(value, tuple)]:
+        if numbers := [(key, value) for key, value in self.settings.items() if not isinstance(value, tuple | list)]:
             title += f" ({describe(numbers)})"
         return Episode(self.controller, seed, tuple(sorted({**self.changes, **traffic.changes}.items())), title=title)
 

@@ -4,7 +4,9 @@ import math
 from itertools import chain, zip_longest
 
 from pc_rllib.control.registry import cards
+from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.search_parts import Option, Screening
+from pc_rllib.experiments.retiming import PLANS, searched_plans
 from pc_rllib.experiments.search import outcomes
 from pc_rllib.experiments.search.candidate import OWN_PROGRAMS, Candidate, Result, Runs, Traffic, distinct
 from pc_rllib.experiments.search.loads import mfds_under
@@ -12,14 +14,16 @@ from pc_rllib.experiments.search.mfd import Mfd
 from pc_rllib.experiments.search.race import Budget, Racer
 from pc_rllib.experiments.search.tuning import Tuning, tune
 from pc_rllib.experiments.study import mixtures
-from pc_rllib.experiments.study.ladder import RUNGS
+from pc_rllib.experiments.study.ladder import RETIMED, RUNGS
 from pc_rllib.experiments.study.metering import FIRST_SEED, metered_plans, unmetered
 from pc_rllib.experiments.study.scope import Scope
+from pc_rllib.experiments.sweep import Sweep
 from pc_rllib.progress import counted, say
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import OWN
 
 _TRIALS_OF_A_RULE = 4
+_RETIMING_SHARE = 0.4  # of the time for choosing, at the most
 _FINALISTS = 4
 _MOST_FURTHER_SEEDS = 6
 _LEAST_TEST_EPISODES = 8
@@ -119,6 +123,24 @@ class Chooser:
             for how, signals in (("less those that lose", losers), ("at fewer signals", idlers))
         ]
 
+    def _retime(self) -> None:
+        """The search for new timings has episodes of its own. However short the time, it tries one proposal."""
+        racer = self._racer
+        traffic = screening_traffic(self._screening)
+        until = self._budget(_RETIMING_SHARE if len(self._singles) > 1 else 1).until
+
+        def run(sweep: Sweep, episodes: list[Episode]) -> None:
+            trials = Racer(sweep, racer.store, racer.clock)
+            least = racer.clock.workers if len(sweep.rows) < 2 else 0
+            trials.run(episodes[: max(trials.affordable(episodes, until, traffic.cost), least)], cost=traffic.cost)
+
+        scenario = self._scenario.with_settings(self._scenario.settings.changed(traffic.changes))
+        plans = searched_plans(racer.runner, racer.store.folder, scenario, self._scope.free, run)
+        signals = [plan["signal"] for plan in plans] or self._singles[RETIMED].runs
+        self._singles[RETIMED] = self._scope.plan(RETIMED, dict.fromkeys(signals, RETIMED), {PLANS: plans})
+        if not plans and len(self._singles) > 1:
+            del self._singles[RETIMED]
+
     def _tune(self) -> None:
         """The best rules first, as the time may not reach to all."""
         tunings = {}
@@ -197,7 +219,9 @@ class Chooser:
     def choose(self, singles: dict[str, Candidate], mfds: list[Mfd]) -> dict[str, Option]:
         """The plan and the other options, by their roles. `mfds` are those under the own programs."""
         self._singles = dict(singles)
-        plans = list(singles.values())
+        if RETIMED in singles and PLANS not in self._scope.given:
+            self._retime()
+        plans = list(self._singles.values())
         say("Running each candidate on all the signals")
         self._screen(plans[: max(self._racer.clock.workers - 1, 1)], 0.5, least=1)  # these show what is hopeless
         # Where a region locks, metering is the likeliest gain, and the time may not reach to the final.

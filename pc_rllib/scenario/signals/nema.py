@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from pc_rllib.scenario.network import GREEN, PROTECTED, Link, ProgramPhase, Safety, Stage
+from pc_rllib.scenario.sumo_tools import is_on
 
 # Of the two rings' lights for a link, SUMO shows the first here. `Y` and `R` are the yellow and red after a `G`.
 _BY_RIGHT = "GYRgyuOsor"
@@ -74,6 +75,7 @@ def _seconds(side: tuple[Ring, Ring]) -> list[str]:
 @dataclass(frozen=True)
 class Rings:
     sides: tuple[tuple[Ring, Ring], ...]  # of the barrier
+    coordinated: tuple[int, ...] = ()  # the phases that keep to a cycle, unless it runs free
 
     @property
     def phases(self) -> list[RingPhase]:
@@ -86,7 +88,8 @@ class Rings:
         runs = [(state, len(list(run))) for state, run in itertools.groupby(seconds)]
         return tuple(ProgramPhase(state, time_s, time_s, time_s) for state, time_s in runs)
 
-    def _pairs(self) -> dict[tuple[int, int, int], Pair]:
+    @property
+    def pairs(self) -> dict[tuple[int, int, int], Pair]:
         """The phases that can run together, by their side and their places in the rings."""
         pairs = {}
         for side, (first, second) in enumerate(self.sides):
@@ -97,7 +100,7 @@ class Rings:
 
     def _links_of(self, phase: RingPhase) -> list[Link]:
         """The greens that last exactly as long as it does."""
-        pairs = self._pairs().values()
+        pairs = self.pairs.values()
         return [
             (greens, index)
             for greens in (GREEN, PROTECTED)
@@ -106,7 +109,7 @@ class Rings:
             and all((_state(pair)[index] in greens) == (phase in pair) for pair in pairs)
         ]
 
-    def _longest_s(self, phase: RingPhase) -> float:
+    def longest_s(self, phase: RingPhase) -> float:
         """A ring that comes to the barrier first waits there in green."""
         waits_s = [
             _to_the_barrier_s(other) - _to_the_barrier_s(ring)
@@ -118,7 +121,7 @@ class Rings:
 
     def stages(self, given_s: float | None) -> tuple[Stage, ...]:
         """One for each pair. A phase can last through several, so its links time it. If it has none, its pairs do."""
-        pairs = self._pairs()
+        pairs = self.pairs
         places = list(pairs)
         stages = []
         for (side, one, other), pair in pairs.items():
@@ -131,13 +134,13 @@ class Rings:
             shorter_s = min(phase.least_s for phase in pair)
             minimum_s = max(1, given_s or 0, shorter_s, *(phase.least_s for phase in unlinked))
             longer_s = max(phase.maximum_s for phase in pair)
-            maximum_s = max(minimum_s, min([longer_s, *map(self._longest_s, unlinked)]))
+            maximum_s = max(minimum_s, min([longer_s, *map(self.longest_s, unlinked)]))
             planned_s = min(phase.planned_s for phase in pair)
             stages.append(Stage(_state(pair), tuple(map(places.index, onward)), planned_s, minimum_s, maximum_s))
         return tuple(stages)
 
     def _intergreens_s(self, greens: str, yellow_s: float) -> dict[int, dict[int, float]]:
-        states = list(map(_state, self._pairs().values()))
+        states = list(map(_state, self.pairs.values()))
         indices = range(len(states[0]))
         found: dict[int, dict[int, float]] = {index: {} for index in indices}
         for ending, starting in itertools.product(indices, indices):
@@ -154,7 +157,7 @@ class Rings:
         for phase in self.phases:
             for link in self._links_of(phase):
                 minimums_s[link] = max(phase.least_s, minimums_s.get(link, 0))
-                maximums_s[link] = max(self._longest_s(phase), maximums_s.get(link, 0))
+                maximums_s[link] = max(self.longest_s(phase), maximums_s.get(link, 0))
             if phase.recall:
                 recalled |= {(PROTECTED, index) for index, light in enumerate(phase.state) if light == PROTECTED}
                 recalled |= {(GREEN, index) for index, light in enumerate(phase.state) if light in GREEN}
@@ -181,9 +184,10 @@ def read_rings(
     """`clearances_s` are each phase's yellow and red. It is None unless each ring has a phase on each of two sides."""
     recalls = dict.fromkeys(_numbers(parameters.get("minRecall", _ALL_PHASES)), "min")
     recalls |= dict.fromkeys(_numbers(parameters.get("maxRecall", "")), "max")
-    if parameters.get("coordinate-mode", "").lower() in ("true", "t", "1", "yes", "on", "x"):
-        coordinated = parameters.get("coordinatePhases", parameters.get("barrier2Phases", ""))
-        recalls = dict.fromkeys(_numbers(coordinated), "min") | recalls
+    coordinated = []
+    if is_on(parameters.get("coordinate-mode")):
+        coordinated = _numbers(parameters.get("coordinatePhases", parameters.get("barrier2Phases", "")))
+    recalls = dict.fromkeys(coordinated, "min") | recalls
     by_number: dict[int, RingPhase] = {}
     for phase, (yellow_s, red_s) in zip(phases, clearances_s, strict=True):
         number = int(phase.name) if phase.name.isdecimal() else 0
@@ -196,4 +200,4 @@ def read_rings(
         sides.append((first, second))
     if max(map(len, rings)) > 4 or not all(map(all, sides)):
         return None
-    return Rings(tuple(sides))
+    return Rings(tuple(sides), tuple(dict.fromkeys(coordinated)))

@@ -1,205 +1,295 @@
-"""New splits, a common cycle and offsets for the fixed-time programs, by tlsCycleAdaptation and tlsCoordinator.
+"""What new timings may change in a signal's program, and the program that has them.
 
-The tools would also change yellows and clearances. Only their greens and offsets are taken.
+A program is laid out as one or two rings of steps. Only its greens and its offset change.
 """
 
+import itertools
 import math
 import xml.etree.ElementTree as ET
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
 from sumolib.miscutils import parseTime
 
 from pc_rllib.errors import InputError
-from pc_rllib.files.seeds import FIRST_TUNING_SEED
-from pc_rllib.files.xml_file import xml_bytes
-from pc_rllib.scenario.city.survey import Trip, survey
-from pc_rllib.scenario.network import Signal
-from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.files.settings import Settings
+from pc_rllib.scenario.network import CHANGING, GREEN, ProgramPhase, Signal
+from pc_rllib.scenario.settings import Timing
 from pc_rllib.scenario.signals.actuation import TWIN_PREFIX
+from pc_rllib.scenario.signals.nema import RingPhase, Rings
 from pc_rllib.scenario.signals.programs import Logic
-from pc_rllib.scenario.signals.twins import within_limits
-from pc_rllib.scenario.sumo_tools import tool_output
+from pc_rllib.scenario.sumo_tools import is_on
 
-_HOUR_S = 3600
-_MOST_TRIPS = 4000  # of the busiest hour, as the tools are slow
-_HEADWAY_S = 2
-_CYCLES = "--min-cycle 40 --max-cycle 120"
-_FILES = ("-n", "net.xml", "-r", "peak.xml", "-o", "out.xml")
+Seconds = NDArray[np.float64]  # by step. Several plans at once have a row each.
 
-Greens = dict[int, float]  # by phase
-
-
-class Retiming(NamedTuple):
-    programs: dict[str, str]  # by signal, a `tlLogic`
-    notices: list[str]
+RED, STOP_FIRST, GIVE_WAY, RIGHT_OF_WAY = range(4)
+_RIGHTS = {"s": STOP_FIRST, "g": GIVE_WAY, "o": GIVE_WAY, "O": RIGHT_OF_WAY, "G": RIGHT_OF_WAY}
+_CYCLE_KEYS = ("cycleTime", "cycle-length", "total-cycle-length")
+_SLACK_S = 1e-6
+_TO_FIT_S = 2  # a coordinated NEMA signal skips a phase whose minimum no longer fits, as after a rounded-up change
 
 
-_worked_out: dict[tuple[str, str, float], Retiming] = {}  # in this process, by all that each depends on
+class Plan(Settings):
+    signal: str
+    """Its id."""
+    greens_s: tuple[float, ...]
+    """One for each of its rows in `timings.csv`. Where traffic ends a green, this is the longest."""
+    offset_s: float = Field(default=0, ge=0, le=3600)
+    """When the point of reference comes in the cycle, counted from time 0."""
 
 
-def _least_greens_s(signal: Signal, logic: Logic) -> Greens:
-    """For the phases that may change: the longest of each stage, unless it is part of a clearance."""
-    least_s = {}
-    for action in (phase for phase in signal.phases if not phase.is_pc):
-        stage = action.state
-        places = [
-            n for n, p in enumerate(logic.phases) if p.state == stage and n not in signal.safety.clearing[logic.name]
-        ]
-        if places:
-            place = max(places, key=lambda n: logic.phases[n].duration_s)
-            of_links_s = [s for (greens, n), s in signal.safety.link_minimums_s.items() if stage[n] in greens]
-            least_s[place] = max(
-                signal.minimum_s(action), min(max(of_links_s, default=0), logic.phases[place].duration_s)
-            )
-            if len(places) > 1:  # they share the minimum
-                least_s[place] = min(least_s[place], logic.phases[place].duration_s)
-    return least_s
+class Times(NamedTuple):
+    durations_s: Seconds
+    offset_s: float
 
 
-def _peak(trips: Sequence[Trip]) -> tuple[bytes, float]:
-    """A route file with a sample of the busiest hour, and how many vehicles an hour each of its trips stands for."""
-    trips = sorted(trips)
-    times_s = np.array([trip.depart_s for trip in trips])
-    first = int(np.argmax(np.searchsorted(times_s, times_s + _HOUR_S) - np.arange(len(trips))))
-    peak = [trip for trip in trips[first:] if trip.depart_s < times_s[first] + _HOUR_S]
-    sample = peak[:: math.ceil(len(peak) / _MOST_TRIPS)]
-    root = ET.Element("routes")
-    for number, trip in enumerate(sample):
-        depart = str((_HOUR_S - 1) * number / max(len(sample) - 1, 1))
-        vehicle = ET.SubElement(root, "vehicle", id=str(number), depart=depart, type="car")
-        ET.SubElement(vehicle, "route", edges=" ".join(trip.links))
-    return xml_bytes(root), len(peak) / len(sample) * _HOUR_S / max(peak[-1].depart_s - peak[0].depart_s, 60)
+class Green(NamedTuple):
+    """One that may change."""
+
+    phase: int  # its NEMA number, or its place in the program
+    steps: list[int]  # two, if it is written in both rings
+    minimum_s: float
+    least_s: float  # that a plan may give it
+    most_s: float = math.inf
 
 
-def _tool_inputs(scenario: PreparedScenario, programs: Mapping[str, ET.Element], peak: bytes) -> dict[str, bytes]:
-    """With one program for each signal: the one that runs. Other signals are plain junctions to the tools."""
-    root = ET.fromstring(scenario.files.network)
-    for link in root.iter("connection"):
-        if link.get("tl") not in programs:
-            link.attrib = {key: value for key, value in link.attrib.items() if key not in ("tl", "linkIndex")}
-    root[:] = [*(element for element in root if element.tag != "tlLogic"), *programs.values()]
-    return {"net.xml": ET.tostring(root), "peak.xml": peak}
+@dataclass(frozen=True)
+class Layout:
+    logic: Logic
+    kind: Literal["fixed", "coordinated", "free"]  # traffic ends the greens of the last two, and `free` has no cycle
+    steps: tuple[ProgramPhase, ...]  # each lasts as long as it can today
+    rings: list[list[int]]
+    greens: list[Green]
+    stages: NDArray[np.bool_]  # for each, the steps that must grow together
+    offset_s: float
+    reference: str = "start of phase 0"  # of the offset
+    reference_steps: tuple[int, ...] = (0,)  # it is the first of their starts
+    limits: tuple[tuple[list[int], float], ...] = ()  # steps, and the most that they may last together
+
+    @property
+    def today(self) -> Times:
+        return Times(np.array([step.duration_s for step in self.steps], float), self.offset_s)
+
+    def cycle_s(self, times: Times) -> float:
+        return round(float(times.durations_s[self.rings[0]].sum()), 3)
+
+    def allows(self, durations_s: Seconds) -> NDArray[np.bool_]:
+        is_allowed = np.ones(durations_s.shape[:-1], bool)
+        for green in self.greens:
+            green_s = durations_s[..., green.steps[0]]
+            is_allowed &= (green_s > green.least_s - _SLACK_S) & (green_s < green.most_s + _SLACK_S)
+        for steps, limit_s in self.limits:
+            is_allowed &= durations_s[..., steps].sum(-1) < limit_s + _SLACK_S
+        return is_allowed
+
+    def rights(self, durations_s: Seconds, offsets_s: Seconds, seconds: int) -> NDArray[np.int8]:
+        """For each plan, each second from time 0 and each link: `RED`, or how freely its traffic may go."""
+        of_steps = np.array([[_RIGHTS.get(light, RED) for light in step.state] for step in self.steps], np.int8)
+        ends_s = np.hstack([durations_s[:, ring].cumsum(1) for ring in self.rings])
+        reference_s = (ends_s - durations_s)[:, self.reference_steps].min(1)
+        in_cycle_s = (np.arange(seconds) + 0.5 + (reference_s - offsets_s)[:, None]) % ends_s[:, -1:]
+        shown = [ring[0] + (in_cycle_s[..., None] >= ends_s[:, None, ring[:-1]]).sum(-1) for ring in self.rings]
+        return np.asarray(of_steps[shown].max(0))
+
+    def plan(self, signal: str, times: Times) -> Plan:
+        greens_s = tuple(round(float(times.durations_s[green.steps[0]]), 3) for green in self.greens)
+        return Plan(signal=signal, greens_s=greens_s, offset_s=round(times.offset_s % self.cycle_s(times), 3))
+
+    def times(self, plan: Plan) -> Times:
+        """Refuses a plan that breaks a rule."""
+        of_signal = f"signal {plan.signal!r}"
+        if len(plan.greens_s) != len(self.greens):
+            phases = ", ".join(str(green.phase) for green in self.greens)
+            raise InputError(f"{of_signal} needs {len(self.greens)} greens, for its phases {phases}")
+        durations_s = self.today.durations_s
+        for green, green_s in zip(self.greens, plan.greens_s, strict=True):
+            if not green.least_s - _SLACK_S < green_s < green.most_s + _SLACK_S:
+                bound = f"at least {green.least_s:g}" if green_s < green.least_s else f"at most {green.most_s:g}"
+                raise InputError(f"{of_signal}: phase {green.phase} must last {bound} s, not {green_s:g} s")
+            durations_s[green.steps] = green_s
+        change_s = durations_s - self.today.durations_s
+        by_stage_s = np.linalg.lstsq(self.stages.T, change_s)[0]
+        if not np.allclose(by_stage_s @ self.stages, change_s, atol=_SLACK_S):
+            raise InputError(f"{of_signal}: its two rings do not reach the barrier together")
+        if not self.allows(durations_s):
+            raise InputError(f"{of_signal}: its cycle is too long for the limits on red, or for a kept stage")
+        return Times(durations_s, plan.offset_s)
+
+    def program(self, times: Times) -> str:
+        """A `tlLogic`."""
+        element = ET.fromstring(self.logic.xml)
+        element.set("programID", TWIN_PREFIX + self.logic.name)
+        if self.kind != "free":
+            element.set("offset", f"{times.offset_s:g}")
+        for parameter in element.iter("param"):
+            if parameter.get("key") in _CYCLE_KEYS and self.kind == "coordinated":
+                parameter.set("value", f"{self.cycle_s(times):g}")
+            elif parameter.get("key") == "minRecall" and self.logic.rings:
+                # Where SUMO may skip a phase, it can starve a lane, cut a minimum or show a yellow trap.
+                parameter.set("value", ",".join(str(green.phase) for green in self.greens))
+        greens = {green.phase: green for green in self.greens}
+        for place, phase in enumerate(element.iter("phase")):
+            green = greens.get(int(phase.attrib["name"]) if self.logic.rings else place)
+            times_s = {}
+            if green and self.kind != "fixed":
+                times_s = {"minDur": green.minimum_s, "maxDur": times.durations_s[green.steps[0]]}
+            if not self.logic.rings:
+                phase.set("state", self.steps[place].state)  # it differs in a stage that the scenario drops
+                times_s["duration"] = times.durations_s[place]
+                if self.kind == "coordinated":
+                    times_s |= self._moved_ends_s(phase, place, times)
+            phase.attrib |= {key: f"{seconds:g}" for key, seconds in times_s.items()}
+        return ET.tostring(element, encoding="unicode").strip()
+
+    def _moved_ends_s(self, phase: ET.Element, place: int, times: Times) -> dict[str, float]:
+        """The bounds of a coordinated phase keep their places beside its end. The new cycle starts with phase 0."""
+        step, new_s = self.steps[place], times.durations_s[place]
+        growth_s = new_s - step.duration_s
+        moved_s = {"maxDur": step.longest_s + growth_s}
+        if step.shortest_s == step.longest_s:  # traffic does not end it
+            moved_s["minDur"] = new_s
+        cycle_s = self.cycle_s(self.today)
+        end_s = self.offset_s - _offset_s(self.logic, 0) + self.today.durations_s[: place + 1].sum()
+        for key in sorted(phase.attrib.keys() & {"earliestEnd", "latestEnd"}):
+            ahead_s = (end_s - parseTime(phase.attrib[key])) % cycle_s
+            if ahead_s > step.duration_s:  # so it lies after the end
+                ahead_s -= cycle_s
+            new_end_s = times.durations_s[: place + 1].sum()
+            moved_s[key] = (new_end_s - round(ahead_s * new_s / step.duration_s)) % self.cycle_s(times)
+        return {key: seconds for key, seconds in moved_s.items() if math.isfinite(seconds)}
 
 
-def _websters(
-    names: list[str], every: list[str], options: str, inputs: dict[str, bytes], notices: list[str]
-) -> dict[str, list[float]]:
-    """Each signal's durations. The tool stops at a program that it cannot read, so the others are tried without it."""
-    arguments = [*_FILES, *options.split(), "--skip=" + ",".join(sorted(set(every) - set(names)))]
-    try:
-        output, warnings = tool_output("tlsCycleAdaptation.py", inputs, arguments, f"Signal {names[0]} is not retimed")
-    except InputError as error:
-        if len(names) == 1:
-            notices.append(str(error))
-            return {}
-        first, second = names[: len(names) // 2], names[len(names) // 2 :]
-        return _websters(first, every, options, inputs, notices) | _websters(second, every, options, inputs, notices)
-    notices += warnings
-    return {
-        logic.attrib["id"]: [float(phase.attrib["duration"]) for phase in logic] for logic in output.iter("tlLogic")
-    }
+def _offset_s(logic: Logic, begin_s: float) -> float:
+    offset = ET.fromstring(logic.xml).get("offset", "0")
+    return begin_s if offset == "begin" else float(parseTime(offset))
 
 
-def _program(logic: Logic, durations_s: Greens, states: Sequence[str], begin_s: float) -> ET.Element:
-    """With plain seconds for all its times, as the tools read no others."""
-    program = ET.fromstring(logic.xml)
-    offset = program.get("offset", "0")
-    program.set("offset", f"{begin_s if offset == 'begin' else parseTime(offset):g}")
-    for place, phase in enumerate(program.iter("phase")):
-        phase.attrib |= {
-            "duration": f"{durations_s.get(place, logic.phases[place].duration_s):g}",
-            "state": states[place],
-        }
-        for key in phase.attrib.keys() & {"minDur", "maxDur"}:
-            phase.set(key, f"{parseTime(phase.attrib[key]):g}")
-    return program
+def _lasting(phase: ProgramPhase, seconds: float) -> ProgramPhase:
+    return replace(phase, duration_s=seconds)
 
 
-def shared_out(total_s: float, weights: Greens, least_s: Greens) -> Greens:
-    """Whole seconds in proportion to the weights, with none below its least."""
-    greens_s = dict(least_s)
-    for _ in range(int(total_s - sum(least_s.values()))):
-        greens_s[max(greens_s, key=lambda place: weights[place] / (greens_s[place] + 0.5))] += 1
-    return greens_s
+def _forced_off(logic: Logic) -> tuple[tuple[ProgramPhase, ...], float] | None:
+    """A coordinated actuated program with every green as long as it can be, and when its first phase then starts."""
+    has_conditions = any(word in logic.xml for word in ("<condition", "earlyTarget", "finalTarget"))
+    if has_conditions or not is_on(logic.parameters.get("coordinated")) or "cycleTime" not in logic.parameters:
+        return None
+    cycle_s = parseTime(logic.parameters["cycleTime"])
+    ends = [phase.get("latestEnd") for phase in ET.fromstring(logic.xml).iter("phase")]
+    now_s = 0.0
+    for _ in range(3):  # cycles, in which it falls into step
+        start_s, steps = now_s, []
+        for phase, end in zip(logic.phases, ends, strict=True):
+            left_s = math.inf if end is None else (parseTime(end) - now_s) % cycle_s
+            steps.append(_lasting(phase, max(min(left_s, phase.longest_s), phase.shortest_s)))
+            now_s += steps[-1].duration_s
+    return (tuple(steps), start_s % cycle_s) if math.isclose(now_s - start_s, cycle_s) else None
 
 
-def _retimed(scenario: PreparedScenario, cycle_factor: float) -> Retiming:
-    logics = scenario.logics
-    least_s: dict[str, Greens] = {}
-    for signal in scenario.network.signals:
-        logic = logics[signal.id]
-        if logic.kind == "static" and not logic.timetable and logic.cycle == logic.phases:
-            greens_s = _least_greens_s(signal, logic)
-            if len(greens_s) > 1:
-                least_s[signal.id] = greens_s
-    trips = survey(scenario, FIRST_TUNING_SEED).trips if least_s else []
-    if not trips:
-        return Retiming({}, [])
-
-    programs, fixed_s = {}, {}
-    for name, stages in least_s.items():
-        phases = logics[name].phases
-        fixed_s[name] = sum(phase.duration_s for n, phase in enumerate(phases) if n not in stages)
-        # The tool takes any phase with a green and no yellow for a stage.
-        states = [phase.state if n in stages else "r" * len(phase.state) for n, phase in enumerate(phases)]
-        programs[name] = _program(logics[name], {}, states, scenario.start.begin_s)
-    peak, veh_h_a_trip = _peak(trips)
-    lost_s = max(round(float(np.median([fixed_s[name] / len(least_s[name]) for name in least_s]))), 3)
-    options = f"-b 0 -H {_HEADWAY_S * veh_h_a_trip} -l {lost_s} -y {lost_s} -g 1 {_CYCLES}"
-    notices: list[str] = []
-    websters_s = _websters(list(programs), list(programs), options, _tool_inputs(scenario, programs, peak), notices)
-    if not websters_s:
-        return Retiming({}, notices)
-
-    wanted_s = [sum(durations_s[n] + lost_s for n in least_s[name]) for name, durations_s in websters_s.items()]
-    common_s = round(cycle_factor * float(np.quantile(wanted_s, 0.75)))
-    programs = {}
-    for name, weights in websters_s.items():
-        signal, phases = scenario.network.signals[scenario.network.numbers[name]], logics[name].phases
-        # A longer cycle would bring a stage for pedestrians less often.
-        cycle_s = min(common_s, signal.cycle_s) if any(signal.safety.kept.values()) else common_s
-        # A stage that is written as several phases keeps the others as they are.
-        others_s = {
-            n: sum(phase.duration_s for phase in phases if phase.state == phases[n].state) - phases[n].duration_s
-            for n in least_s[name]
-        }
-        wholes_s = shared_out(
-            cycle_s - fixed_s[name] + sum(others_s.values()),
-            dict(enumerate(weights)),
-            {n: seconds + others_s[n] for n, seconds in least_s[name].items()},
-        )
-        greens_s = {n: seconds - others_s[n] for n, seconds in wholes_s.items()}
-        allowed_s = within_limits(greens_s, logics[name], signal, scenario.settings.signals)
-        greens_s = {n: max(allowed_s[n], least_s[name][n]) for n in greens_s}
-        programs[name] = _program(logics[name], greens_s, [phase.state for phase in phases], scenario.start.begin_s)
-        programs[name].set("programID", TWIN_PREFIX + logics[name].name)
-
-    inputs = _tool_inputs(scenario, programs, peak)
-    try:
-        offsets, warnings = tool_output("tlsCoordinator.py", inputs, _FILES, "The retimed signals keep their offsets")
-    except InputError as error:  # as for a route over a link that is never green
-        offsets, warnings = ET.Element("additional"), [str(error)]
-    for shifted in offsets.iter("tlLogic"):
-        program = programs[shifted.attrib["id"]]
-        cycle_s = sum(float(phase.attrib["duration"]) for phase in program.iter("phase"))
-        program.set("offset", f"{round(float(shifted.attrib['offset'])) % cycle_s:g}")
-    texts = {name: ET.tostring(program, encoding="unicode").strip() for name, program in programs.items()}
-    return Retiming(texts, notices + warnings)
+def _least_s(signal: Signal, state: str, today_s: float, timing: Timing) -> float:
+    """Of a stage. A link's own minimum, and the time to walk a crossing, bind as far as today's program meets them."""
+    needs_s = [seconds for (greens, link), seconds in signal.safety.link_minimums_s.items() if state[link] in greens]
+    for crossing in signal.crossings:
+        if any(state[link] in GREEN for link in crossing.indices):
+            needs_s.append(math.ceil(crossing.length_m / timing.walking_speed_m_s))
+    stated_s = max(stage.minimum_s for stage in signal.stages if stage.state == state)
+    return max(stated_s, min(max(needs_s, default=0), today_s))
 
 
-def retiming(scenario: PreparedScenario, cycle_factor: float) -> Retiming:
-    """For each fixed-time signal that has traffic and stages to trade."""
-    # A fixed plan is made for the usual day, and the whole of it.
-    settings = scenario.settings.changed({"simulation.window_s": None})
-    files = scenario.files.without_events
-    key = files.fingerprint, settings.model_dump_json(exclude={"control", "drive"}), cycle_factor
-    if key not in _worked_out:
-        _worked_out[key] = _retimed(replace(scenario, settings=settings, files=files), cycle_factor)
-    return _worked_out[key]
+def _phase_layout(logic: Logic, signal: Signal, timing: Timing, begin_s: float) -> Layout | None:
+    kind: Literal["fixed", "coordinated", "free"] = "fixed"
+    steps, offset_s = logic.phases, _offset_s(logic, begin_s)
+    if logic.has_own_rules:
+        if not (forced := _forced_off(logic)):
+            return None
+        kind, steps, offset_s = "coordinated", forced[0], _offset_s(logic, 0) + forced[1]
+    elif logic.kind != "static":
+        kind, steps = "free", tuple(_lasting(phase, phase.longest_s) for phase in steps)
+    greens = []
+    for run in logic.alike(logic.order):
+        place = max(run, key=lambda place: steps[place].duration_s)
+        step = steps[place]
+        is_stage = any(stage.state == step.state for stage in signal.stages)
+        if is_stage and (kind != "free" or step.shortest_s < step.longest_s):
+            stage_s = sum(steps[other].duration_s for other in run)
+            least_s = _least_s(signal, step.state, stage_s, timing) - (stage_s - step.duration_s)
+            if place in signal.safety.clearing[logic.name]:  # it keeps two other greens apart
+                least_s = max(least_s, step.shortest_s)
+            least_s = max(least_s, step.minimum_s or 1)
+            is_bound = kind != "coordinated" and timing.order == "own"
+            most_s = step.maximum_s if is_bound and step.maximum_s else math.inf
+            greens.append(Green(place, [place], least_s, least_s, max(most_s, least_s)))
+    stages = np.eye(len(steps), dtype=bool)[[green.phase for green in greens]]
+    return Layout(logic, kind, steps, [logic.order], greens, stages, offset_s)
 
 
-def retimed_programs(scenario: PreparedScenario, cycle_factor: float) -> dict[str, str]:
-    return retiming(scenario, cycle_factor).programs
+def _ring_steps(phase: RingPhase, green_s: float) -> list[ProgramPhase]:
+    yellow = phase.state.replace("G", "y").replace("g", "y")
+    parts = ((phase.state, green_s), (yellow, phase.yellow_s), (yellow.replace("y", "r"), phase.red_s))
+    return [ProgramPhase(state, seconds, seconds, seconds) for state, seconds in parts]
+
+
+def _nema_layout(logic: Logic, rings: Rings, given_s: float) -> Layout:
+    steps: list[ProgramPhase] = []
+    ring_steps = []
+    places: dict[RingPhase, list[int]] = {phase: [] for phase in sorted(rings.phases, key=lambda phase: phase.number)}
+    for number in (0, 1):
+        first = len(steps)
+        for phase in (phase for side in rings.sides for phase in side[number]):
+            places[phase].append(len(steps))
+            steps += _ring_steps(phase, rings.longest_s(phase))
+        ring_steps.append(list(range(first, len(steps))))
+    greens = []
+    for phase, own in places.items():
+        minimum_s = max(phase.minimum_s, given_s)
+        greens.append(Green(phase.number, own, minimum_s, minimum_s + (_TO_FIT_S if rings.coordinated else 0)))
+    stages = np.array([np.isin(range(len(steps)), places[one] + places[other]) for one, other in rings.pairs.values()])
+    layout = Layout(logic, "free", tuple(steps), ring_steps, greens, stages, _offset_s(logic, 0))
+    if not rings.coordinated:
+        return layout
+    starts = [own[0] for phase, own in places.items() if phase.number in rings.coordinated]
+    phases = " or ".join(f"phase {number}" for number in rings.coordinated)
+    if logic.parameters.get("controllerType", "TS2").replace(" ", "").lower() == "ts2":
+        reference = f"first start of green of {phases}"
+    else:  # Type 170, as SUMO runs it
+        reference = f"first end of red clearance of {phases}"
+        starts = [place + 3 if place + 2 not in (ring[-1] for ring in ring_steps) else 0 for place in starts]
+    return replace(layout, kind="coordinated", reference=reference, reference_steps=tuple(starts))
+
+
+def _limits(layout: Layout, signal: Signal, timing: Timing) -> tuple[tuple[list[int], float], ...]:
+    """No red grows past its limit, or past the longest that its link has today."""
+    today_s = layout.today.durations_s
+    cycle_s = layout.cycle_s(layout.today)
+    max_red_s = timing.max_red_s or math.inf
+    limits: dict[tuple[int, ...], float] = {}
+    for ring, link in itertools.product(layout.rings, range(len(layout.steps[0].state))):
+        shown = Logic("static", tuple(layout.steps[place] for place in ring)).showing(link, "r" + CHANGING)
+        reds = [tuple(ring[place] for place in red) for red in shown]
+        own_reds_s = [today_s[list(red)].sum() for red in reds]
+        allowed_s = max([signal.safety.walkers_limits_s.get(link, max_red_s), *own_reds_s])
+        for red in reds:
+            limits[red] = min(allowed_s, limits.get(red, math.inf))
+    if signal.safety.kept[layout.logic.name]:  # a longer cycle would bring that stage less often
+        limits[tuple(layout.rings[0])] = cycle_s
+    elif layout.kind == "coordinated":  # a green that ends early can leave a red of nearly a cycle
+        limits[tuple(layout.rings[0])] = max(cycle_s, max_red_s)
+    return tuple((list(steps), limit_s) for steps, limit_s in limits.items())
+
+
+def layout_of(logic: Logic, signal: Signal, timing: Timing, begin_s: float) -> Layout | None:
+    """None for a program with a timetable, branches or conditions, a green with no maximum, or no green to change."""
+    count = len(logic.phases)
+    if logic.timetable or any(logic.after(place) != ((place + 1) % count,) for place in range(count)):
+        return None
+    if logic.rings:
+        if any(phase.maximum_s == math.inf for phase in logic.rings.phases):
+            return None
+        layout: Layout | None = _nema_layout(logic, logic.rings, timing.given_minimum_s(signal.id) or 0)
+    else:
+        layout = _phase_layout(logic, signal, timing, begin_s)
+    if layout is None or not layout.greens or layout.cycle_s(layout.today) == math.inf:
+        return None
+    return replace(layout, limits=_limits(layout, signal, timing))

@@ -59,6 +59,7 @@ class Card:
 
         self.rings: list[dict[int, Place]] = []  # of the first program, whose stages the controllers keep
         self.has_choices = False  # by itself it can skip a phase, branch or switch its program
+        self.has_new_splits = False  # a NEMA or coordinated program is retimed, and its maximums are its splits
         self.stages: list[StageTimes] = []
         self.states: set[str] = set()
         self.changes: set[tuple[str, str]] = set()  # from one state to the next

@@ -18,17 +18,19 @@ def _protected(*phases: RingPhase) -> set[int]:
     return {index for phase in phases for index, light in enumerate(phase.state) if light == PROTECTED}
 
 
-def _minimum_s(phase: RingPhase) -> float:
-    return phase.maximum_s if phase.recall == "max" else phase.minimum_s
+def _minimum_s(card: Card, phase: RingPhase) -> float:
+    return phase.maximum_s if phase.recall == "max" and not card.has_new_splits else phase.minimum_s
 
 
 def _read_phase(card: Card, phase: RingPhase, beside: list[RingPhase], later: list[RingPhase], rings: Rings) -> None:
     """`beside` may run with it in the other ring, and `later` follow it before the barrier."""
-    card.add_stage(phase.state, 0, _minimum_s(phase), phase.maximum_s)
+    card.add_stage(phase.state, 0, _minimum_s(card, phase), phase.maximum_s)
     for other in beside:
         # At a barrier the ring that is ready first keeps its green, so a pair may last as long as either.
         pair = _merged(phase.state, other.state)
-        card.add_stage(pair, 0, max(_minimum_s(phase), _minimum_s(other)), max(phase.maximum_s, other.maximum_s))
+        card.add_stage(
+            pair, 0, max(_minimum_s(card, phase), _minimum_s(card, other)), max(phase.maximum_s, other.maximum_s)
+        )
         if later:  # only then does it end while the other ring keeps its green
             card.changes.add((pair, _merged(re.sub("[Gg]", "y", phase.state), other.state)))
     for index in _protected(phase) - _protected(*(other for other in rings.phases if other != phase)):

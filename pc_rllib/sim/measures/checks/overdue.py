@@ -15,7 +15,7 @@ class Maximums:
     def __init__(self, card: Card) -> None:
         self._card = card
         has_any = card.link_maximums or any(stage.maximum_s < math.inf for stage in card.stages)
-        self.bind = card.timing.order == "own" and bool(has_any)
+        self.bind = card.timing.order == "own" and bool(has_any) and not card.has_new_splits
         self._began_s: dict[StageTimes, float] = {}  # of each stage that the signal may be in
 
     def follow(self, state: str, now_s: float) -> None:

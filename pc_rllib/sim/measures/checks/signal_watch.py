@@ -20,9 +20,11 @@ from pc_rllib.sim.measures.checks.waiting import Waiter
 Unseen = Callable[[Waiter], float]  # until when dead detectors hide it
 
 
-def read_card(scenario: PreparedScenario, signal: Signal, sumo_step_s: float) -> Card:
+def read_card(scenario: PreparedScenario, signal: Signal, sumo_step_s: float, is_twin: bool = False) -> Card:
+    """`is_twin` says that the signal starts on a program of ours."""
     card = Card(signal, scenario.settings.signals, sumo_step_s)
     programs = scenario.logics[signal.id].lit_programs
+    card.has_new_splits = is_twin and any(logic.rings or logic.has_own_rules for logic in programs)
     for logic in programs:
         if logic.rings:
             read_rings(card, logic.rings)

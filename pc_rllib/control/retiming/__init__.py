@@ -1,0 +1,1 @@
+"""New timings for the own programs: a model proposes them, and simulations decide."""
