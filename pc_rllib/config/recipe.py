@@ -46,6 +46,8 @@ class Epsilon(Settings):
     """The episodes that the fall takes."""
     max_hold_steps: int = Field(default=1, ge=1, le=10_000)
     """A random action is held for n steps, up to this many, with a chance in proportion to 1/n²."""
+    temperature: float | None = Field(default=None, gt=0, le=100)
+    """If given, a random action is drawn by the softmax of the Q-values, at this share of the best one's usual lead."""
     by_steps: tuple[tuple[int, Share], ...] = Field(default=(), max_length=1000)
     """In place of that fall, RLlib's kind of schedule: `[step, epsilon]` points from step 0 on."""
 
@@ -186,8 +188,9 @@ class Recipe(Case):
     def _parts_fit(self) -> Self:
         if self.sharing == "all" and self.network.kind != "general":
             raise ValueError("sharing: only `network.kind: general` can be shared by all signals")
-        if self.observation.action_mask and self.network.kind != "general":
-            raise ValueError("observation.action_mask: needs `network.kind: general`")
+        for key in ("action_mask", "look_ahead"):
+            if getattr(self.observation, key) and self.network.kind != "general":
+                raise ValueError(f"observation.{key}: needs `network.kind: general`")
         if sum(other.share for other in self.other_scenarios) >= 1:
             raise ValueError("other_scenarios: the shares must add up to less than 1, as `scenario` has the rest")
         return self
@@ -273,6 +276,8 @@ def _idle_keys(recipe: Recipe, evaluates_on_demand: bool) -> dict[str, str]:
         add("observation", ["leg_queues", "downstream", "red_time", "stop_lines"], "network.kind")
         if not recipe.reward.switching:
             add("observation", ["yellow_window"], "network.kind")
+    if recipe.observation.look_ahead:
+        add("observation", ["action_mask"], "observation.look_ahead")
     if recipe.evaluation.cases:
         add("evaluation", ["scenario"], "evaluation.cases")
     if not (recipe.evaluation.every_episodes or recipe.evaluation.every_rounds or evaluates_on_demand):

@@ -12,7 +12,7 @@ AGENTS = Rule(
     in_words="a learned agent",
     equipment="queues on each road in and out, and a controller that can choose stages",
     kind=None,
-    reads=("own_programs",),
+    reads=("own_programs", "priority"),
 )
 GENERAL_AGENTS = replace(AGENTS, name=GENERAL, policy=GENERAL)
 

@@ -85,7 +85,7 @@ class Policy:
         observation = self.description.observation
         is_general = network.kind == "general"
         unused = {
-            "observation": {"stop_lines": not observation.stop_lines, "action_mask": not observation.action_mask},
+            "observation": {key: not getattr(observation, key) for key in ("stop_lines", "action_mask", "look_ahead")},
             "network": {"kind": not is_general, "dueling": network.dueling == is_general},
         }
         behaviour = self.description.model_dump_json(include={"network", "observation"}, exclude=unused)

@@ -28,6 +28,7 @@ _PATIENCE_S = 60
 _HIDDEN_QUEUE_S = 30  # of red, in which the queue behind a jammed leg grows by the spill cost again
 _OLD_JAM = 8  # the times that it grows so, behind a leg that has long been full
 _SATURATED_PER_LANE = 4  # vehicles that are losing time
+_USUAL_SHARE = 0.01  # how much of each step goes into the usual number of the delayed
 
 
 class Reward:
@@ -51,6 +52,7 @@ class Reward:
             lanes_ahead += [move.receiver.width / feeders[move.receiver] for move in signal.movements]
         self.lanes_ahead = np.array(lanes_ahead)
         self.jam_ages = JamAges(self.leg_room)
+        self.usually_delayed = np.zeros(len(network.signals))
         self.before: Any = None  # the snapshot of the step before
 
     def over_legs(self, by_leg: Floats) -> Floats:
@@ -210,6 +212,19 @@ def cut_flow(signals: Reward, now: Snapshot) -> Floats:
     return -cut * saturation / np.sqrt(signals.lanes)
 
 
+def people_delay(signals: Reward, now: Snapshot) -> Floats:
+    """Minus the people who are losing time to the signal, wherever they wait, against their usual number of late.
+
+    Taking off that number changes no action's advantage, but it spares the network a queue that no input shows.
+    """
+    assert now.signal_delayed is not None and now.leg_delayed_behind is not None
+    fullness = np.minimum(now.leg_occupancy / FULL_OCCUPANCY, 1)
+    delayed = now.signal_delayed + signals.over_legs(fullness**2 * now.leg_delayed_behind)
+    fewer = signals.usually_delayed - delayed
+    signals.usually_delayed -= _USUAL_SHARE * fewer
+    return fewer
+
+
 # What has to be read from SUMO for a term.
 _TOTALS = Detection(turns=False, each_second=False)
 _TURNS = Detection(each_second=False)
@@ -237,6 +252,7 @@ TERMS: dict[str, tuple[Callable[[Reward, Snapshot], Floats], Detection]] = {
         (blocking, _FRONTS),
         (lost_time, _LOSSES),
         (cut_flow, _LOSSES),
+        (people_delay, replace(_TOTALS, delayed=True)),
     )
 }
 PARTS = tuple(TERMS)

@@ -20,6 +20,8 @@ class ObservationSettings(Settings):
     """Adds the traffic in the last 40 m of each leg's outer lanes, the nearest left turn, and the stage's age."""
     action_mask: bool = False
     """Rules out a stage that serves nobody, and adds the inputs that go with that; needs `network.kind: general`."""
+    look_ahead: bool = False
+    """Starts each Q-value from the planner's cost, and sees what the planner sees; needs `network.kind: general`."""
 
 
 class NetworkSettings(Settings):

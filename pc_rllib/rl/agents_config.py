@@ -8,6 +8,7 @@ from ray.rllib.core.rl_module.multi_rl_module import MultiRLModuleSpec
 from ray.rllib.core.rl_module.rl_module import RLModuleSpec
 from ray.rllib.policy.policy import PolicySpec
 
+from pc_rllib.config.recipe import Epsilon
 from pc_rllib.control.registry import penalty_settings
 from pc_rllib.policy.driving import run_episode, teams_under
 from pc_rllib.policy.file import ANY_SIGNAL, Policy
@@ -25,16 +26,22 @@ Config = TypeVar("Config", bound=DQNConfig)
 
 
 def with_agents(
-    config: Config, env: EnvSettings, network: NetworkSettings, sharing: str, controller: str, max_hold_steps: int = 1
+    config: Config,
+    env: EnvSettings,
+    network: NetworkSettings,
+    sharing: str,
+    controller: str,
+    epsilon: Epsilon | None = None,
 ) -> Config:
     """One shared policy for each configuration, or one for all. `controller` settles what evaluation runners do."""
     signals = env.network.signals
     policy_of = {} if sharing == "all" else {signal.id: signal.configuration for signal in signals}
     spaces = {policy_of.get(signal.id, ANY_SIGNAL): env.spaces(signal) for signal in signals}
-    model = network.model_dump() | {"action_mask": env.inputs.settings.action_mask}
+    model = network.model_dump() | {"observation": env.inputs.settings.model_dump()}
     policies = {name: PolicySpec(None, *spaces[name]) for name in sorted(spaces)}
     modules = {name: RLModuleSpec(QModule, *spaces[name], model_config=model) for name in policies}
     inputs = env.inputs  # so that the connector's function does not carry the whole scenario
+    epsilon = epsilon or Epsilon()
     penalty = penalty_settings(env.scenario, controller)
 
     def evaluation_connectors(*_: Any) -> list[ConnectorV2]:
@@ -52,7 +59,10 @@ def with_agents(
             episodes_to_numpy=False,
             sample_timeout_s=None,
             env_to_module_connector=lambda *_: StackObservations(inputs),
-            module_to_env_connector=lambda *_: [QValuesByAgent(), EpsilonGreedy(max_hold_steps)],
+            module_to_env_connector=lambda *_: [
+                QValuesByAgent(),
+                EpsilonGreedy(epsilon.max_hold_steps, epsilon.temperature),
+            ],
             add_default_connectors_to_env_to_module_pipeline=False,
             add_default_connectors_to_module_to_env_pipeline=False,
         )

@@ -20,6 +20,7 @@ from pc_rllib.sim.snapshot import Floats
 
 Batch = dict[str, Any]
 Exploration = float | Callable[[int], float]  # epsilon for a whole episode, or by its step
+_LEAD_SHARE = 0.1  # how much of each draw's lead goes into the usual one
 
 
 def _agents_by_module(episode: MultiAgentEpisode) -> dict[str, list[str]]:
@@ -141,11 +142,13 @@ class EpsilonGreedy(ConnectorV2):
 
     A random action is held for n steps with a chance in proportion to 1 / n^2, up to `max_hold_steps`
     (Dabney et al., arXiv 2006.01782). That shows the agents the long reds that the penalty will cause.
+    With a `temperature`, an action is drawn the more seldom, the further it lies behind the best.
     """
 
-    def __init__(self, max_hold_steps: int = 1, **kwargs: Any) -> None:
+    def __init__(self, max_hold_steps: int = 1, temperature: float | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._max_hold_steps = max_hold_steps
+        self._temperature = temperature
         self.start_episode(0.0, 0)
 
     def start_episode(self, epsilon: Exploration, seed: int) -> None:
@@ -153,13 +156,29 @@ class EpsilonGreedy(ConnectorV2):
         self._step = 0
         self._random = np.random.default_rng([seed, 1])
         self._held: dict[str, list[int]] = defaultdict(list)  # each agent's random action, once for each step left
+        self._usual_leads: dict[str, float] = {}  # of each agent's best action over its second best
 
-    def _explore(self, held: list[int], q_values: Floats, epsilon: float) -> int:
-        if held and q_values[held[0]] <= MASKED:
+    def _draw(self, agent: str, q_values: Floats) -> int:
+        """A place among these, which are all allowed."""
+        if self._temperature is None:
+            return int(self._random.integers(len(q_values)))
+        behind = q_values.max() - q_values.astype(float)
+        lead = np.sort(behind)[1]
+        usual = self._usual_leads.get(agent, lead)
+        self._usual_leads[agent] = usual = usual + _LEAD_SHARE * (lead - usual)
+        return int(np.argmin(behind - self._temperature * usual * self._random.gumbel(size=len(behind))))
+
+    def _explore(self, agent: str, q_values: Floats, epsilon: float) -> int:
+        held = self._held[agent]
+        if not epsilon and not held:
+            return int(q_values.argmax())
+        allowed = np.flatnonzero(q_values > MASKED)
+        if held and held[0] not in allowed:
             held.clear()
+        if self._temperature and len(allowed) == 1:  # it has no lead, and a hold must not run out during a change
+            return int(allowed[0])
         if not held and self._random.random() < epsilon:
-            allowed = np.flatnonzero(q_values > MASKED)
-            action = int(allowed[self._random.integers(len(allowed))])
+            action = int(allowed[self._draw(agent, q_values[allowed])])
             steps = min(self._random.zipf(2), self._max_hold_steps) if self._max_hold_steps > 1 else 1
             held += [action] * steps
         return held.pop() if held else int(q_values.argmax())
@@ -168,7 +187,7 @@ class EpsilonGreedy(ConnectorV2):
         epsilon = self._epsilon(self._step) if callable(self._epsilon) else self._epsilon
         self._step += 1
         actions = {
-            agent: self._explore(self._held[agent], q_values, epsilon if explore else 0)
+            agent: self._explore(agent, q_values, epsilon if explore else 0)
             for agent, q_values in batch[QF_PREDS].items()
         }
         return {Columns.ACTIONS: [actions]}

@@ -47,6 +47,7 @@ from pc_rllib.rl.learning.training_plan import (
     learning_signals,
     plan_training,
 )
+from pc_rllib.rl.module import ERROR_UNITS
 from pc_rllib.rl.runner import PerimeterEnvRunner, Rollout
 from pc_rllib.workers.attempts import Failure
 from pc_rllib.workers.pool import EpisodePool, Patience, send_by_value
@@ -120,7 +121,7 @@ class DoubleDQNLearner(DQNTorchLearner):
         choosing = fwd_out[QF_NEXT_PREDS if config.double_q else QF_TARGET_NEXT_PREDS]
         target = double_dqn_target(batch, choosing, fwd_out[QF_TARGET_NEXT_PREDS], config.gamma)
         loss = functional.huber_loss if config.td_error_loss_fn == "huber" else functional.mse_loss
-        return loss(taken, target)
+        return loss(taken / fwd_out[ERROR_UNITS], target / fwd_out[ERROR_UNITS])
 
     @torch.no_grad()
     def _sync(self) -> None:
@@ -455,7 +456,7 @@ class PerimeterDQNConfig(DQNConfig):
         send_by_value(plan.pay.function)
         env = EnvSettings(plan.scenario, plan.agents, plan.inputs, plan.pay)
         controller = recipe.evaluation.controller
-        return with_agents(self, env, recipe.network, recipe.sharing, controller, recipe.epsilon.max_hold_steps)
+        return with_agents(self, env, recipe.network, recipe.sharing, controller, recipe.epsilon)
 
     def plan_in_effect(self) -> TrainingPlan:
         if self.plan is None:

@@ -182,7 +182,7 @@ def _files_and_regions(scenario: Scenario) -> tuple[SumoFiles, Regions]:
     from pc_rllib.scenario.generated.town import generate_town
 
     files, links = generate_town(scenario.town)
-    return files, [links]
+    return files, [links] if scenario.town.has_region else []
 
 
 @dataclass(frozen=True)

@@ -59,8 +59,10 @@ class Town(Settings):
     """Which town. With null, a training draws another for each episode."""
     demand_s: float = Field(default=1200, ge=60, le=86_400)
     """For how long trips start."""
-    kind: Literal["mixed", "wide", "dense", "avenues"] = "mixed"
-    """Its style of streets and programs: `mixed`, `wide`, `dense` or `avenues`."""
+    kind: Literal["mixed", "wide", "dense", "avenues", "nema", "tangled"] = "mixed"
+    """Its style of streets and programs: `mixed`, `wide`, `dense`, `avenues`, `nema` or `tangled`."""
+    has_region: bool = True
+    """Whether its centre is a region, with gates."""
 
 
 class Traffic(Settings):
@@ -142,7 +144,7 @@ class Timing(Settings):
     """With `own`, stages come in the order of each signal's program, and within its maximums. `free` is any order,
     as on a grid."""
     step_s: int = Field(default=2, ge=1, le=60)
-    """How often controllers decide. On a grid and in training it is 5 s. Agents keep the step of their training."""
+    """How often controllers decide. On a grid it is 5 s. Agents keep the step of their training."""
     min_green_s: int | None = Field(default=None, ge=1, le=120)
     """The least that any stage lasts. By default what its program states, or else 7 s or its planned green if that is
     shorter. On a grid it is 10 s."""
@@ -230,6 +232,9 @@ class Control(Settings):
     """How often feedback sets the inflow. By default the middle one of the cordon signals' cycles."""
     saturation_flow_veh_h: float = Field(default=1800, ge=100, le=4000)
     """What one lane passes at green, for turning an inflow into green time."""
+    priority: float = Field(default=1, ge=0, le=100)
+    """How much a bus's or tram's passenger counts against a person in a car, to `look-ahead` and to agents that start
+    from it. With 0 they get no priority."""
     custom: dict[str, float] = {}
     """Numbers for your own controller, by name."""
     own_programs: tuple[str, ...] = ()
@@ -338,7 +343,8 @@ class Scenario(Settings):
 
     @property
     def has_region(self) -> bool:
-        return bool(self.region or self.regions) or self.city is None
+        is_generated = self.town.has_region if self.town else self.grid is not None
+        return is_generated or bool(self.region or self.regions)
 
     @property
     def demand_s(self) -> float | None:

@@ -15,6 +15,7 @@ from pc_rllib.sim.lights.lights import Lights
 from pc_rllib.sim.measures.monitor import Monitor
 from pc_rllib.sim.measures.totals import Measures
 from pc_rllib.sim.measures.trips import Trips
+from pc_rllib.sim.sensing.delayed import DelayWatch
 from pc_rllib.sim.sensing.failures import WithFailures
 from pc_rllib.sim.sensing.sensors import Sensors
 from pc_rllib.sim.snapshot import Detection, Flags, Snapshot, part_of
@@ -53,6 +54,7 @@ class Attachment:
             from pc_rllib.sim.sensing.camera import Camera  # scipy is slow to import
 
             self._camera = Camera(self._failures or sumo, scenario.watched)
+        self._delayed = DelayWatch(sumo, scenario, trips) if detection.delayed else None
         self._lookouts = []
         if detection.outlooks:
             from pc_rllib.sim.sensing.lookout import Lookout
@@ -65,6 +67,8 @@ class Attachment:
     def _look(self) -> None:
         now = self.time_s, self.measures.region_ttts, self.lights
         self.snapshot = self.sensed = self._sensors.snapshot(*now)
+        if self._delayed:
+            self.snapshot = replace(self.snapshot, **self._delayed.read(self.time_s))
         if self._failures:
             self.sensed = self._detectors.snapshot(*now)
         if self._camera:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, is_dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+Records = Any  # an array with named fields
 Reading = TypeVar("Reading")
 
 
@@ -25,6 +26,7 @@ class Detection:
     fronts: bool = False  # needs `queues`
     time_loss: bool = False
     outlooks: bool = False  # single vehicles, at the signals that are free to choose
+    delayed: bool = False  # every vehicle's lost time, for a reward
     near_m: float = 0  # count each movement's vehicles within this distance of the stop line
 
     def __or__(self, other: "Detection") -> "Detection":
@@ -84,19 +86,37 @@ class Losses:
     movement_spill_ahead: Floats  # of its receiver
 
 
+SIGHTED = np.dtype(
+    [
+        ("arrival_s", float),  # at the stop line, at the speed limit
+        ("way", int),
+        ("riders", float),  # in carloads
+        ("speed_m_s", float),
+    ]
+)
+WAY = np.dtype(
+    [
+        ("is_called", bool),
+        ("limit_s", float),  # what is left of the limit on red
+        ("stuck_s", float),  # for how long its first vehicle has had a green that it cannot use
+        ("halted_inside", float),  # of its movement, past the stop line
+        ("room", float),  # for how many of its vehicles on the road beyond, or infinity if nobody stands there
+        ("rate", float),  # the vehicles that have come into sight each second of late
+        ("sight_s", float),  # from there to the line
+        ("unseen_s", float),  # from the start of its leg to there
+    ]
+)
+
+
 @dataclass(frozen=True)
 class Outlook:
-    """What one signal has before it when it is free to choose. A way is a place in its `ways_of`."""
+    """What one signal has before it when it is free to choose."""
 
     move: int  # what it shows, as a place in its `moves_of`
     allowed: list[bool]  # which of those may come now
     shown_s: float  # since its stage began
-    vehicles: list[tuple[float, int, float]]  # nearest first: free-flow seconds to the line, way, riders in carloads
-    calls: dict[int, float]  # by way, the seconds left of the limit on red
-    stuck_s: dict[int, float]  # by way, for how long its first vehicle has had a green that it cannot use
-    room: list[float]  # by way, for how many of its vehicles on the road beyond, or infinity
-    rates: list[float]  # by way, the vehicles that have come into sight each second of late
-    sight_s: list[float]  # by way, the free-flow seconds from there to the line
+    vehicles: Records  # `SIGHTED`, nearest first
+    ways: Records  # a `WAY` for each of its `ways_of`
 
 
 @dataclass(frozen=True)
@@ -132,6 +152,9 @@ class Snapshot:
     region_ttts: tuple[float, ...] = ()  # `ttt` for each region
     losses: Losses | None = None  # only for a reward
     signal_outlook: NDArray[np.object_] | None = None  # an `Outlook`, or None while it is not free; only for planners
+    # Only for a reward: the people who are losing time, in carloads.
+    signal_delayed: Floats | None = None  # those whose next signal it is, or who have just passed it
+    leg_delayed_behind: Floats | None = None  # those who are bound for the leg, but have another signal to pass first
 
 
 _BY_SIGNAL = ("action", "overridden", "changed", "phase_s")

@@ -1,49 +1,70 @@
 """The planner against cases worked by hand, and the controller on real SUMO."""
 
-import dataclasses
 import math
 
 import libsumo
+import numpy as np
 import pytest
 import traci
 
 import pc_rllib
 import plain_city
-from pc_rllib.control.look_ahead.planner import Planner
+from pc_rllib.control.look_ahead.planner import Planners
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.sumo_tools import binary
 from pc_rllib.sim.lights.stage_choice import moves_of
 from pc_rllib.sim.sensing.lookout import ways_of
-from pc_rllib.sim.snapshot import Outlook
-from support import prepared
+from pc_rllib.sim.snapshot import SIGHTED, WAY, Outlook
+from support import prepared, snapshot
 
 ALL = {"drive.signals": "all"}
 
 
-@pytest.fixture(scope="module")
-def costs(tmp_path_factory):
-    """Of keeping the green from the west, and of changing to the south. A change takes 5 s, and a green 7 s."""
-    scenario = prepared(plain_city.write(tmp_path_factory.mktemp("city")), ALL | {"signals.all_red_s": 2})
-    signal = scenario.network.signals[scenario.network.numbers["B1"]]
-    ways = ways_of(signal)
-    lanes = [way.lane for way in ways]
-    way_from = {"west": lanes.index("A1B1_0"), "south": lanes.index("B0B1_0")}
-    actions = [move.action for move in moves_of(signal)]
-    keep, change = (
-        next(action for action in actions if signal.phases[action].state[ways[way].link] == "G")
-        for way in way_from.values()
-    )
-    nobody = [0.0] * len(ways)
-    empty = Outlook(actions.index(keep), [True] * len(actions), 20, [], {}, {}, [], nobody, nobody)
+class Junction:
+    """One of the middle row, with a green from the west. A change takes 5 s, and a green 7 s."""
 
-    def of(*vehicles, priority=1, room=math.inf, calls=()):
-        outlook = dataclasses.replace(
-            empty,
-            vehicles=[(arrival_s, way_from[side], riders) for side, arrival_s, riders in vehicles],
-            room=[room if lane == "A1B1_0" else math.inf for lane in lanes],
-            calls={way_from[side]: 100 for side in calls},
+    def __init__(self, scenario, name, west, south):
+        self.number = scenario.network.numbers[name]
+        signal = scenario.network.signals[self.number]
+        self.ways = ways_of(signal)
+        lanes = [way.lane for way in self.ways]
+        self.way_from = {"west": lanes.index(west), "south": lanes.index(south)}
+        self.actions = [move.action for move in moves_of(signal)]
+        self.keep, self.change = (
+            next(action for action in self.actions if signal.phases[action].state[self.ways[way].link] == "G")
+            for way in self.way_from.values()
         )
-        return Planner(signal, scenario.settings.signals, priority).costs(outlook, keep)[[keep, change]].tolist()
+
+    def outlook(self, *vehicles, room=math.inf, calls=(), rate=0):
+        ways = np.zeros(len(self.ways), WAY)
+        ways["limit_s"] = ways["room"] = math.inf
+        ways["room"][self.way_from["west"]] = room
+        ways["rate"][self.way_from["west"]] = rate
+        ways["is_called"][[self.way_from[side] for side in calls]] = True
+        sighted = np.array([(due_s, self.way_from[side], riders, 0) for side, due_s, riders in vehicles], SIGHTED)
+        return Outlook(self.actions.index(self.keep), [True] * len(self.actions), 20, sighted, ways)
+
+
+@pytest.fixture(scope="module")
+def city(tmp_path_factory):
+    return prepared(plain_city.write(tmp_path_factory.mktemp("city")), ALL | {"signals.all_red_s": 2})
+
+
+def plans(planners, city, outlooks, time_s=0, actions=None):
+    by_signal = np.array([outlooks.get(number) for number in range(9)])
+    seen = snapshot(city.network, time_s=time_s, signal_outlook=by_signal, action=actions)
+    return planners.plans(seen, range(9))
+
+
+@pytest.fixture(scope="module")
+def costs(city):
+    """Of keeping the green from the west, and of changing to the south."""
+    middle = Junction(city, "B1", "A1B1_0", "B0B1_0")
+
+    def of(*vehicles, priority=1, **others):
+        planners = Planners(city.network, city.settings.changed({"control.priority": priority}))
+        found = plans(planners, city, {middle.number: middle.outlook(*vehicles, **others)})
+        return found[middle.number].costs[[middle.keep, middle.change]].tolist()
 
     return of
 
@@ -69,6 +90,20 @@ def test_it_does_not_hold_a_green_for_a_road_that_is_full(costs):
     queues = [(side, place / 2, 0) for place in range(4) for side in ("south", "west")]
     assert costs(*queues)[0] == 0
     assert costs(*queues, room=0)[1] == 0
+
+
+@pytest.mark.parametrize(("taken", "due_s"), [("keep", [2, 6]), ("change", [18, 22])])
+def test_a_signal_expects_what_its_neighbour_is_about_to_send(city, taken, due_s):
+    before, middle = Junction(city, "A1", "left1A1_0", "A0A1_0"), Junction(city, "B1", "A1B1_0", "B0B1_0")
+    planners = Planners(city.network, city.settings)
+    plans(planners, city, {before.number: before.outlook(*[("west", 0, 0)] * 3)})
+    actions = np.full(9, getattr(before, taken))
+    found = plans(planners, city, {middle.number: middle.outlook(rate=1e-9)}, time_s=2, actions=actions)
+    expected = found[middle.number].vehicles[middle.keep]
+    # Kept, they leave at 0, 1.9 and 3.8 s. Changed, the green is back at 17 s, and they leave from 18 s. They take 3 s
+    # to cross, 2 s have gone by, and they come in groups of 4 s.
+    assert expected["arrival_s"].tolist() == due_s
+    assert expected["size"].sum() == pytest.approx(3 * 0.8 * 0.8)
 
 
 @pytest.mark.parametrize("changes", [{}, {"signals.order": "free"}, {"sensing": "camera"}], ids=str)

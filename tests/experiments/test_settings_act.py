@@ -31,7 +31,7 @@ REFUSED = {"name": "x", "version": 1} | {
 # Another value than the default, for each key that is no plain number with a default.
 OTHER_VALUES = {
     "grid": {"rows": 3, "columns": 4, "lanes": 1, "green_s": 20, "measured_links": "interior"},
-    "town": {"seed": 4, "kind": "dense", "demand_s": 61},
+    "town": {"seed": 4, "kind": "dense", "demand_s": 61, "has_region": False},
     "traffic": {"seed": 2, "demand_s": 62},
     "demand": {"pattern": 2, "periods": 2, "period_s": 30},
     "drive": {"signals": "region", "others": "greedy"},

@@ -1,24 +1,22 @@
 """From what a signal has in sight to the cost of each of its phases."""
 
 import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from pc_rllib.control.look_ahead.playing import QUEUE, VEHICLE, Records, Stages, best_saving
-from pc_rllib.scenario.network import OPEN, Signal
-from pc_rllib.scenario.settings import Timing
+from pc_rllib.control.look_ahead.arrivals import NOBODY, Queueing, expect, line_up, tell, timeline
+from pc_rllib.control.look_ahead.playing import Stages, best_saving
+from pc_rllib.scenario.network import OPEN, Network, Signal
+from pc_rllib.scenario.settings import Scenario, Timing
 from pc_rllib.sim.lights.order import Order, Round
 from pc_rllib.sim.lights.phase_timing import PhaseTiming
 from pc_rllib.sim.lights.stage_choice import moves_of
 from pc_rllib.sim.sensing.lookout import Way, ways_of
-from pc_rllib.sim.snapshot import Floats, Outlook
+from pc_rllib.sim.snapshot import Floats, Outlook, Records, Snapshot
 
 _HEADWAYS_S = {"G": 1.9, "O": 1.9, "g": 3, "o": 3, "s": 4}  # by light
-_DRAIN_S = 5  # for a full road to make room for one more vehicle
-_LONGEST_STUCK_S = 30
-_EXPECTED_S = range(4, 56, 8)  # when those who are not yet in sight are taken to come into it, in groups
-_EXPECTED_SHARE = 0.8  # of the recent rate, as a green cannot be timed for them
-_IN_TURN_S = 1e-3  # nobody overtakes in a queue
 
 
 def _headway_s(way: Way, state: str) -> float:
@@ -52,68 +50,71 @@ def _stages(signal: Signal, timing: Timing, ways: list[Way], queues: list[list[i
     )
 
 
-class Planner:
-    """It keeps nothing from one call to the next, so a policy's inputs can use it as the rule does."""
+class Plans(NamedTuple):
+    """One signal's best plan from each phase. Stored policies take these as inputs, so a change here changes them."""
 
-    def __init__(self, signal: Signal, timing: Timing, priority: float) -> None:
-        self._priority = priority
+    costs: Floats  # by phase, how much more delay it causes than the best, in vehicle-seconds; infinity if not allowed
+    vehicles: dict[int, Records]  # by each phase that is allowed: who is planned for, and when they leave
+
+
+class Planner:
+    def __init__(self, signal: Signal, settings: Scenario, leg_from: Mapping[str, int]) -> None:
+        """`leg_from` has the network's number for each leg, by the link that it starts with."""
+        self._priority = float(settings.control.priority)
         self._phases = len(signal.phases)
         self._actions = [move.action for move in moves_of(signal)]
         self._is_pc = np.array([signal.phases[action].is_pc for action in self._actions])
-        self._ways = ways = ways_of(signal)
+        ways = ways_of(signal)
         lanes = list(dict.fromkeys(way.lane for way in ways))
-        self._queue_of = [lanes.index(way.lane) for way in ways]
-        self._queues = [[number for number, way in enumerate(ways) if way.lane == lane] for lane in lanes]
-        self._stages = _stages(signal, timing, ways, self._queues)
-        self._has_green = [any(by_stage) for by_stage in self._stages.headways_s.T]
+        queues = [[number for number, way in enumerate(ways) if way.lane == lane] for lane in lanes]
+        self._stages = _stages(signal, settings.signals, ways, queues)
+        self.queueing = Queueing(
+            queue=np.array([lanes.index(way.lane) for way in ways]),
+            leg=np.array([way.movement.leg if way.movement else NOBODY for way in ways]),
+            has_green=self._stages.headways_s.any(axis=0),
+        )
+        roads = [way.movement.receiver.links[-1] if way.movement else "" for way in ways]
+        self.next_legs = np.array([leg_from.get(road, NOBODY) for road in roads])  # by way
 
-    def _vehicles(self, outlook: Outlook) -> Records:
-        """By queue, and in its order: those in sight, or else whoever has called, and then those who are expected."""
-        rows = []
-        room = list(outlook.room)
-        last_s: dict[int, float] = {}  # the latest arrival in each queue
-
-        def add(arrival_s: float, way: int, size: float, weight: float) -> None:
-            queue = self._queue_of[way]
-            if self._has_green[way]:
-                limit_s = math.inf if queue in last_s else outlook.calls.get(way, math.inf)
-                last_s[queue] = max(arrival_s, last_s.get(queue, -math.inf) + _IN_TURN_S)
-                rows.append((queue, last_s[queue], way, size, weight, limit_s))
-
-        for arrival_s, way, riders in outlook.vehicles:
-            room[way] -= 1
-            add(max(arrival_s, -room[way] * _DRAIN_S), way, 1, 1 + self._priority * riders)
-        for way in outlook.calls:
-            if self._queue_of[way] not in last_s:  # a walker, or a vehicle that is out of sight
-                add(0, way, 1, 1)
-        for ways in self._queues:
-            size = _EXPECTED_SHARE * _EXPECTED_S.step * sum(outlook.rates[way] for way in ways)
-            usual = max(ways, key=outlook.rates.__getitem__)
-            if size > 0.01 and self._ways[usual].movement:
-                for ahead_s in _EXPECTED_S:
-                    add(outlook.sight_s[usual] + ahead_s, usual, size, size)
-        return np.array(sorted(rows), VEHICLE)
-
-    def costs(self, outlook: Outlook | None, action: int, closes_gates: bool = True) -> Floats:
-        """By phase, how much more delay it causes than the best, in vehicle-seconds. Infinity if it may not come now.
-
-        With no outlook the signal is not free, and only its `action` may.
-        """
-        costs = np.full(self._phases, math.inf)
-        if outlook is None:
-            costs[action] = 0
-            return costs
-        vehicles = self._vehicles(outlook)
-        queues = np.zeros(len(self._queues), QUEUE)
-        bounds = np.searchsorted(vehicles["queue"], range(len(queues) + 1))
-        queues["first"] = bounds[:-1]
-        queues["end"] = bounds[1:]
-        for way, stuck_s in outlook.stuck_s.items():  # it is taken to stay stuck for a little longer than it has been
-            queues["free_s"][self._queue_of[way]] = min(stuck_s + 2, _LONGEST_STUCK_S)
+    def plans(self, outlook: Outlook, expected: Floats, closes_gates: bool = True) -> Plans:
+        vehicles, queues = line_up(outlook.vehicles, outlook.ways, self.queueing, expected, self._priority)
         allowed = np.array(outlook.allowed)
         if not closes_gates and not self._is_pc[allowed].all():
             allowed &= ~self._is_pc
-        for first in np.flatnonzero(allowed).tolist():
+        costs = np.full(self._phases, math.inf)
+        planned = {}
+        for first in allowed.nonzero()[0].tolist():
+            action = self._actions[first]
             saving = best_saving(vehicles, queues, self._stages, outlook.move, float(outlook.shown_s), allowed, first)
-            costs[self._actions[first]] = min(costs[self._actions[first]], -saving)
-        return np.subtract(costs, costs.min())
+            if -saving < costs[action]:
+                costs[action] = -saving
+                planned[action] = vehicles.copy()
+        return Plans(costs - costs.min(), planned)
+
+
+class Planners:
+    """Each signal plans for itself, and tells the next what it is about to send."""
+
+    def __init__(self, network: Network, settings: Scenario) -> None:
+        leg_from = {leg.approach.links[-1]: number for number, leg in enumerate(network.legs)}
+        self._planners = [Planner(signal, settings, leg_from) for signal in network.signals]
+        self._leg_slices = network.leg_slices
+        self._sent, self._told_s = timeline(len(network.legs))
+        self._plans: dict[int, Plans] = {}
+        self._planned_at_s = 0.0
+
+    def plans(self, snapshot: Snapshot, signals: Iterable[int], closes_gates: bool = True) -> dict[int, Plans]:
+        """Once a step, for those of the signals that are free to choose."""
+        assert snapshot.signal_outlook is not None
+        for number, plans in self._plans.items():  # only now is it known which plan each has taken up
+            vehicles = plans.vehicles.get(snapshot.action[number])
+            if vehicles is not None:
+                tell(self._sent, self._told_s, vehicles, self._planners[number].next_legs, self._planned_at_s)
+        self._plans = {}
+        self._planned_at_s = now_s = float(snapshot.time_s)
+        for number in signals:
+            outlook, planner, legs = snapshot.signal_outlook[number], self._planners[number], self._leg_slices[number]
+            if outlook is not None:
+                expected = expect(self._sent[legs], self._told_s[legs], outlook.ways, planner.queueing.leg, now_s)
+                self._plans[number] = planner.plans(outlook, expected, closes_gates)
+        return self._plans

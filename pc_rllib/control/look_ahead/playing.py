@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from pc_rllib.sim.snapshot import Flags, Floats
+from pc_rllib.sim.snapshot import Flags, Floats, Records
 
 HORIZON_S = 80
 _START_S = 1  # from the start of a green until the first vehicle leaves
@@ -21,19 +21,28 @@ _LEFT_WAITING_S = 30  # how much longer those whom an unfinished plan has not se
 _BEAM = 3  # the plans that are carried on from each step
 _FINE_S = 12  # after this, greens grow by two steps at a time
 
-Records = Any  # an array of one of these three
 VEHICLE = np.dtype(
     [
-        ("queue", int),
         ("arrival_s", float),  # at the line, if nothing held it up
         ("way", int),
         ("size", float),  # 1, or a fraction for those that are only expected
         ("weight", float),  # of each second of its delay
         ("limit_s", float),  # when the limit on red runs out
+        ("leaves_s", float),  # in the plan that was played last
     ]
 )
 QUEUE = np.dtype([("first", int), ("end", int), ("free_s", float)])  # places among the vehicles, and when one can go
-_PLAN = np.dtype([("saving", float), ("served", float), ("began_s", float)])
+_PLAN = np.dtype(
+    [
+        ("saving", float),
+        ("served", float),
+        ("began_s", float),  # its last stage
+        ("from_step", int),  # the plan that it goes on from
+        ("from_stage", int),
+        ("start_s", float),  # of the green that it adds to that
+        ("end_s", float),
+    ]
+)
 
 
 class Stages(NamedTuple):
@@ -64,6 +73,7 @@ def _serve(vehicles: Records, queues: Records, old: Floats, new: Floats, start_s
             saving += vehicle.weight * (HORIZON_S - leaves_s + max(_STOP_S - (leaves_s - vehicle.arrival_s), 0))
             saving += _OVERDUE * max(HORIZON_S - max(leaves_s, vehicle.limit_s), 0)
             served += vehicle.weight
+            vehicle.leaves_s = leaves_s
             queue.free_s = leaves_s + new[vehicle.way] * vehicle.size
             queue.first += 1
     return saving, served
@@ -90,6 +100,19 @@ def _next_stages(vehicles: Records, queues: Records, stages: Stages, old: int, n
                 if not stages.headways_s[old, vehicle.way]:
                     allowed[old] = now_s + stages.turns_s[old, old] - began_s <= stages.maximums_s[old]
     return allowed
+
+
+@njit(cache=True)
+def _play_again(vehicles: Records, plans: Records, queues: Records, stages: Stages, last: int) -> None:
+    """The plan that ends in this stage, green by green from its end, so that `leaves_s` is its own."""
+    for vehicle in vehicles:
+        vehicle.leaves_s = math.inf
+    step, new = len(plans) - 1, last
+    while step:
+        plan = plans[step, new]
+        step, old = plan.from_step, plan.from_stage
+        _serve(vehicles, queues[step, old], stages.headways_s[old], stages.headways_s[new], plan.start_s, plan.end_s)
+        new = old
 
 
 @njit(cache=True)
@@ -132,8 +155,12 @@ def best_saving(
                 later = min(round(end_s / step_s), steps)
                 if rank > ranks[later, new]:
                     ranks[later, new] = rank
-                    plans[later, new].saving = saving
-                    plans[later, new].served = served
-                    plans[later, new].began_s = plan.began_s if new == old else start_s
+                    longer = plans[later, new]
+                    longer.saving, longer.served = saving, served
+                    longer.began_s = plan.began_s if new == old else start_s
+                    longer.from_step, longer.from_stage = step, old
+                    longer.start_s, longer.end_s = start_s, end_s
                     _copy(trial, queues[later, new])
+    if ranks[steps].max() > -math.inf:
+        _play_again(vehicles, plans, queues, stages, ranks[steps].argmax())
     return best

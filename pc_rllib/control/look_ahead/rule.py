@@ -1,37 +1,34 @@
 """The stage that delays the people in sight least."""
 
 import numpy as np
-from pydantic import Field
 
 from pc_rllib.control.card import Rule
 from pc_rllib.control.penalty import RULED_OUT
 from pc_rllib.control.scoring import ScoringController
-from pc_rllib.files.settings import Settings
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.snapshot import Detection, Floats, Snapshot
 
 
-class LookAheadSettings(Settings):
-    priority: float = Field(default=1, ge=0, le=100)
-    """How much a bus's or tram's passenger counts against a person in a car. With 0 they get no priority."""
-
-
 class LookAhead(ScoringController):
     def __init__(self, scenario: PreparedScenario) -> None:
-        from pc_rllib.control.look_ahead.planner import Planner  # numba is slow to import
+        from pc_rllib.control.look_ahead.planner import Planners  # numba is slow to import
 
         super().__init__(scenario)
-        priority = self.control.look_ahead.priority
-        self._planners = [Planner(signal, scenario.settings.signals, priority) for signal in self.cordon.signals]
+        self._planners = Planners(self.cordon, scenario.settings)
 
     def sumo_detection(self) -> Detection:
         return Detection(turns=False, each_second=False, outlooks=True)
 
     def scores(self, snapshot: Snapshot) -> list[Floats]:
-        assert snapshot.signal_outlook is not None
-        signals = zip(self._planners, snapshot.signal_outlook, snapshot.action, strict=True)
-        costs = (planner.costs(outlook, action, self.is_penalised) for planner, outlook, action in signals)
-        return [np.maximum(-by_phase, RULED_OUT) for by_phase in costs]
+        plans = self._planners.plans(snapshot, self.cordon.numbers.values(), self.is_penalised)
+        scores = []
+        for number, signal in enumerate(self.cordon.signals):
+            if number in plans:
+                scores.append(np.maximum(-plans[number].costs, RULED_OUT))
+            else:
+                scores.append(np.full(len(signal.phases), RULED_OUT))
+                scores[-1][snapshot.action[number]] = 0
+        return scores
 
 
 LOOK_AHEAD = Rule(
@@ -41,5 +38,5 @@ LOOK_AHEAD = Rule(
     detection="Each vehicle within 250 m of a stop line with its turn, and those in the first 100 m of each road that"
     " leads away, every {step_s} s.",
     kind=LookAhead,
-    settings=LookAheadSettings,
+    reads=("priority",),
 )

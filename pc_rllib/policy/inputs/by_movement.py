@@ -51,6 +51,22 @@ class Layout(NamedTuple):
     def names(self) -> tuple[str, ...]:
         return *(f"phase.{name}" for name in self.phase), *self.movement, *(f"light.{name}" for name in LIGHTS)
 
+    @property
+    def has_mask(self) -> bool:
+        """It is then a phase's last feature."""
+        return "action_mask" in self.phase
+
+    def tables(
+        self, observation: NDArray[np.float32], movements: int, phases: int
+    ) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+        """Views of one observation: a row for each phase, and a row for each movement."""
+        middle = _HEADER + phases * len(self.phase)
+        end = middle + movements * len(self.movement)
+        return observation[_HEADER:middle].reshape(phases, -1), observation[middle:end].reshape(-1, len(self.movement))
+
+    def action_mask(self, observation: NDArray[np.float32]) -> NDArray[np.int8]:
+        return self.tables(observation, 0, int(observation[1]))[0][:, -1].astype(np.int8)
+
     def size(self, movements: int, phases: int) -> int:
         return _HEADER + phases * len(self.phase) + movements * len(self.movement) + phases * movements
 
@@ -100,13 +116,30 @@ MASKED = Layout(
     ),
 )
 
+# With look-ahead. `by_plan` fills these in, group by group.
+OF_PLANS = ("to_maximum", "crowd", "served_soon", "left_waiting", "cost", "small_cost", "large_cost", "action_mask")
+OF_SHAPE = (
+    *("lanes", "left", "right", "shared_lanes", "leg_length", "leg_lanes", "receiver_length", "joined"),
+    *("receiver_lanes", "from_own_signal", "to_own_signal", "by_camera"),
+)
+OF_SIGHT = (
+    *("halted", "moving", "riders", "stuck", "halted_inside", "usual_flow", "coming", "planned_delay"),
+    *("due_in_4_s", "due_in_10_s", "tail", "first_close", "first_speed", "is_called", "red_time", "receiver_blocked"),
+)
+OF_ROADS = ("leg_occupancy", "leg_backed_up", "leg_jam_age", "next_occupancy", "next_backed_up", "next_jam_age")
+PLANNED = Layout(
+    (*UNMASKED.phase, "min_green", "in_any_order", *OF_PLANS),
+    (*OF_SHAPE, *OF_SIGHT, *OF_ROADS, "shown_permitted", "shown_protected"),
+)
+COST_UNIT = 400  # the feature `cost` is the root of the planner's cost in these vehicle-seconds
+
 _LANES_SCALE = 12  # of the phase feature `lanes`
 _RECENT = 0.3  # how much of each step goes into the recent flow
 _USUAL = 0.03  # and into the usual one
 _MOST = 4  # of any feature
 
 
-def light(movement: Movement, state: str) -> int:
+def _light(movement: Movement, state: str) -> int:
     if not movement.enters_in(state):
         return LIGHTS.index("leaves_only" if movement.onward and movement.leaves_in(state) else "red")
     if not movement.leaves_in(state):
@@ -114,7 +147,41 @@ def light(movement: Movement, state: str) -> int:
     return LIGHTS.index("protected" if movement.protected_in(state) else "permitted")
 
 
-def _fixed_features(signal: Signal) -> Iterator[dict[str, float]]:
+def lights_of(signal: Signal) -> Integers:
+    """By phase and movement, as places in `LIGHTS`."""
+    return np.array([[_light(move, phase.state) for move in signal.movements] for phase in signal.phases])
+
+
+def leg_room(network: Network, settings: Scenario) -> Floats:
+    """To a camera, a leg is full once the queue reaches out of sight."""
+    roads = [leg.approach for leg in network.legs]
+    return np.array([room_in_sight(road) if settings.sensing == "camera" else road.room for road in roads])
+
+
+def blank_observations(signal: Signal, timing: Timing, layout: Layout) -> Iterator[NDArray[np.float32]]:
+    """For each phase that the signal may be showing: its observation, but for the traffic, the age and the mask."""
+    changes = Changes(signal, timing)
+    greens = sum(not phase.is_pc for phase in signal.phases)
+    lanes = sum(leg.approach.width for leg in signal.legs)
+    header = len(signal.movements), len(signal.phases)
+    no_traffic = np.zeros(len(signal.movements) * len(layout.movement))
+    lights = lights_of(signal).ravel()
+    for shown in signal.phases:
+        phase_values = []
+        for phase in signal.phases:
+            values = {
+                "is_shown": phase is shown,
+                "is_pc": phase.is_pc,
+                "change_time": changes.usual_s(shown.state, phase.state) / 10,
+                "green_phases": greens / 4,
+                "lanes": lanes / _LANES_SCALE,
+                "min_green": signal.minimum_s(phase) / 20,
+            }
+            phase_values += [values.get(name, 0) for name in layout.phase]
+        yield np.concatenate([header, phase_values, no_traffic, lights], dtype=np.float32)
+
+
+def fixed_features(signal: Signal, settings: Scenario) -> Iterator[dict[str, float]]:
     """For each of its movements, those that traffic does not change."""
     users = Counter(lane for move in signal.movements for lane in dict(move.connections))
     receiving = {link for move in signal.movements for link in move.receiver.links}
@@ -136,57 +203,30 @@ def _fixed_features(signal: Signal) -> Iterator[dict[str, float]]:
             "receiver_lanes": move.receiver.width / 3,
             "from_own_signal": leg.links[0] in receiving,
             "to_own_signal": move.receiver.links[0] in approaching,
+            "by_camera": settings.sensing == "camera",
         }
 
 
 class MovementObserver:
     def __init__(self, network: Network, settings: Scenario, layout: Layout) -> None:
         timing = settings.signals
-        by_camera = settings.sensing == "camera"
         self._network = network
         self._layout = layout
         self._steps_of_5_s = timing.step_s / 5
-        self._mask = PhaseMask(network, timing.step_s) if "action_mask" in layout.phase else None
-        rows = [row | {"by_camera": by_camera} for signal in network.signals for row in _fixed_features(signal)]
+        self._mask = PhaseMask(network, timing.step_s) if layout.has_mask else None
+        rows = [row for signal in network.signals for row in fixed_features(signal, settings)]
         self._fixed = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[0]}
         self._legs = np.array(network.movement_legs)
         self._widths = np.array([leg.approach.width for leg in network.legs], dtype=float)
         self._receiver_room = np.array([move.receiver.room for move in network.movements])
-        # To a camera, a leg is full once the queue reaches out of sight.
-        approaches = [leg.approach for leg in network.legs]
-        self._leg_room = np.array([room_in_sight(road) if by_camera else road.room for road in approaches])
-        self._lights = []  # for each signal, by phase and movement
-        self._blanks = []  # for each signal, by the phase that it shows
-        for signal in network.signals:
-            lights = np.array([[light(move, phase.state) for move in signal.movements] for phase in signal.phases])
-            self._lights.append(lights)
-            self._blanks.append(list(self._blank_observations(signal, lights, timing)))
+        self._leg_room = leg_room(network, settings)
+        self._lights = list(map(lights_of, network.signals))
+        self._blanks = [list(blank_observations(signal, timing, layout)) for signal in network.signals]
         self._recent = np.zeros(len(network.movements))
         self._usual = np.zeros(len(network.movements))
         self._arrivals = np.zeros(len(network.legs))
         self._jam_ages = JamAges(self._leg_room)
         self._steps = 0
-
-    def _blank_observations(self, signal: Signal, lights: Integers, timing: Timing) -> Iterator[NDArray[np.float32]]:
-        """For each phase that the signal may be showing: its observation, but for the traffic, the age and the mask."""
-        changes = Changes(signal, timing)
-        greens = sum(not phase.is_pc for phase in signal.phases)
-        lanes = sum(leg.approach.width for leg in signal.legs)
-        header = len(signal.movements), len(signal.phases)
-        no_traffic = np.zeros(len(signal.movements) * len(self._layout.movement))
-        for shown in signal.phases:
-            phase_values = []
-            for phase in signal.phases:
-                values = {
-                    "is_shown": phase is shown,
-                    "is_pc": phase.is_pc,
-                    "change_time": changes.usual_s(shown.state, phase.state) / 10,
-                    "green_phases": greens / 4,
-                    "lanes": lanes / _LANES_SCALE,
-                    "min_green": signal.minimum_s(phase) / 20,
-                }
-                phase_values += [values.get(name, 0) for name in self._layout.phase]
-            yield np.concatenate([header, phase_values, no_traffic, lights.ravel()], dtype=np.float32)
 
     def _movement_values(self, snapshot: Snapshot) -> Floats:
         queues, fronts, legs = snapshot.queues, snapshot.fronts, self._legs
@@ -238,22 +278,14 @@ class MovementObserver:
         values = self._movement_values(snapshot)
         ages = np.minimum(snapshot.fronts.phase_s / 60, 1.5)
         allowed = self._mask(snapshot) if self._mask else None
-        names = self._layout.phase
         observations = []
         for number in signals:
             observation = self._blanks[number][snapshot.action[number]].copy()
-            phases_end = _HEADER + len(self._lights[number]) * len(names)
-            phases = observation[_HEADER:phases_end].reshape(-1, len(names))  # a view, with a row for each
-            phases[:, names.index("age")] = ages[number]
+            traffic = values[self._network.movement_slices[number]]
+            phases, movements = self._layout.tables(observation, len(traffic), len(self._lights[number]))
+            phases[:, self._layout.phase.index("age")] = ages[number]
             if allowed is not None:
                 phases[:, -1] = allowed[self._network.phase_slices[number]]
-            traffic = values[self._network.movement_slices[number]].ravel()
-            observation[phases_end : phases_end + len(traffic)] = traffic
+            movements[:] = traffic
             observations.append(observation)
         return observations
-
-
-def action_mask(observation: NDArray[np.float32]) -> NDArray[np.int8]:
-    """Of an observation in the `MASKED` layout."""
-    phases_end = _HEADER + int(observation[1]) * len(MASKED.phase)
-    return observation[_HEADER:phases_end].reshape(-1, len(MASKED.phase))[:, -1].astype(np.int8)

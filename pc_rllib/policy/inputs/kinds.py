@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +13,13 @@ from pc_rllib.policy.inputs import by_leg, by_movement
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.scenario.settings import GENERAL, Scenario
-from pc_rllib.sim.snapshot import Detection
+from pc_rllib.sim.snapshot import Detection, Floats, Snapshot
 
 Observation = NDArray[np.float32]
+
+
+class Observer(Protocol):
+    def observe(self, snapshot: Snapshot, yellows: Floats, signals: list[int], /) -> list[Observation]: ...
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Inputs:
     def size(self, signal: Signal) -> int:
         return len(self.layout(signal))
 
-    def observer(self, network: Network, scenario: Scenario) -> by_leg.Observer | by_movement.MovementObserver:
+    def observer(self, network: Network, scenario: Scenario) -> Observer:
         return by_leg.Observer(network, self.settings, scenario.signals.step_s)
 
     def infos(self, observation: Observation) -> dict[str, Any]:
@@ -54,10 +58,14 @@ class MovementInputs(Inputs):
 
     @property
     def detection(self) -> Detection:
+        if self.settings.look_ahead:
+            return Detection(turns=False, each_second=False, outlooks=True)
         return Detection(each_second=False, queues=True, fronts=True)
 
     @property
     def features(self) -> by_movement.Layout:
+        if self.settings.look_ahead:
+            return by_movement.PLANNED
         return by_movement.MASKED if self.settings.action_mask else by_movement.UNMASKED
 
     def layout(self, signal: Signal | None) -> tuple[str, ...]:
@@ -66,11 +74,15 @@ class MovementInputs(Inputs):
     def size(self, signal: Signal) -> int:
         return self.features.size(len(signal.movements), len(signal.phases))
 
-    def observer(self, network: Network, scenario: Scenario) -> by_movement.MovementObserver:
+    def observer(self, network: Network, scenario: Scenario) -> Observer:
+        if self.settings.look_ahead:
+            from pc_rllib.policy.inputs.by_plan import PlanObserver  # numba is slow to import
+
+            return PlanObserver(network, scenario)
         return by_movement.MovementObserver(network, scenario, self.features)
 
     def infos(self, observation: Observation) -> dict[str, Any]:
-        return {"action_mask": by_movement.action_mask(observation)} if self.settings.action_mask else {}
+        return {"action_mask": self.features.action_mask(observation)} if self.features.has_mask else {}
 
     def batch(self, observations: list[Observation]) -> Any:
         starts = np.cumsum([0, *map(len, observations[:-1])])
@@ -90,4 +102,4 @@ def asked_inputs(observation: Mapping[str, Any] | str | None, source: str) -> In
     settings = validate(ObservationSettings, observation or {}, source)
     if settings.action_mask:
         raise InputError(f"{source}: action_mask: comes with the general policy's inputs, so ask for `{GENERAL}`")
-    return Inputs(settings)
+    return MovementInputs(settings) if settings.look_ahead else Inputs(settings)

@@ -6,7 +6,7 @@ from pc_rllib.policy.inputs.by_movement import LIGHTS
 from pc_rllib.policy.inputs.kinds import MovementInputs
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 
-_LIGHT_SIZE = 24
+LIGHT_SIZE = 24
 _HEAD = (64, 32)
 
 Layers = dict[str, tuple[int, int]]
@@ -19,12 +19,12 @@ def layers_of(network: NetworkSettings, observation: ObservationSettings, inputs
         return {str(number): pair for number, pair in enumerate(itertools.pairwise([inputs, *network.hidden, outputs]))}
     features = MovementInputs(observation).features
     sizes = [len(features.movement), *network.hidden]
-    from_phase = (_LIGHT_SIZE + len(features.phase), _HEAD[0])
+    from_phase = (LIGHT_SIZE + len(features.phase), _HEAD[0])
     layers = {f"movement{number}": pair for number, pair in enumerate(itertools.pairwise(sizes))}
-    layers["lights"] = (sizes[-1], len(LIGHTS) * _LIGHT_SIZE)
+    layers["lights"] = (sizes[-1], len(LIGHTS) * LIGHT_SIZE)
     if network.dueling:
         layers |= {"worth0": from_phase, "worth1": (_HEAD[0], 1)}
     layers["context"] = from_phase
-    if observation.action_mask:
+    if features.has_mask:
         layers["shown"] = from_phase
     return layers | {"phase0": from_phase, "phase1": _HEAD, "phase2": (_HEAD[1], 1)}

@@ -10,13 +10,16 @@ from torch.nn import functional
 
 from pc_rllib.control.penalty import RULED_OUT
 from pc_rllib.policy.file import Arrays, Policy
-from pc_rllib.policy.inputs.by_movement import LIGHTS, UNMASKED, Unpacked
+from pc_rllib.policy.inputs.by_movement import COST_UNIT, PLANNED, UNMASKED, Unpacked
 from pc_rllib.policy.inputs.kinds import MovementInputs
-from pc_rllib.policy.networks.layers import layers_of
+from pc_rllib.policy.networks.layers import LIGHT_SIZE, layers_of
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 
 _LANES, _IS_SHOWN, _IS_PC = map(UNMASKED.phase.index, ("lanes", "is_shown", "is_pc"))
 _MOVEMENTS_PER_LANES_FEATURE = 6  # keeps the sums near 1
+_CROWD, _COST = map(PLANNED.phase.index, ("crowd", "cost"))
+_SECONDS_A_POINT = 50  # of delay, for 1 off a Q-value, as the general recipe's reward has it
+_CAUTION = 2  # how many more times the planner's cost counts in choosing than in the Q-value
 
 
 class QNetwork(nn.ModuleDict):
@@ -43,9 +46,23 @@ class QNetwork(nn.ModuleDict):
         return values
 
     @torch.no_grad()
-    def infer(self, observations: Any) -> Tensor:
+    def infer(self, observations: Any, dtype: torch.dtype = torch.float64) -> Tensor:
         """In double precision. CPUs round single precision differently, and one tipped tie changes a whole episode."""
-        return self.forward(observations, torch.float64)
+        return self.forward(observations, dtype)
+
+    @torch.no_grad()
+    def in_training(self, observations: Any) -> Tensor:
+        """The scores that exploring and the target choose by. With look-ahead they are those of evaluation."""
+        return self.infer(observations, torch.float32) if self._observation.look_ahead else self.forward(observations)
+
+    def units(self, observations: Any) -> Tensor | float:
+        """The size of each observation's Q-values."""
+        return 1.0
+
+
+def _prior(phases: Any) -> Any:
+    """Minus the planner's cost of each phase, on the scale of the Q-values."""
+    return phases[:, _COST] ** 2 * (-COST_UNIT / _SECONDS_A_POINT)
 
 
 class MovementQNetwork(QNetwork):
@@ -56,33 +73,58 @@ class MovementQNetwork(QNetwork):
     A signal with fewer phases than another has -inf for the rest.
     """
 
+    def __init__(self, settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> None:
+        super().__init__(settings, observation, inputs, actions)
+        self._features = MovementInputs(observation).features
+        if observation.look_ahead:  # so that an untrained agent is the planner
+            for parameter in self["phase2"].parameters():
+                nn.init.zeros_(parameter)
+
     def _unpacked(self, observations: Unpacked | Tensor) -> Unpacked:
         if not isinstance(observations, Tensor):
             return observations
         count, size = observations.shape  # as the environment gives them, stacked
-        features = MovementInputs(self._observation).features
-        return features.unpack(observations.cpu().numpy().ravel(), np.arange(count) * size)
+        return self._features.unpack(observations.cpu().numpy().ravel(), np.arange(count) * size)
 
-    def infer(self, observations: Unpacked | Tensor) -> Tensor:
-        """With the mask, a PC phase at best ties with the best other phase, which comes first and so wins.
+    def units(self, observations: Unpacked | Tensor) -> Tensor | float:
+        """With look-ahead, about the root of the vehicles in sight, so that jams do not drown out light traffic."""
+        if not self._observation.look_ahead:
+            return 1.0
+        seen = self._unpacked(observations)
+        crowds = np.maximum.reduceat(seen.phases[:, _CROWD], np.flatnonzero(seen.phase_places == 0))
+        return torch.from_numpy(np.maximum(2 * crowds, 0.5)).to(next(self.parameters()).device)
+
+    def infer(self, observations: Unpacked | Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """The scores that an agent chooses by.
+
+        With look-ahead they lean towards the planner. Two phases' Q-values often differ by less than the network's
+        error, and an agent that chooses every step would take each such error for a reason to change.
+
+        With the mask, a PC phase at best ties with the best other phase, which comes first and so wins.
 
         Where a gate is empty the network cannot tell the two apart, and would shut it on the next car to come.
         """
         seen = self._unpacked(observations)
-        q_values = super().infer(seen)
-        if not self._observation.action_mask:
+        q_values = super().infer(seen, dtype)
+        if not self._features.has_mask:
             return q_values
-        is_pc = np.zeros(q_values.shape, dtype=bool)
-        is_pc[seen.phase_owners, seen.phase_places] = seen.phases[:, _IS_PC]
-        closes = torch.from_numpy(is_pc).to(q_values.device)
+
+        def as_table(by_phase: Any) -> Tensor:
+            table = np.zeros(q_values.shape, dtype=by_phase.dtype)
+            table[seen.phase_owners, seen.phase_places] = by_phase
+            return torch.from_numpy(table).to(q_values.device)
+
+        if self._observation.look_ahead:
+            q_values = q_values + _CAUTION * as_table(_prior(seen.phases))
+        closes = as_table(seen.phases[:, _IS_PC] > 0)
         best_open = q_values.masked_fill(closes, -math.inf).amax(1, keepdim=True)
         return torch.where(closes & (best_open > RULED_OUT), torch.minimum(q_values, best_open), q_values)
 
     def forward(self, observations: Unpacked | Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         through = self._through
         device = next(self.parameters()).device
-        tables = (torch.from_numpy(table).to(device) for table in self._unpacked(observations))
-        movements, phases, owners, places, cells, starts = tables
+        seen = self._unpacked(observations)
+        movements, phases, owners, places, cells, starts = (torch.from_numpy(table).to(device) for table in seen)
         counts = torch.bincount(owners).unsqueeze(1)  # of each signal's phases
 
         def sum_by_signal(values: Tensor) -> Tensor:
@@ -92,10 +134,10 @@ class MovementQNetwork(QNetwork):
         values = movements.to(dtype)
         for number in range(len(self._settings.hidden)):
             values = self._activation(through(f"movement{number}", values))
-        by_light = through("lights", values).view(len(values) * len(LIGHTS), -1)
+        by_light = through("lights", values).view(-1, LIGHT_SIZE)
         sums = functional.embedding_bag(cells, by_light, starts, mode="sum")
         # Without the mask it goes with a reward for each lane of the signal.
-        lanes = 1 if self._observation.action_mask else phases[:, _LANES : _LANES + 1]
+        lanes = 1 if self._features.has_mask else phases[:, _LANES : _LANES + 1]
         sums = sums / (_MOVEMENTS_PER_LANES_FEATURE * lanes)
         by_phase = torch.cat([sums, phases], dim=1)
         whole = sum_by_signal(by_phase) / counts
@@ -106,9 +148,13 @@ class MovementQNetwork(QNetwork):
         q_values = through("phase2", self._activation(through("phase1", hidden)))
         if self._settings.dueling:  # the state's value is large and the phases' differences small
             worth = through("worth1", self._activation(through("worth0", whole)))
-            q_values = q_values + (worth - sum_by_signal(q_values) / counts)[owners]
+            counted = phases[:, -1:] if self._observation.look_ahead else torch.ones_like(q_values)
+            q_values = q_values + (worth - sum_by_signal(q_values * counted) / sum_by_signal(counted))[owners]
         q_values = q_values.squeeze(1)
-        if self._observation.action_mask:
+        if self._observation.look_ahead:
+            units: Any = self.units(seen)
+            q_values = q_values * units[owners] + _prior(phases)
+        if self._features.has_mask:
             q_values = q_values.masked_fill(phases[:, -1] == 0, RULED_OUT)
         return q_values.new_full((len(counts), int(counts.max())), -math.inf).index_put((owners, places), q_values)
 

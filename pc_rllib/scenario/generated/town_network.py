@@ -42,7 +42,8 @@ def _add_edge(
         ET.SubElement(edge, "split", pos=f"{-pocket_m:.0f}", lanes=lanes[1], id=f"{name}.pocket", idAfter=f"{name}.p")
 
 
-def build_network(plan: Plan, kind: str, random: np.random.Generator) -> ET.Element:
+def build_network(plan: Plan, kind: str, random: np.random.Generator, programs: str = "static") -> ET.Element:
+    """`programs` is their type, as netconvert names it."""
     edges = ET.Element("edges")
     pockets = max(random.uniform(0.1, 0.9), 0.85 if kind == "avenues" else 0)
     for street in plan.streets:
@@ -59,4 +60,8 @@ def build_network(plan: Plan, kind: str, random: np.random.Generator) -> ET.Elem
     }
     if kind == "avenues":  # as on a converted map: a left turn gives way, and then has a stage of its own
         options |= {"tls.allred.time": 0, "tls.left-green.time": 6, "tls.minor-left.max-speed": 19.44}
+    if kind == "tangled":  # large junctions take long to clear
+        options["tls.allred.time"] = random.choice([3, 5, 9])
+    if programs != "static":
+        options["tls.default-type"] = programs
     return plain_network(nodes, edges, options, "town")

@@ -12,7 +12,15 @@ Cell = tuple[int, int]
 
 _TASTES = ([4, 4, 1.6, 0.4], [2, 3, 4, 1.5])  # for one to four lanes: an old town's, and one built for cars
 # The least, and the usual range.
-_BLOCKS_M = {"mixed": (85, 130, 300), "wide": (120, 170, 350), "dense": (50, 55, 130), "avenues": (125, 170, 330)}
+_BLOCKS_M = {
+    "mixed": (85, 130, 300),
+    "wide": (120, 170, 350),
+    "dense": (50, 55, 130),
+    "avenues": (125, 170, 330),
+    "nema": (120, 170, 350),
+    "tangled": (140, 170, 280),
+}
+CROSSROADS = ("wide", "nema")  # the kinds that are a plain grid
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ def _lattice(random: np.random.Generator, kind: str) -> tuple[Plan, list[Cell]]:
     """Each row and column is a road of its own width, which most often goes on out of the town."""
     rows, columns = (int(count) for count in random.integers(3, 5, 2))
     shortest_m, low_m, high_m = _BLOCKS_M[kind]
-    block_m, is_wide = random.uniform(low_m, high_m), kind == "wide"
+    block_m, is_wide = random.uniform(low_m, high_m), kind in CROSSROADS
     ys, xs = (
         np.cumsum(np.maximum(block_m * random.uniform(0.45, 1.45, count), shortest_m)) for count in (rows, columns)
     )
@@ -84,13 +92,13 @@ def _lattice(random: np.random.Generator, kind: str) -> tuple[Plan, list[Cell]]:
     return plan, cells
 
 
-def _break_and_cut_across(plan: Plan, cells: list[Cell], random: np.random.Generator) -> None:
+def _break_and_cut_across(plan: Plan, cells: list[Cell], is_tangled: bool, random: np.random.Generator) -> None:
     """Missing streets make junctions of three legs, and diagonals those of five and six."""
     for street in list(plan.streets):
         legs = plan.legs()
         if min(legs[street.start], legs[street.end]) > 3 and street.lanes < 3 and random.random() < 0.2:
             plan.streets.remove(street)
-    share = random.choice([0, 0.15, 0.45])
+    share = 0.45 if is_tangled else random.choice([0, 0.15, 0.45])
     for row, column in cells:
         if (row + 1, column + 1) in cells and random.random() < share:
             corners = [((row, column), (row + 1, column + 1)), ((row + 1, column), (row, column + 1))]
@@ -101,23 +109,24 @@ def _break_and_cut_across(plan: Plan, cells: list[Cell], random: np.random.Gener
                 plan.streets.append(replace(street, is_one_way=random.random() < 0.3))
 
 
-def _stagger(plan: Plan, random: np.random.Generator) -> None:
+def _stagger(plan: Plan, is_tangled: bool, random: np.random.Generator) -> None:
     """Two junctions from a few car lengths to a short block apart under one signal, each with half of the streets."""
-    share = random.choice([0, 0.15, 0.4])
+    share = 0.6 if is_tangled else random.choice([0, 0.15, 0.4])
     for name, junction in list(plan.junctions.items()):
         meeting = [street for street in plan.streets if name in (street.start, street.end)]
-        if not junction.signal or len(meeting) != 4 or random.random() >= share:
+        can_part = len(meeting) == 4 or (is_tangled and len(meeting) > 4)
+        if not junction.signal or not can_part or random.random() >= share:
             continue
         away = {street: plan.along(street) * (1 if street.start == name else -1) for street in meeting}
         meeting.sort(key=lambda street: np.arctan2(*away[street]))
-        main = max(range(4), key=lambda place: (meeting[place].lanes, np.hypot(*away[meeting[place]])))
+        main = max(range(len(meeting)), key=lambda place: (meeting[place].lanes, np.hypot(*away[meeting[place]])))
         length_m = np.hypot(*away[meeting[main]])
         if length_m < 130 or meeting[main].is_one_way:
             continue
         twin = f"{name}b"
         position = junction.position + away[meeting[main]] / length_m * random.uniform(22, min(length_m - 85, 90))
         plan.junctions[twin] = replace(junction, position=position)
-        for street in (meeting[main], meeting[(main + random.choice([1, 3])) % 4]):
+        for street in (meeting[main], meeting[(main + random.choice([1, -1])) % len(meeting)]):
             moved = replace(street, start=twin) if street.start == name else replace(street, end=twin)
             plan.streets[plan.streets.index(street)] = moved
         plan.streets.append(replace(meeting[main], start=name, end=twin))
@@ -142,14 +151,14 @@ def _add_side_streets(plan: Plan, random: np.random.Generator) -> None:
 
 def draw_plan(random: np.random.Generator, kind: str) -> Plan:
     plan, cells = _lattice(random, kind)
-    if kind == "wide":  # a plain grid of crossroads
+    if kind in CROSSROADS:
         return plan
-    _break_and_cut_across(plan, cells, random)
+    _break_and_cut_across(plan, cells, kind == "tangled", random)
     legs, crossings = plan.legs(), random.choice([0, 0.2, 0.5]) * (kind != "avenues")
     for name, junction in plan.junctions.items():
         signal = name if legs[name] > 4 else junction.signal if legs[name] > 2 else None
         has_crossings = bool(signal) and random.random() < crossings
         plan.junctions[name] = replace(junction, signal=signal, has_crossings=has_crossings)
-    _stagger(plan, random)
+    _stagger(plan, kind == "tangled", random)
     _add_side_streets(plan, random)
     return plan

@@ -29,12 +29,16 @@ def lane_loads(net: Net, turn_shares: dict[tuple[str, str], float]) -> dict[str,
     return loads
 
 
-def saturations(states: list[str], durations_s: np.ndarray, loads: Loads) -> np.ndarray:
-    """Each lane's flow over its capacity, were there one trip an hour in the whole town."""
-    rates = np.array(
+def _rates(states: list[str]) -> np.ndarray:
+    """By state and link index, the share of the saturation flow that passes."""
+    return np.array(
         [[{"G": 1, "g": _GIVING_WAY, "s": _GIVING_WAY}.get(light, 0) for light in state] for state in states]
     )
-    capacities = np.maximum(_SATURATION_VEH_H * durations_s @ rates / durations_s.sum(), 1)
+
+
+def saturations(rates: np.ndarray, durations_s: np.ndarray, loads: Loads) -> np.ndarray:
+    """Each lane's flow over its capacity, were there one trip an hour in the whole town."""
+    capacities = np.maximum(_SATURATION_VEH_H * durations_s @ rates / durations_s.sum(), 1).tolist()
     return np.array([sum(share / capacities[index] for index, share in lane.items()) for lane in loads.values()])
 
 
@@ -87,8 +91,10 @@ def retime(program: ET.Element, loads: Loads, is_actuated: bool, random: np.rand
     )
     durations_s[stages] = spare_s / len(stages)
 
+    rates = _rates(states)
+
     def strain(trial_s: np.ndarray) -> float:
-        return float(np.sum(saturations(states, trial_s, loads) ** 4))
+        return float(np.sum(saturations(rates, trial_s, loads) ** 4))
 
     for _ in range(40):  # move two seconds of green at a time, while that helps
         trials = [durations_s]
@@ -106,4 +112,4 @@ def retime(program: ET.Element, loads: Loads, is_actuated: bool, random: np.rand
         if is_actuated:
             phases[stage].attrib |= dict(zip(("minDur", "maxDur"), _ACTUATED_BOUNDS_S, strict=True))
     program.attrib |= {"type": "actuated" if is_actuated else "static", "offset": str(random.integers(60))}
-    return float(saturations(states, durations_s, loads).max())
+    return float(saturations(rates, durations_s, loads).max())

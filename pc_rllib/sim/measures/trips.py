@@ -9,8 +9,8 @@ from sumolib.miscutils import parseTime
 
 from pc_rllib.sim.measures.delays import PUBLIC, Group, groups_of
 
-_USUAL_PASSENGERS = 10
-_PEOPLE_A_CAR = 1.25
+PEOPLE_A_CAR = 1.25
+USUAL_RIDERS = 10 / PEOPLE_A_CAR  # of a bus or tram, in carloads
 
 
 def taken_off_the_road(marks: Counter[str], removes_teleported: bool) -> tuple[int, int]:
@@ -106,7 +106,7 @@ class Trips:
         groups = self.groups.get(name)
         if not groups or groups[0][1] not in PUBLIC:
             return 0.0
-        return (self._vehicle.getPersonNumber(name) or _USUAL_PASSENGERS) / _PEOPLE_A_CAR
+        return self._vehicle.getPersonNumber(name) / PEOPLE_A_CAR or USUAL_RIDERS
 
     def note_those_waiting(self) -> None:
         """At the end, so that `groups` has every trip that was due."""

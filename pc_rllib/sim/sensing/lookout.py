@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from pc_rllib.scenario.network import JAM_SPACING_M, Movement, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.lights.lights import Lights
-from pc_rllib.sim.measures.trips import Trips
+from pc_rllib.sim.lights.stage_choice import Demand
+from pc_rllib.sim.measures.trips import USUAL_RIDERS, Trips
 from pc_rllib.sim.sensing.calls import Calls
 from pc_rllib.sim.sensing.camera import REACH_M, SEEN_SHARE, zones_of
-from pc_rllib.sim.snapshot import Outlook
+from pc_rllib.sim.snapshot import SIGHTED, WAY, Outlook, Records
 
 _EXACT_REACH_M = 250
 _MEMORY_S = 300  # of the arrival rates
@@ -44,7 +46,7 @@ class _Lane(NamedTuple):
 
 
 class Lookout:
-    """With cameras it sees 100 m, misses some vehicles at each look, and knows neither routes nor passengers."""
+    """With cameras it sees 100 m, misses some vehicles at each look, knows no routes, and cannot count passengers."""
 
     def __init__(self, sumo: Any, scenario: PreparedScenario, number: int, trips: Trips) -> None:
         self._sumo = sumo
@@ -57,11 +59,18 @@ class Lookout:
         self._random = np.random.default_rng([int(sumo.simulation.getOption("seed")) % 2**32, 5, number])
         self._ways = ways_of(signal)
         self._lanes = self._find_lanes()
-        self._sight_s = np.zeros(len(self._ways))
-        for lane in self._lanes.values():
-            sight_s = min(lane.line_m, self._reach_m) / lane.limit_m_s
-            self._sight_s[lane.ways] = np.maximum(self._sight_s[lane.ways], sight_s)
+        self._empty = self._empty_ways()
         self._beyond = {movement.to_link: zones_of(movement.receiver, is_ahead=True) for movement in signal.movements}
+        self._ways_to: dict[str, list[int]] = defaultdict(list)  # by the road beyond
+        self._ways_through: dict[str, list[int]] = defaultdict(list)  # by the lane inside the junction
+        self._ways_by: dict[int, list[int]] = defaultdict(list)  # by link index
+        for place, way in enumerate(self._ways):
+            self._ways_by[way.link].append(place)
+            if way.movement:
+                self._ways_to[way.movement.to_link].append(place)
+                for lane in way.movement.inside_lanes:
+                    self._ways_through[lane].append(place)
+        self._widths = np.array([len(way.movement.connections) if way.movement else 1 for way in self._ways])
         self._known: dict[str, tuple[str, int | None]] = {}  # each vehicle's lane and way at the last look
         self._arrived = np.zeros(len(self._ways))  # fading with time
         self._watched_s = _MEMORY_S / 5  # so that the first vehicle is not taken for a stream
@@ -80,6 +89,16 @@ class Lookout:
         for lane in sorted({way.lane for way in self._ways} - found.keys() - crossings):  # for cycles, or inside
             found[lane] = _Lane(lanes.getLength(lane), max(lanes.getMaxSpeed(lane), 1), self._ways_from(lane))
         return found
+
+    def _empty_ways(self) -> Records:
+        ways = np.zeros(len(self._ways), WAY)
+        ways["limit_s"] = ways["room"] = math.inf
+        for lane in self._lanes.values():
+            sight_m = min(lane.line_m, self._reach_m)
+            for field, distance_m in (("sight_s", sight_m), ("unseen_s", lane.line_m - sight_m)):
+                if math.isfinite(distance_m):
+                    ways[field][lane.ways] = np.maximum(ways[field][lane.ways], distance_m / lane.limit_m_s)
+        return ways
 
     def _ways_from(self, lane: str) -> list[int]:
         return [number for number, way in enumerate(self._ways) if way.lane == lane]
@@ -101,11 +120,12 @@ class Lookout:
     def _vehicles(self) -> list[tuple[float, int, str]]:
         """Nearest first: the free-flow seconds to the line, the way and the name."""
         position_m = self._sumo.vehicle.getLanePosition
+        vehicles_on = self._sumo.lane.getLastStepVehicleIDs
         before = self._known
         self._known = {}
         found = []
         for name, lane in self._lanes.items():
-            for vehicle in reversed(self._sumo.lane.getLastStepVehicleIDs(name)):
+            for vehicle in reversed(vehicles_on(name)):
                 distance_m = lane.line_m - position_m(vehicle)
                 if distance_m > self._reach_m:
                     break
@@ -114,7 +134,8 @@ class Lookout:
                     way = self._way_of(vehicle, name)
                 self._known[vehicle] = name, way
                 if way is not None and not self._is_missed():
-                    self._arrived[way] += last_lane is None
+                    if last_lane is None:
+                        self._arrived[way] += 1
                     found.append((distance_m / lane.limit_m_s, way, vehicle))
         return sorted(found)
 
@@ -136,8 +157,10 @@ class Lookout:
 
     def _riders(self, vehicle: str) -> float:
         """Those of a bus at a stop gain nothing from a green."""
-        riders = 0 if self._is_camera else self._trips.riders(vehicle)
-        return 0 if riders and self._sumo.vehicle.isStopped(vehicle) else riders
+        riders = self._trips.riders(vehicle)
+        if not riders or self._sumo.vehicle.isStopped(vehicle):
+            return 0
+        return USUAL_RIDERS if self._is_camera else riders
 
     def _stuck_s(self, vehicles: list[tuple[float, int, str]], lights: Lights) -> dict[int, float]:
         green_s = lights.green_s[self._links]
@@ -164,14 +187,26 @@ class Lookout:
         self._time_s = now_s
         vehicles = self._vehicles()
         demand = calls.demand(lights, self._number)
-        left_s = {index: seconds for (_, index), seconds in demand.calls.items()}
-        room = {road: self._room(road) for road in self._beyond}
-        return Outlook(
-            *choice.options(now_s, demand),
-            vehicles=[(arrival_s, way, self._riders(name)) for arrival_s, way, name in vehicles],
-            calls={number: left_s[way.link] for number, way in enumerate(self._ways) if way.link in left_s},
-            stuck_s=self._stuck_s(vehicles, lights),
-            room=[room[move.to_link] / len(move.connections) if move else math.inf for _, _, move in self._ways],
-            rates=(self._arrived / self._watched_s).tolist(),
-            sight_s=self._sight_s.tolist(),
-        )
+        speed_m_s = self._sumo.vehicle.getSpeed
+        sighted = [(arrival_s, way, self._riders(name), speed_m_s(name)) for arrival_s, way, name in vehicles]
+        ways = self._read_ways(demand)
+        for way, stuck_s in self._stuck_s(vehicles, lights).items():
+            ways["stuck_s"][way] = stuck_s
+        return Outlook(*choice.options(now_s, demand), np.array(sighted, SIGHTED), ways)
+
+    def _read_ways(self, demand: Demand) -> Records:
+        ways = self._empty.copy()
+        ways["rate"] = self._arrived / self._watched_s
+        for (_, index), left_s in demand.calls.items():
+            for place in self._ways_by[index]:
+                ways["is_called"][place] = True
+                ways["limit_s"][place] = left_s
+        for road, places in self._ways_to.items():
+            room = self._room(road)
+            if room < math.inf:
+                ways["room"][places] = room / self._widths[places]
+        halted_on = self._sumo.lane.getLastStepHaltingNumber
+        for lane, places in self._ways_through.items():
+            if halted := halted_on(lane):
+                ways["halted_inside"][places] += halted
+        return ways

@@ -9,6 +9,7 @@ from pc_rllib.sim.sensing.lanes import Groups, Lanes
 
 _RECALL_AFTER_S = 120
 _FASTEST_M_S = 25
+_SIGHTINGS_PAST_A_SHORT_LINK = 5
 
 
 class Silence:
@@ -19,11 +20,13 @@ class Silence:
         # Where the last link is shorter than a car, the first car stands on the one before it.
         at_the_line = [[lane.id for lane in road.lanes if lane.to_stop_line_m < JAM_SPACING_M] for road in roads]
         self._stop_lines = Groups([lanes.places(ids) for ids in at_the_line])
-        # The lanes past each stop line. Not where a vehicle could get there unseen between two steps.
-        self._inside: list[list[str]] = [[] for _ in roads]
+        self._inside: list[list[str]] = [[] for _ in roads]  # the lanes past each stop line
         for leg, movement in zip(network.movement_legs, network.movements, strict=True):
-            if roads[leg].lanes[0].length_m > _FASTEST_M_S * step_s:
-                self._inside[leg] += movement.inside_lanes
+            self._inside[leg] += movement.inside_lanes
+        # Over a short last link, a single vehicle could get there unseen between two steps.
+        is_short = np.array([road.lanes[0].length_m <= _FASTEST_M_S * step_s for road in roads])
+        self._sightings_needed = np.where(is_short, _SIGHTINGS_PAST_A_SHORT_LINK, 1)
+        self._sightings = np.zeros(len(roads))  # the steps of its silence with a vehicle past its line
         self._heard_s = np.zeros(len(roads))
         self.is_silent = np.zeros(len(roads), dtype=bool)  # at this step
         self.is_recalled = np.zeros_like(self.is_silent)  # for long
@@ -33,6 +36,7 @@ class Silence:
         self.is_silent = self._stop_lines.total(self._lanes.occupancy) == 0
         self._heard_s[~self.is_silent] = time_s
         self.is_recalled = time_s - self._heard_s >= _RECALL_AFTER_S
-        self.has_failed &= self.is_recalled
+        self._sightings *= self.is_recalled
         for leg in np.flatnonzero(self.is_recalled & ~self.has_failed).tolist():
-            self.has_failed[leg] = any(map(self._sumo.lane.getLastStepVehicleNumber, self._inside[leg]))
+            self._sightings[leg] += any(map(self._sumo.lane.getLastStepVehicleNumber, self._inside[leg]))
+        self.has_failed = self._sightings >= self._sightings_needed
