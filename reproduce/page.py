@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from reproduce import as_published, cities, claims, grid, metering, settings
+from reproduce import as_published, cities, claims, grid, metering, retiming, settings
 from reproduce.cells import Cells
 from reproduce.kept import DOCS
 
@@ -27,6 +27,7 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "cities-headline": cities.headline,
     "general": cities.general,
     "camera": cities.camera,
+    "retiming": retiming.table,
     "metering": metering.against_the_rest,
     "general-on-the-grid": cities.on_the_grid,
 }

@@ -43,11 +43,16 @@ def searched_plans(
     scenario: PreparedScenario,
     signals: frozenset[str],
     run_episodes: Callable[["Sweep", list[Episode]], object],
+    is_anew: bool = False,
 ) -> list[dict[str, Any]]:
-    """The value for `PLANS`. `run_episodes` may leave out the last ones, for lack of time."""
+    """The value for `PLANS`. `run_episodes` may leave out the last ones, for lack of time.
+
+    With `is_anew` a stored result does not count, as there may be more time now. Stored trials still do.
+    """
     day = usual_day(scenario)
     folder = out / "retiming" / search_key(day, signals)
-    if found := folder.read_json(_FOUND, _FORMAT_VERSION):
+    found = folder.read_json(_FOUND, _FORMAT_VERSION)
+    if found and not is_anew:
         return list(found["plans"])
     store = Store(folder / "trials")
     trial_sweep = sweep.into(store, Variants(day, None, False))

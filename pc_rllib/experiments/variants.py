@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from pc_rllib.config.scenario_file import with_whole_paths
+from pc_rllib.control.baselines.retimed import checked_plans
 from pc_rllib.control.registry import cards, controller_class
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import MAX_EPISODES, POLICY_RUN, Episode, describe
@@ -132,6 +133,7 @@ class Variants:
                 self._networks[key] = prepare(with_whole_paths(settings, Path(), changes))
                 self._networks[key].check_has_traffic()
             self._variants[episode.variant] = self._networks[key].with_settings(settings)
+            checked_plans(self._variants[episode.variant], settings.control.retimed.plans or ())
         return self._variants[episode.variant]
 
     def learned_signals(self, episode: Episode) -> frozenset[str]:

@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import json
+import re
 import statistics
 import xml.etree.ElementTree as ET
 
@@ -141,6 +142,14 @@ def test_plans_that_break_a_rule_are_refused(tmp_path, text, greens_s, signal, e
         new_timings(planned(crossroads(tmp_path, text), greens_s, signal=signal), ["B1"])
 
 
+def test_evaluate_refuses_a_bad_plan_before_it_writes_anything(tmp_path, refused):
+    crossroads(tmp_path, FIXED)
+    plans = "control.retimed.plans=[{signal: B1, greens_s: [6, 30]}]"
+    arguments = ("--controllers", "retimed", "--set", plans, "--out", tmp_path / "out")
+    assert "phase 0 must last at least 7 s" in refused("evaluate", tmp_path / "a.sumocfg", *arguments)
+    assert not (tmp_path / "out").exists()
+
+
 def test_the_model_gives_one_queue_its_delay_by_hand(tmp_path):
     routes = f'<flow id="east" begin="0" end="901" period="10"><route edges="{plain_city.WEST_EAST}"/></flow>'
     scenario = crossroads(tmp_path, FIXED, routes=routes)
@@ -228,8 +237,8 @@ def test_the_time_space_diagram_shows_the_band_that_the_offsets_open(street):
     assert [label.get_text().split()[0] for label in today.get_yticklabels()] == ["A1", "B1", "C1"]
     rows = timing_rows(with_found_plans(scenario, found), ["A1", "B1", "C1"])
     shortest_s = min(float(row["green_new_s"]) for row in rows if "EB through" in row["movements"])
-    band_s = int(new.get_legend().get_texts()[0].get_text().split()[-2])
-    assert 0.7 * shortest_s <= band_s <= shortest_s
+    band_percent = int(re.search(r"(\d+)%", new.get_legend().get_texts()[0].get_text())[1])
+    assert 0.7 * shortest_s <= band_percent / 100 * float(rows[0]["cycle_new_s"]) <= shortest_s + 1
     assert time_space(planned(scenario, [12, 27]), ["B1"]) is None  # no neighbour has that cycle
 
 

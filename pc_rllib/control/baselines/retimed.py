@@ -34,8 +34,9 @@ def search_key(day: PreparedScenario, signals: frozenset[str]) -> str:
     return digest(repr(parts).encode())[:12]
 
 
-def _checked(scenario: PreparedScenario, plans: Plans) -> dict[str, tuple[Layout, Times]]:
-    layouts = layouts_of(scenario)
+def checked_plans(scenario: PreparedScenario, plans: Plans) -> dict[str, tuple[Layout, Times]]:
+    """By signal. It refuses a plan that breaks a rule."""
+    layouts = layouts_of(scenario) if plans else {}
     timings = {}
     try:
         for plan in plans:
@@ -51,7 +52,7 @@ def _checked(scenario: PreparedScenario, plans: Plans) -> dict[str, tuple[Layout
 
 
 def _simulated(day: PreparedScenario, trial: Trial) -> Outcome:
-    programs = {signal: [layout.program(times)] for signal, (layout, times) in _checked(day, trial.plans).items()}
+    programs = {signal: [layout.program(times)] for signal, (layout, times) in checked_plans(day, trial.plans).items()}
     scenario = replace(day, pace=trial.pace)
     detection = Fixed(day).sumo_detection()
     with Simulation(scenario, trial.seed, detection=detection, beside=is_libsumo_taken(), programs=programs) as episode:
@@ -76,7 +77,7 @@ def new_timings(scenario: PreparedScenario, signals: Iterable[str]) -> dict[str,
             say("Searching for new timings, which takes about a dozen simulations")
             _found[key] = find_plans(day, signals, run)
         plans = _found[key]
-    return {signal: timing for signal, timing in _checked(scenario, plans).items() if signal in signals}
+    return {signal: timing for signal, timing in checked_plans(scenario, plans).items() if signal in signals}
 
 
 class Retimed(Fixed):
@@ -96,7 +97,7 @@ class Retimed(Fixed):
 class _RetimedRule(Rule):
     def changes(self, scenario: PreparedScenario) -> set[str]:
         plans = scenario.settings.control.retimed.plans
-        return set(layouts_of(scenario) if plans is None else _checked(scenario, plans))
+        return set(layouts_of(scenario) if plans is None else checked_plans(scenario, plans))
 
 
 RETIMED = _RetimedRule(

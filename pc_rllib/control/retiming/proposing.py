@@ -1,6 +1,6 @@
 """The timings that the model likes best, by climbing from today's: splits for each cycle, and then offsets."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -104,16 +104,22 @@ class Proposer:
         model = self._model
         waiting = [signal for signal in self._on_a_cycle if self._in_step(signal, cycle_s)]
         model.start_from({signal: times for signal, times in model.today.items() if signal not in waiting})
+        ties_veh_s = defaultdict[str, float](float)
 
-        def ties(signal: str) -> float:
-            pairs = [pair for other in model.timings for pair in ((signal, other), (other, signal))]
-            feeds = [model.flows[after].feeds.get(before) for before, after in pairs]
-            return sum(feed.veh_s.sum() for feed in feeds if feed) + 0.01 * float(model.flows[signal].veh_s.sum())
+        def tie_to(placed: str) -> None:
+            for signal in waiting:
+                for feed in filter(
+                    None, (model.flows[placed].feeds.get(signal), model.flows[signal].feeds.get(placed))
+                ):
+                    ties_veh_s[signal] += feed.veh_s.sum()
 
-        while waiting:
-            signal = max(waiting, key=ties)
+        for signal in model.timings:
+            tie_to(signal)
+        while waiting:  # the busiest goes first, where none has a tie
+            signal = max(waiting, key=lambda signal: ties_veh_s[signal] + 0.01 * model.flows[signal].veh_s.sum())
             waiting.remove(signal)
             model.set(signal, self._best_offset(signal, self._in_step(signal, cycle_s)[-1])[1])
+            tie_to(signal)
         return self.improved(Proposal(dict(model.timings), cycle_s))
 
     def improved(self, proposal: Proposal) -> Proposal:

@@ -103,8 +103,9 @@ class _Race:
         self.proposals = entries | self.proposals
         new = [plans for plans in entries if plans not in self.outcomes]
         self.outcomes.update(zip(new, self._run([Trial(plans, _SEEDS[0], self._pace) for plans in new]), strict=False))
-        if () in self.outcomes and score([own_row := self.outcomes[()].row]).is_faultless:
-            self._pace = Pace(most_en_ttt=_HOPELESS * own_row["en_ttt"])
+        today = self.outcomes.get(())
+        if today and score([today.row]).is_faultless:  # else a slower one may beat it
+            self._pace = Pace(most_en_ttt=_HOPELESS * today.row["en_ttt"])
         return [plans for plans in entries if plans in self.outcomes]
 
     def without_losers(self, plans: Plans, before: Plans) -> Proposal:
@@ -152,14 +153,14 @@ def find_plans(day: PreparedScenario, signals: frozenset[str], run: Runner) -> P
     ranked = proposer.ranked()
     field = ranked[:1] + [proposal for proposal in ranked if proposal.cycle_s == proposer.todays_cycle_s]
     unlike = [other for other in ranked if all(abs(other.cycle_s / one.cycle_s - 1) > _UNLIKE for one in field)]
-    race.enter(field + unlike[:1])
-
-    if ranked:  # again, now that the race has shown where the model was wrong
+    if race.enter(field + unlike[:1]):
+        # Again, now that the race has shown where the model was wrong.
         model.factors = as_raced.fitted_factors(race.observed())
         leader = race.proposals[race.leader]
         second = Proposer(model, signals, [proposal.cycle_s for proposal in ranked[:_CYCLES_TRIED_AGAIN]])
         race.enter([second.improved(leader), second.ranked()[0]])
 
+    # New maximums where signals run free, and then each change less the signals that lost by it.
     before = race.leader
     timings, cycle_s = race.proposals[before]
     with_maximums = Proposal({**timings, **proposer.maximums()}, cycle_s)

@@ -135,7 +135,8 @@ class Chooser:
             trials.run(episodes[: max(trials.affordable(episodes, until, traffic.cost), least)], cost=traffic.cost)
 
         scenario = self._scenario.with_settings(self._scenario.settings.changed(traffic.changes))
-        plans = searched_plans(racer.runner, racer.store.folder, scenario, self._scope.free, run)
+        is_anew = not racer.rounds  # once the races have begun, a study that goes on must have the same timings
+        plans = searched_plans(racer.runner, racer.store.folder, scenario, self._scope.free, run, is_anew)
         signals = [plan["signal"] for plan in plans] or self._singles[RETIMED].runs
         self._singles[RETIMED] = self._scope.plan(RETIMED, dict.fromkeys(signals, RETIMED), {PLANS: plans})
         if not plans and len(self._singles) > 1:
