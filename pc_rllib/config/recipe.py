@@ -191,6 +191,9 @@ class Recipe(Case):
         for key in ("action_mask", "look_ahead"):
             if getattr(self.observation, key) and self.network.kind != "general":
                 raise ValueError(f"observation.{key}: needs `network.kind: general`")
+        for key in ("observation", "network"):
+            if getattr(self, key).function and self.network.kind == "general":
+                raise ValueError(f"{key}.function: needs `network.kind: configuration`, as in the recipe `demo`")
         if sum(other.share for other in self.other_scenarios) >= 1:
             raise ValueError("other_scenarios: the shares must add up to less than 1, as `scenario` has the rest")
         return self
@@ -272,6 +275,8 @@ def _idle_keys(recipe: Recipe, evaluates_on_demand: bool) -> dict[str, str]:
         add("epsilon", ["start", "end", "episodes"], "epsilon.by_steps")
     if not recipe.learning.grad_clip:
         add("learning", ["grad_clip_by"], "learning.grad_clip")
+    if recipe.network.function:
+        add("network", ["hidden", "activation", "dueling"], "network.function")
     if recipe.network.kind == "general":
         add("observation", ["leg_queues", "downstream", "red_time", "stop_lines"], "network.kind")
         if not recipe.reward.switching:

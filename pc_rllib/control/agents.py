@@ -19,7 +19,8 @@ GENERAL_AGENTS = replace(AGENTS, name=GENERAL, policy=GENERAL)
 
 def _each_step(scenario: PreparedScenario) -> PenaltySettings:
     control = scenario.settings.control
-    return PenaltySettings(scenario.penalty_ttts, control.ks, scenario.settings.signals.step_s, control.auto_strength)
+    step_s = scenario.settings.signals.step_s
+    return PenaltySettings(scenario.penalty_ttts, control.ks, step_s, control.auto_strength, control.penalty_function)
 
 
 def _each_cycle(scenario: PreparedScenario) -> PenaltySettings:
@@ -27,8 +28,11 @@ def _each_cycle(scenario: PreparedScenario) -> PenaltySettings:
 
 
 def _axes(scenario: PreparedScenario, _: str) -> list[Axis]:
+    if scenario.settings.control.penalty_function:
+        return []
     return [axis(scenario, "auto_strength" if scenario.settings.control.ks == "auto" else "ks", GAIN_FACTOR)]
 
 
-PENALTY = Penalising(penalty=_each_step, axes=_axes, reads=("ks", "auto_strength", "start_share", "penalty"))
+_READS = ("ks", "auto_strength", "start_share", "penalty", "penalty_function")
+PENALTY = Penalising(penalty=_each_step, axes=_axes, reads=_READS)
 SLOW_PENALTY = replace(PENALTY, penalty=_each_cycle, reads=(*PENALTY.reads, "async_refresh_s"))

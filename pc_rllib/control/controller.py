@@ -17,6 +17,7 @@ class Controller(ABC):
     """Made anew for each episode, and asked once a step. Its `cordon` is the signals that it drives."""
 
     reads_queues: ClassVar[bool] = False  # fill in `Snapshot.queues`, which costs a little time
+    reads_vehicles: ClassVar[bool] = False  # fill in `Snapshot.leg_lanes`, which costs more
 
     def __init__(self, scenario: PreparedScenario) -> None:
         self.scenario = scenario
@@ -24,7 +25,7 @@ class Controller(ABC):
         self.control = scenario.settings.control.model_copy(update={"cycle_s": scenario.cycle_s})
 
     def sumo_detection(self) -> Detection:
-        return Detection(queues=self.reads_queues, downstream_queues=self.reads_queues)
+        return Detection(queues=self.reads_queues, downstream_queues=self.reads_queues, vehicles=self.reads_vehicles)
 
     def sumo_programs(self) -> dict[str, list[str]]:
         """Programs for SUMO to run in place of the signals' own."""

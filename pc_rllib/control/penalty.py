@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pc_rllib.files.user_code import Hook
 from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.sim.snapshot import Floats, Snapshot
 
@@ -36,6 +37,26 @@ class PenaltySettings(NamedTuple):
     ks: float | str
     refresh_s: float
     auto_strength: float = 1
+    function: str | None = None
+
+
+def penalty_hook(function: str, regions: int) -> Hook:
+    """It is tried once on invented numbers, so that a fault shows before any episode."""
+    hook = Hook("control.penalty_function", function)
+    _by_own_function(hook, np.array([0.0, -1.0, -3.0]), np.full((regions, 3), 0.1), [2000] * regions, [1000] * regions)
+    return hook
+
+
+def _by_own_function(
+    hook: Hook, scores: Floats, weights: Floats, ttts: Sequence[float], starts: Sequence[float]
+) -> Floats:
+    """It sees only the actions that are not ruled out, and so cannot bring one back."""
+    is_allowed = scores > MASKED
+    given = scores[is_allowed], weights[:, is_allowed], np.array(ttts, dtype=float), np.array(starts, dtype=float)
+    changed = np.array(scores, dtype=float)
+    if is_allowed.any():
+        changed[is_allowed] = hook.numbers(*given, count=int(is_allowed.sum()), of_what="one for each score")
+    return scores if np.array_equal(changed, scores) else changed
 
 
 class Penalty:
@@ -45,8 +66,17 @@ class Penalty:
     scores. So the same rule suits a policy whose scores are in thousands, and one whose scores are in tenths.
     """
 
-    def __init__(self, starts: Sequence[float], ks: float | str, refresh_s: float, auto_strength: float = 1) -> None:
-        """`starts` has the load above which each region is penalised."""
+    def __init__(
+        self,
+        starts: Sequence[float],
+        ks: float | str,
+        refresh_s: float,
+        auto_strength: float = 1,
+        function: str | None = None,
+    ) -> None:
+        """`starts` has the load above which each region is penalised. A user's `function` takes the formula's place."""
+        self._hook = penalty_hook(function, len(starts)) if function and starts else None
+        self._ttts: Sequence[float] = ()
         self._starts = starts
         self._refresh_s = refresh_s
         self._ks = None if isinstance(ks, str) else ks
@@ -71,7 +101,10 @@ class Penalty:
         if period != self._period:
             p = relative_overload(ttts, self._starts) if self._ks is None else overload(ttts, self._starts, self._ks)
             self._period = period
+            self._ttts = ttts
             self._overloads = p if p.any() else None
+        if self._hook:
+            return _by_own_function(self._hook, scores, weights, self._ttts, self._starts)
         unit = self._gain * self._mean_lead(agent, scores) if self._ks is None else 1
         if self._overloads is None or not unit:
             return scores

@@ -17,7 +17,7 @@ from pc_rllib.scenario.settings import Scenario
 from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.workers.attempts import Failure
 from pc_rllib.workers.connection import Resources
-from pc_rllib.workers.pool import ElasticPool, Patience, send_by_value
+from pc_rllib.workers.pool import ElasticPool, Hooks, Patience, send_by_value
 
 
 class _Worker:
@@ -34,19 +34,19 @@ def _fetched(reference: Any) -> Any:
 def _run(
     scenario: Any, settings: Scenario, policy: Any, code: Any, episode: Episode, gui: bool, _: _Worker
 ) -> EpisodeResult:
-    pickled_class, files = _fetched(code)
+    pickled_class, files, _hooks = _fetched(code)
     job = Job(episode, replace(_fetched(scenario), settings=settings), _fetched(policy), gui)
     with with_files(cloudpickle.loads(pickled_class), files) as kind:
         return job(kind)
 
 
-def _code_of(controller: str) -> tuple[bytes, dict[str, bytes]]:
-    """A user's class and its files, since other nodes have neither."""
+def _code_of(controller: str) -> tuple[bytes, dict[str, bytes], Hooks]:
+    """A user's class, its files and the hooks, since other nodes have none of them."""
     if controller in cards():
-        return cloudpickle.dumps(None), {}
+        return cloudpickle.dumps(None), {}, Hooks()
     kind = controller_class(controller)
     send_by_value(kind)
-    return cloudpickle.dumps(kind), files_of(kind)
+    return cloudpickle.dumps(kind), files_of(kind), Hooks()
 
 
 class SweepWorkers(contextlib.AbstractContextManager["SweepWorkers"]):

@@ -169,6 +169,9 @@ def training_part(plan: TrainingPlan, seed: int) -> Training:
         found |= {f"{name} (of the recipe's scenario {number})": value for name, value in of_source.items()}
     if plan.pay.function:
         found |= user_code.fingerprints(plan.pay.function)
+    if plan.pay.own_term:
+        found |= user_code.fingerprints(plan.pay.own_term.function)
+    found |= plan.code
     if plan.start_from:
         found["the policy to start from"] = plan.start_from.fingerprint
     return Training(

@@ -16,7 +16,7 @@ from pc_rllib.files.locations import input_folder
 from pc_rllib.files.storage import is_uri, public_name
 from pc_rllib.policy.choice import default_policy, fitted, named_policy
 from pc_rllib.policy.driving import learned_signals, teams_under
-from pc_rllib.policy.file import SEED_FOLDER, Policy, load_policy
+from pc_rllib.policy.file import SEED_FOLDER, Policy, code_of, load_policy
 from pc_rllib.policy.own import fingerprints as fingerprints_of_controller
 from pc_rllib.progress import warn
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
@@ -186,6 +186,7 @@ class Variants:
             found |= {f"{name} (code of {episode.controller})": value for name, value in code.items()}
         if policy := self.policy_of(episode):
             name = f"{fingerprints.POLICY} {episode.swept_policy}".strip()
+            found |= code_of(policy.description.network, policy.description.observation, policy.source)
             found[name] = "several" if episode.policy_run else policy.fingerprint
             found[f"{name} {episode.policy_run}".strip()] = policy.fingerprint
         if any(team.controller == GENERAL for team in scenario.assignment.teams):

@@ -1,6 +1,5 @@
 """The controllers of one episode, each on its own signals. Every way of running them comes through here."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from pc_rllib.control.card import Card, Gating, Rule
@@ -9,6 +8,7 @@ from pc_rllib.control.registry import LEARNED, controller_class, penalty_setting
 from pc_rllib.errors import InputError
 from pc_rllib.policy.file import Policy, load_policy
 from pc_rllib.policy.inputs.kinds import Observation
+from pc_rllib.policy.loaded import LoadedPolicy
 from pc_rllib.policy.own import AgentController
 from pc_rllib.scenario.assignment import Team
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -25,22 +25,11 @@ class _Agents(AgentController):
     """One of our policies, with no RLlib around it."""
 
     def __init__(self, scenario: PreparedScenario, policy: Policy, controller: str) -> None:
-        from pc_rllib.policy.networks.torch_networks import loaded_networks  # baselines do without torch
-
         super().__init__(scenario, policy.inputs, penalty_settings(scenario, controller))
-        self._inputs = policy.inputs
-        self._networks = loaded_networks(policy)
-        self._groups = defaultdict(list)
-        for signal in self.cordon.signals:
-            self._groups[policy.network_for(signal)].append(signal)
+        self._policy = LoadedPolicy(policy)
 
     def decide(self, observations: dict[str, Observation]) -> dict[str, Floats]:
-        scores: dict[str, Floats] = {}
-        for name, signals in self._groups.items():
-            q_values = self._networks[name].infer(self._inputs.batch([observations[signal.id] for signal in signals]))
-            for signal, padded in zip(signals, q_values.numpy(), strict=True):
-                scores[signal.id] = padded[: len(signal.phases)]
-        return scores
+        return self._policy.q_values(observations, self.configurations)
 
 
 def _card(compared: Compared) -> Card:

@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from pc_rllib.errors import InputError
+from pc_rllib.files import user_code
 from pc_rllib.files.settings import Settings, asset_folder, validate
 from pc_rllib.files.storage import Folder, json_bytes, open_folder
 from pc_rllib.policy.inputs.kinds import Inputs, inputs_of
 from pc_rllib.policy.networks.layers import layers_of
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
+from pc_rllib.progress import warn
 from pc_rllib.scenario.first_reading import FIRST_RULES, TODAYS_RULES
 from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario
@@ -64,8 +66,21 @@ class PolicyDescription(Settings):
     network: NetworkSettings
     observation: ObservationSettings
     configurations: dict[str, Configuration]
+    code: dict[str, str] = {}  # by file, a digest of the user's modules that it was trained with
     recipe: dict[str, Any]
     training: dict[str, Any]  # seed, workers, the episodes behind these weights, and the curves
+
+
+def code_of(
+    network: NetworkSettings, observation: ObservationSettings, source: str, folder: Path | None = None
+) -> dict[str, str]:
+    """Imports a policy's own functions, if it may, and gives the digests of their files. `folder` is the policy's."""
+    digests = {}
+    for key, function in (("observation.function", observation.function), ("network.function", network.function)):
+        if function:
+            user_code.check_at_hand(function, f"{source}: {key}", folder)
+            digests |= user_code.fingerprints(user_code.Hook(key, function).function)
+    return digests
 
 
 @dataclass(frozen=True)
@@ -84,9 +99,14 @@ class Policy:
         network = self.description.network
         observation = self.description.observation
         is_general = network.kind == "general"
+        later_inputs = ("stop_lines", "action_mask", "look_ahead", "function")
         unused = {
-            "observation": {key: not getattr(observation, key) for key in ("stop_lines", "action_mask", "look_ahead")},
-            "network": {"kind": not is_general, "dueling": network.dueling == is_general},
+            "observation": {key: not getattr(observation, key) for key in later_inputs},
+            "network": {
+                "kind": not is_general,
+                "dueling": network.dueling == is_general,
+                "function": not network.function,
+            },
         }
         behaviour = self.description.model_dump_json(include={"network", "observation"}, exclude=unused)
         return hashlib.sha256(behaviour.encode() + self._weight_bytes).hexdigest()[:20]
@@ -133,6 +153,7 @@ def load_policy(location: str | Path | Folder | None = None) -> Policy:
     location = location or "shipped"
     shipped = SHIPPED.get(location) if isinstance(location, str) else None
     folder = open_folder(asset_folder("sumo_assets") / shipped if shipped else location)
+    named_folder = folder.local_path
     if folder.read(_DESCRIPTION) is None and (folder / "policy").read(_DESCRIPTION) is not None:
         folder = folder / "policy"
     content = folder.read_json(_DESCRIPTION, FORMAT_VERSION)
@@ -141,11 +162,15 @@ def load_policy(location: str | Path | Folder | None = None) -> Policy:
     if content is None:
         raise InputError(f"{folder}: is not a policy folder: it has no {_DESCRIPTION}")
     description = validate(PolicyDescription, content, str(folder / _DESCRIPTION))
+    code = code_of(description.network, description.observation, str(folder), named_folder)
+    if edited := [name for name in code if code[name] != description.code.get(name)]:
+        warn(f"{folder}: {edited[0]} has been edited since this policy was trained with it")
     try:
         flat = safetensors.numpy.load(folder.read(_WEIGHTS) or b"")
     except (safetensors.SafetensorError, KeyError):
         raise InputError(f"{folder / _WEIGHTS}: is missing or damaged") from None
-    weights: dict[str, Arrays] = {name: {} for name in description.configurations}
+    has_own_network = bool(description.network.function)
+    weights = {name: below(flat, f"{name}/") if has_own_network else {} for name in description.configurations}
     for name, configuration in description.configurations.items():
         sizes = len(configuration.observation_layout), configuration.actions
         for layer, (inputs, outputs) in layers_of(description.network, description.observation, *sizes).items():
@@ -156,4 +181,9 @@ def load_policy(location: str | Path | Folder | None = None) -> Policy:
                         f"{folder / _WEIGHTS}: {name}/{key}: is not the {shape} numbers that {_DESCRIPTION} needs"
                     )
                 weights[name][key] = array
-    return Policy(description, weights, f"the {location} policy" if shipped else str(folder))
+    policy = Policy(description, weights, f"the {location} policy" if shipped else str(folder))
+    if has_own_network:  # only the module itself can tell whether the weights fit
+        from pc_rllib.policy.networks.torch_networks import loaded_networks
+
+        loaded_networks(policy)
+    return policy

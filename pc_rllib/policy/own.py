@@ -78,7 +78,8 @@ def files_of(kind: Any) -> dict[str, bytes]:
     """All that is in a policy's folder. This also checks the class, before any episode."""
     if not (inspect.isclass(kind) and issubclass(kind, PolicyController)):
         return {}
-    _inputs(kind)
+    if function := _inputs(kind).settings.function:
+        user_code.Hook("observation.function", function)
     if kind.folder is None:
         return {}
     folder = Path(lasting_if_missing(Path(kind.folder).expanduser(), str(kind.folder)))

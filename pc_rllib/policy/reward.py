@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, create_model
 
-from pc_rllib.errors import InputError, RunError
+from pc_rllib.errors import InputError
 from pc_rllib.files.settings import Settings
-from pc_rllib.files.user_code import imported
+from pc_rllib.files.user_code import Hook, imported, name_of
 from pc_rllib.policy.inputs.by_leg import FULL_OCCUPANCY, FULL_QUEUE_PER_LANE
 from pc_rllib.policy.inputs.jams import JamAges
 from pc_rllib.scenario.network import Network
@@ -38,6 +38,8 @@ class Reward:
         self.network = network
         self.settings = pay.settings
         self._pay = pay
+        self._function = pay.function and Hook("reward.function", name_of(pay.function), pay.function)
+        self._own_term = pay.own_term
         self._leg_starts = np.array([legs.start for legs in network.leg_slices])
         self._movement_starts = np.array([movements.start for movements in network.movement_slices])
         self.widths = np.array([leg.approach.width for leg in network.legs], dtype=float)
@@ -73,22 +75,22 @@ class Reward:
         return np.minimum(now.queues.leg_queue / self.widths / FULL_QUEUE_PER_LANE, 1)[self.leg_of]
 
     def parts(self, now: Snapshot, yellows: Floats) -> Floats:
-        """For each signal (rows), the weighted `TERMS` (columns) of the step that has just ended."""
+        """For each signal (rows), the weighted `PARTS` (columns) of the step that has just ended."""
         self.yellows = yellows
-        parts = np.zeros((len(self.lanes), len(TERMS)))
+        parts = np.zeros((len(self.lanes), len(PARTS)))
         for column, (name, (term, _)) in enumerate(TERMS.items()):
             if name in self._pay.weights:
                 parts[:, column] = self._pay.weights[name] * term(self, now)
+        if self._own_term:
+            parts[:, -1] = self._by_function(self._own_term, now)
         self.before = now
         return parts
 
+    def _by_function(self, hook: Hook, now: Snapshot) -> Floats:
+        return hook.numbers(self.network, now, count=len(self.lanes), of_what="one for each signal")
+
     def totals(self, now: Snapshot, parts: Floats) -> Floats:
-        if self._pay.function is None:
-            return parts.sum(axis=1)
-        totals = np.asarray(self._pay.function(self.network, now), dtype=float)
-        if totals.shape != (len(parts),) or not np.isfinite(totals).all():
-            raise RunError(f"a reward function must return a finite number for each of {len(parts)} signals: {totals}")
-        return totals
+        return self._by_function(self._function, now) if self._function else parts.sum(axis=1)
 
 
 def _fullness_ahead(now: Snapshot) -> Floats:
@@ -255,12 +257,15 @@ TERMS: dict[str, tuple[Callable[[Reward, Snapshot], Floats], Detection]] = {
         (people_delay, replace(_TOTALS, delayed=True)),
     )
 }
-PARTS = tuple(TERMS)
+OWN_TERM = "own_term"
+PARTS = (*TERMS, OWN_TERM)
 
 
 class _RewardOptions(Settings):
     function: str | None = None
     """MODULE:NAME of your own function, in place of all the terms."""
+    own_term: str | None = None
+    """MODULE:NAME of your own function, which is added to the terms."""
     spillback_occupancy: float = Field(default=0.5, gt=0, le=1)
     """The share of a leg's length that vehicles must fill for `spillback` to count it."""
     max_yellows: int = Field(default=2, ge=0, le=1000)
@@ -298,13 +303,19 @@ class Pay:
         """Of the terms that are paid."""
         if self.function:
             return {}
-        return {name: getattr(self.settings, name) for name in TERMS if getattr(self.settings, name)}
+        weights = {name: getattr(self.settings, name) for name in TERMS if getattr(self.settings, name)}
+        return weights | {OWN_TERM: 1} if self.settings.own_term else weights
+
+    @property
+    def own_term(self) -> Hook | None:
+        return Hook(f"reward.{OWN_TERM}", self.settings.own_term) if OWN_TERM in self.weights else None
 
     @property
     def detection(self) -> Detection:
         """A user's function may look at anything."""
-        needed = _TOTALS
-        for name in self.weights or TERMS:
+        is_open = bool(self.function) or OWN_TERM in self.weights
+        needed = replace(_TOTALS, vehicles=is_open)
+        for name in TERMS if is_open else self.weights:
             needed |= TERMS[name][1]
         return needed
 
@@ -313,5 +324,5 @@ def idle_reward_keys(settings: RewardSettings) -> dict[str, str]:
     """The keys that can have no effect, each with the key that is the cause."""
     read_by = {"spillback_occupancy": "spillback", "max_yellows": "switching", "spill_cost": "lost_time"}
     if settings.function:
-        return dict.fromkeys([*TERMS, *read_by], "function")
+        return dict.fromkeys([*PARTS, *read_by], "function")
     return {key: term for key, term in read_by.items() if not getattr(settings, term)}

@@ -22,6 +22,8 @@ class ObservationSettings(Settings):
     """Rules out a stage that serves nobody, and adds the inputs that go with that; needs `network.kind: general`."""
     look_ahead: bool = False
     """Starts each Q-value from the planner's cost, and sees what the planner sees; needs `network.kind: general`."""
+    function: str | None = None
+    """MODULE:NAME of your own function, which is given those inputs and returns the ones to use."""
 
 
 class NetworkSettings(Settings):
@@ -33,6 +35,8 @@ class NetworkSettings(Settings):
     """A network for signals of one configuration, or the `general` one for any junction, which has its own inputs."""
     dueling: bool = False
     """Makes Q a value for the state plus centred advantages; on by default for the `general` kind."""
+    function: str | None = None
+    """MODULE:NAME of your own function, which makes the torch module in place of those layers."""
 
     @model_validator(mode="before")
     @classmethod

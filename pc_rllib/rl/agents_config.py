@@ -20,6 +20,7 @@ from pc_rllib.rl.module import QModule
 from pc_rllib.rl.runner import PerimeterEnvRunner
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures.totals import EpisodeResult
+from pc_rllib.workers.pool import Hooks
 from pc_rllib.workers.ray_private import connector_override
 
 Config = TypeVar("Config", bound=DQNConfig)
@@ -50,7 +51,7 @@ def with_agents(
         return [QValuesByAgent(), OverloadPenalty(*penalty), EpsilonGreedy()]
 
     return (  # type: ignore[no-any-return, unused-ignore]
-        config.environment(PerimeterEnv, env_config={"settings": env}, disable_env_checking=True)
+        config.environment(PerimeterEnv, env_config={"settings": env, "hooks": Hooks()}, disable_env_checking=True)
         .multi_agent(policies=policies, policy_mapping_fn=lambda agent, *_, **__: policy_of.get(agent, ANY_SIGNAL))
         .rl_module(rl_module_spec=MultiRLModuleSpec(rl_module_specs=modules))
         .env_runners(

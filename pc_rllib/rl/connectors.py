@@ -82,6 +82,7 @@ class OverloadPenalty(ConnectorV2):
         ks: The overload that takes 1 off a score for each unit of occupancy, or "auto" to scale it by the scores.
         refresh_s: How often it reads the load.
         auto_strength: A factor on what "auto" finds.
+        function: MODULE:NAME of your own penalty, in place of the formula.
     """
 
     def __init__(
@@ -90,10 +91,12 @@ class OverloadPenalty(ConnectorV2):
         ks: float | str = "auto",
         refresh_s: float = 1,
         auto_strength: float = 1,
+        function: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self._new_penalty = partial(Penalty, np.atleast_1d(critical_ttt).tolist(), ks, refresh_s, auto_strength)
+        starts = np.atleast_1d(critical_ttt).tolist()
+        self._new_penalty = partial(Penalty, starts, ks, refresh_s, auto_strength, function)
         self._penalties: dict[str, Penalty] = {}
 
     def _penalised(self, episode: MultiAgentEpisode, agent: str, scores: Floats) -> Floats:

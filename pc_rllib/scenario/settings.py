@@ -27,7 +27,8 @@ _PAPERS_TIMING = {"order": "free", "step_s": 5, "min_green_s": 10}
 DAY_S = 86_400
 _WEEK_S = 7 * DAY_S
 
-_OF_METERING = ("critical_ttt", "ttt_window_s", "ks", "auto_strength", "start_share", "penalty", "async_refresh_s")
+_OF_THE_PENALTY = ("ks", "auto_strength", "start_share", "penalty", "penalty_function", "async_refresh_s")
+_OF_METERING = ("critical_ttt", "ttt_window_s", *_OF_THE_PENALTY)
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -226,6 +227,8 @@ class Control(Settings):
     network."""
     penalty: Literal["leg", "movement", "none"] = "leg"
     """Whose occupancy weighs the penalty: each `leg`'s or each `movement`'s. `none` switches it off."""
+    penalty_function: str | None = None
+    """MODULE:NAME of your own penalty, in place of the formula."""
     async_refresh_s: int = Field(default=70, ge=1, le=3600)
     """How often `marl-async` is told the load."""
     cycle_s: int | None = Field(default=None, ge=10, le=3600)
@@ -399,6 +402,8 @@ def why_idle(scenario: Scenario, key: str) -> str | None:
         return "generated traffic always runs until the network is empty"
     if key == "control.auto_strength" and scenario.control.ks != "auto":
         return "it goes with `ks: auto`"
+    if key == "control.auto_strength" and scenario.control.penalty_function:
+        return "`control.penalty_function` takes the place of the formula"
     if key.removeprefix("control.") in _OF_METERING and not scenario.has_region:
         return "with no region nothing is metered"
     if key == "inner.switch_margin" and scenario.inner.control != "max-pressure":

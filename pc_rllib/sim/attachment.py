@@ -18,7 +18,7 @@ from pc_rllib.sim.measures.trips import Trips
 from pc_rllib.sim.sensing.delayed import DelayWatch
 from pc_rllib.sim.sensing.failures import WithFailures
 from pc_rllib.sim.sensing.sensors import Sensors
-from pc_rllib.sim.snapshot import Detection, Flags, Snapshot, part_of
+from pc_rllib.sim.snapshot import Detection, Flags, Snapshot, masks_of, part_of
 
 
 class Attachment:
@@ -131,14 +131,7 @@ class Panel:
         watched = attachment.scenario.watched
         self._is_whole = part is watched
         self._numbers = [watched.numbers[signal.id] for signal in part.signals]
-        is_ours = np.isin(np.arange(len(watched.signals)), self._numbers)
-        is_our_leg = np.repeat(is_ours, [len(signal.legs) for signal in watched.signals])
-        self.masks = {  # which of all that are watched are its own
-            "signal": is_ours,
-            "leg": is_our_leg,
-            "movement": is_our_leg[watched.movement_legs],
-            "gate": is_our_leg[[gate.leg for gate in watched.gates]],
-        }
+        self.masks = masks_of(watched, self._numbers)
 
     @property
     def whole_snapshot(self) -> Snapshot:

@@ -1,11 +1,13 @@
 """What a controller sees of the traffic at the end of a step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, is_dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from pc_rllib.scenario.network import Network
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -27,6 +29,7 @@ class Detection:
     time_loss: bool = False
     outlooks: bool = False  # single vehicles, at the signals that are free to choose
     delayed: bool = False  # every vehicle's lost time, for a reward
+    vehicles: bool = False  # each one on the legs, by lane
     near_m: float = 0  # count each movement's vehicles within this distance of the stop line
 
     def __or__(self, other: "Detection") -> "Detection":
@@ -119,6 +122,23 @@ class Outlook:
     ways: Records  # a `WAY` for each of its `ways_of`
 
 
+class SensedVehicle(NamedTuple):
+    distance_m: float  # to the stop line
+    speed_m_s: float
+    movement: int | None  # its next turn, as a place in its signal's `movements`, if that is known
+    waited_s: float  # since it last moved
+
+
+class SensedLane(NamedTuple):
+    id: str
+    vehicles: tuple[SensedVehicle, ...]  # the nearest to the stop line first
+
+
+def by_leg(lanes: Sequence[tuple[SensedLane, ...]]) -> NDArray[np.object_]:
+    """numpy would otherwise take the tuples for further axes."""
+    return np.fromiter(lanes, dtype=object, count=len(lanes))
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """Arrays follow the order of the `signals`, `legs`, `movements` and `gates` of the controller's `cordon`."""
@@ -151,6 +171,7 @@ class Snapshot:
     leg_losing: Floats | None = None  # seconds lost each second against the speed limit; only for a reward
     region_ttts: tuple[float, ...] = ()  # `ttt` for each region
     losses: Losses | None = None  # only for a reward
+    leg_lanes: Any = None  # an array with a tuple of `SensedLane` for each; only for those that ask
     signal_outlook: NDArray[np.object_] | None = None  # an `Outlook`, or None while it is not free; only for planners
     # Only for a reward: the people who are losing time, in carloads.
     signal_delayed: Floats | None = None  # those whose next signal it is, or who have just passed it
@@ -158,6 +179,18 @@ class Snapshot:
 
 
 _BY_SIGNAL = ("action", "overridden", "changed", "phase_s")
+
+
+def masks_of(network: Network, signals: Sequence[int]) -> dict[str, Flags]:
+    """Which of its signals, legs, movements and gates belong to the signals with these numbers."""
+    is_ours = np.isin(np.arange(len(network.signals)), signals)
+    is_our_leg = np.repeat(is_ours, [len(signal.legs) for signal in network.signals])
+    return {
+        "signal": is_ours,
+        "leg": is_our_leg,
+        "movement": is_our_leg[network.movement_legs],
+        "gate": is_our_leg[[gate.leg for gate in network.gates]],
+    }
 
 
 def part_of(reading: Reading, masks: Mapping[str, Flags]) -> Reading:

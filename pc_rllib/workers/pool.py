@@ -13,6 +13,7 @@ from ray import cloudpickle
 from ray.exceptions import RayError
 
 from pc_rllib.errors import RunError
+from pc_rllib.files.user_code import HOOKS
 from pc_rllib.progress import say
 from pc_rllib.workers.attempts import ATTEMPTS, BEAT_EVERY_S, DIED, START_UP_S, Failure, attempt, hung
 
@@ -33,6 +34,21 @@ def send_by_value(code: Any) -> None:
     """A user's class or function travels as code, since other nodes do not have its module."""
     if (module := sys.modules.get(getattr(code, "__module__", ""))) and module.__name__.split(".")[0] != "pc_rllib":
         cloudpickle.register_pickle_by_value(module)
+
+
+@dataclass(frozen=True)
+class Hooks:
+    """Wherever this is sent, it brings along the code of the user's hooks, which settings know only by name."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        for function in HOOKS.values():
+            send_by_value(function)
+        return _receive, (HOOKS.copy(),)
+
+
+def _receive(hooks: dict[str, Any]) -> Hooks:
+    HOOKS.update(hooks)
+    return Hooks()
 
 
 class _Board:

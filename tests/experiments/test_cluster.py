@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import pytest
@@ -9,7 +10,7 @@ from pc_rllib.experiments.records.fingerprints import POLICY
 from pc_rllib.experiments.records.record import read_record
 from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.file import load_policy
-from support import comparable_rows, corner_city, files_of, wait_for
+from support import ROOT, comparable_rows, corner_city, files_of, wait_for
 
 RUNNER, WORKER = "ray::PerimeterEnvRunner.apply", "ray::_Worker.apply"
 LONGER = {"episodes": 24, "evaluation.every_episodes": 12}
@@ -36,6 +37,28 @@ def test_a_submitted_training_gives_the_policy_of_an_embedded_run_and_a_submitte
     assert "Running on 2 workers" in log and "Lowest delay" in log
     assert [row["status"] for row in comparable_rows(nodes.runs / "runs/sweep")] == ["completed"] * 4
     assert read_record(open_folder(nodes.runs / "runs/sweep")).evaluation.fingerprints[POLICY] == fingerprint
+
+
+@pytest.mark.slow
+def test_from_a_users_folder_one_job_trains_three_seeds_with_own_hooks_and_a_second_compares_them(nodes, tmp_path):
+    folder = shutil.copytree(ROOT / "docs" / "examples", tmp_path / "mine")
+    command = ("--working-dir", ".", "--", "python", "-m", "pc_rllib")
+    scenario = ("--set=control.penalty_function=own_penalty:squared", "--set=demand.period_s=20")
+    hooks = ("observation.function=own_observation:with_waits", "network.function=own_network:normed")
+    recipe = (f"--set={change}" for change in (*hooks, "reward.own_term=own_reward_term:fairness"))
+    training = ("train", "smoke", "--seeds=1-3", *scenario, *recipe, "--out=runs/own")
+    log = log_of(nodes.job("submit", *command, *training, cwd=folder))
+    assert "3 seeds of 4 episodes, 2 at a time" in log and "[12/12] seed" in log
+
+    evaluation = ("evaluate", "tiny", "--policy=runs/own", "--controllers=marl,fixed", "--seeds=1-2", *scenario)
+    log = log_of(nodes.job("submit", *command, *evaluation, "--out=runs/own-table", cwd=folder))
+    assert "each policy alone" in log and "seed-3" in log
+    out = nodes.runs / "runs" / "own-table"
+    rows = comparable_rows(out)
+    assert (len(rows), {row["status"] for row in rows}) == (8, {"completed"})
+    curves = json.loads((out / "training.json").read_text())["curves"][""]
+    assert len({curve[-1]["reward_parts"]["own_term"] for curve in curves}) == 3
+    assert (out / "figures" / "learning.pdf").read_bytes().startswith(b"%PDF")
 
 
 @pytest.mark.slow

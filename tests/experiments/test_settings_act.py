@@ -41,7 +41,11 @@ OTHER_VALUES = {
     "control": {"critical_ttt": 11, "ttt_window_s": 10, "ks": 12, "start_share": 0.9, "penalty": "movement"},
 }
 OTHER_VALUES["signals"] |= {"max_crossing_red_s": 71}
-OTHER_VALUES["control"] |= {"async_refresh_s": 30, "cycle_s": 10}
+OTHER_VALUES["control"] |= {"async_refresh_s": 30, "cycle_s": 10, "penalty_function": f"{__name__}:unchanged"}
+
+
+def unchanged(scores, *_):
+    return scores
 
 
 def keys_of(model, prefix=""):
@@ -99,6 +103,7 @@ def sweeps(folder):
     on_two_regions = {key: value for key, value in of("control.").items() if key.endswith(".coupling")}
     of_control = {key: value for key, value in of("control.").items() if key not in on_two_regions}
     strength = {"control.auto_strength": of_control.pop("control.auto_strength")}
+    own_penalty = {"control.penalty_function": of_control.pop("control.penalty_function")}
     on_grid = of("grid.", "demand.", "cordon.", "signals.", "drive.", "simulation.backend", "simulation.gridlock_s")
     overloaded = {"control.cycle_s": 10, "regions.0.critical_ttt": 1.5, "regions.1.critical_ttt": 2.5}
     overloaded |= {"control.pi.set_point": 3.5}
@@ -107,6 +112,7 @@ def sweeps(folder):
         ("tiny", ["greedy"], on_grid | {"sensing": "camera", "simulation.time_limit_s": 24}),
         ("tiny", list(cards()), of_control),
         ("tiny", ["marl"], strength | of("inner.control", "inner.actuated") | {"policy": "general"}),
+        ("tiny", ["marl"], own_penalty),
         ("tiny", ["pi"], of("inner.switch_margin") | {"inner.control": "max-pressure"}),
         ("twin", ["pi", "pi-queue", "actuated-gating"], on_two_regions | overloaded),
         ("town", ["greedy"], of("town.") | of_walkers),

@@ -102,10 +102,10 @@ class TwoNodes(contextlib.ExitStack):
     def start_second_node(self):
         self.second = self._node("second", f"--address={self._address}")
 
-    def job(self, verb, *words, **environment):
+    def job(self, verb, *words, cwd=ROOT, **environment):
         return subprocess.Popen(
             [BIN / "ray", "job", verb, "--address", f"http://127.0.0.1:{self._dashboard}", *map(str, words)],
-            cwd=ROOT,
+            cwd=cwd,
             env=self._environment | environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,

@@ -4,6 +4,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 from pc_rllib.config.scenario_file import file_paths
+from pc_rllib.control.penalty import penalty_hook
+from pc_rllib.files import user_code
 from pc_rllib.files.user_code import digest
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.sumo_files import SumoFiles
@@ -25,4 +27,6 @@ def of_scenario(settings: Scenario, files: SumoFiles) -> dict[str, str]:
     for key, path in file_paths(settings).items():
         if key.startswith("region") and path.is_file():
             found[f"{path.name} ({key})"] = digest(path.read_bytes())
+    if function := settings.control.penalty_function:
+        found |= user_code.fingerprints(penalty_hook(function, max(len(settings.regions), 1)).function)
     return found | {ALL_SUMO_FILES: files.fingerprint, SUMO: version("eclipse-sumo")}

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from pc_rllib.errors import InputError
 from pc_rllib.files.settings import validate
-from pc_rllib.policy.inputs import by_leg, by_movement
+from pc_rllib.files.user_code import Hook
+from pc_rllib.policy.inputs import by_function, by_leg, by_movement
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.scenario.settings import GENERAL, Scenario
@@ -51,6 +52,26 @@ class Inputs:
         return np.stack(observations)
 
 
+class OwnInputs(Inputs):
+    """What the user's function makes of those by leg."""
+
+    @property
+    def detection(self) -> Detection:
+        return super().detection | by_function.DETECTION
+
+    @property
+    def hook(self) -> Hook:
+        return Hook("observation.function", str(self.settings.function))
+
+    def layout(self, signal: Any) -> tuple[str, ...]:
+        size = by_function.size(self.hook, signal, len(super().layout(signal)))
+        return tuple(f"own_{number}" for number in range(size))
+
+    def observer(self, network: Network, scenario: Scenario) -> Observer:
+        sizes = {name: self.size(signals[0]) for name, signals in network.configurations.items()}
+        return by_function.OwnObserver(network, self.hook, sizes, super().observer(network, scenario).observe)
+
+
 class MovementInputs(Inputs):
     """By movement, for the network that fits any junction."""
 
@@ -90,7 +111,9 @@ class MovementInputs(Inputs):
 
 
 def inputs_of(network: NetworkSettings, observation: ObservationSettings) -> Inputs:
-    return MovementInputs(observation) if network.kind == "general" else Inputs(observation)
+    if network.kind == "general":
+        return MovementInputs(observation)
+    return OwnInputs(observation) if observation.function else Inputs(observation)
 
 
 def asked_inputs(observation: Mapping[str, Any] | str | None, source: str) -> Inputs:
@@ -102,4 +125,6 @@ def asked_inputs(observation: Mapping[str, Any] | str | None, source: str) -> In
     settings = validate(ObservationSettings, observation or {}, source)
     if settings.action_mask:
         raise InputError(f"{source}: action_mask: comes with the general policy's inputs, so ask for `{GENERAL}`")
-    return MovementInputs(settings) if settings.look_ahead else Inputs(settings)
+    if settings.look_ahead and settings.function:
+        raise InputError(f"{source}: function: goes with the inputs by leg, and not with look_ahead")
+    return inputs_of(NetworkSettings(kind="general" if settings.look_ahead else "configuration"), settings)

@@ -14,6 +14,8 @@ Layers = dict[str, tuple[int, int]]
 
 def layers_of(network: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> Layers:
     """In the order in which their first weights are drawn."""
+    if network.function:
+        return {}
     if network.kind == "configuration":
         outputs = actions + 1 if network.dueling else actions  # the last is then the state's value
         return {str(number): pair for number, pair in enumerate(itertools.pairwise([inputs, *network.hidden, outputs]))}

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pc_rllib.control.penalty import RULED_OUT
+from pc_rllib.errors import InputError
+from pc_rllib.files.user_code import Hook
 from pc_rllib.policy.file import Arrays, Policy
 from pc_rllib.policy.inputs.by_movement import COST_UNIT, PLANNED, UNMASKED, Unpacked
 from pc_rllib.policy.inputs.kinds import MovementInputs
@@ -63,6 +65,30 @@ class QNetwork(nn.ModuleDict):
 def _prior(phases: Any) -> Any:
     """Minus the planner's cost of each phase, on the scale of the Q-values."""
     return phases[:, _COST] ** 2 * (-COST_UNIT / _SECONDS_A_POINT)
+
+
+class OwnQNetwork(QNetwork):
+    """The module that a user's function makes. It is tried once, so that a fault shows before any episode."""
+
+    def __init__(self, settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> None:
+        super().__init__(settings, observation, inputs, actions)
+        hook = Hook("network.function", str(settings.function))
+        with hook.blamed(), torch.no_grad():
+            module = hook.function(inputs, actions)
+            if not isinstance(module, nn.Module) or not list(module.parameters()):
+                raise hook.error("must return a torch.nn.Module that has parameters")
+            self["own"] = module
+            batch = torch.linspace(0, 1, 2 * inputs).view(2, inputs)
+            q_values = module(batch)
+            if not isinstance(q_values, Tensor) or q_values.shape != (2, actions):
+                raise hook.error(f"must make a module that turns a batch of {inputs} inputs into {actions} Q-values")
+            if not torch.allclose(module(batch[:1]), q_values[:1], atol=1e-4):
+                raise hook.error("must make a module whose Q-values depend on the observation alone, so no dropout")
+
+    def forward(self, observations: Any, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Always in single precision, as its layers are not ours to convert."""
+        q_values: Tensor = self["own"](torch.as_tensor(observations).float())
+        return q_values.to(dtype)
 
 
 class MovementQNetwork(QNetwork):
@@ -160,7 +186,7 @@ class MovementQNetwork(QNetwork):
 
 
 def q_network(settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> QNetwork:
-    kind = MovementQNetwork if settings.kind == "general" else QNetwork
+    kind = MovementQNetwork if settings.kind == "general" else OwnQNetwork if settings.function else QNetwork
     return kind(settings, observation, inputs, actions)
 
 
@@ -179,5 +205,9 @@ def loaded_networks(policy: Policy) -> dict[str, QNetwork]:
         for name, configuration in policy.description.configurations.items():
             sizes = len(configuration.observation_layout), configuration.actions
             networks[name] = q_network(policy.description.network, policy.description.observation, *sizes)
-            load_arrays(networks[name], policy.weights[name])
+            try:
+                load_arrays(networks[name], policy.weights[name])
+            except RuntimeError:
+                function = policy.description.network.function
+                raise InputError(f"{policy.source}: its weights do not fit the module that {function} makes") from None
     return networks

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from pc_rllib.errors import InputError
 from pc_rllib.files.seeds import FIRST_TRAINING_SEED, MAX_SEED
 from pc_rllib.policy.driving import Crew, teams_under
+from pc_rllib.policy.inputs.kinds import Observation
 from pc_rllib.policy.reward import PARTS, Reward
 from pc_rllib.policy.view import AgentView, Seen
 from pc_rllib.rl.envs.settings import EnvSettings
@@ -49,6 +51,7 @@ class AgentEpisode:
         self._panel = Panel(self.simulation.attachment, network)
         seen = self._view(self._panel.whole_snapshot)
         no_reward = np.zeros((len(self._signals), len(PARTS)))
+        self._observations = seen.observations
         self.start = seen.observations, self._infos(self._panel.snapshot, seen, no_reward)
 
     def step(self, actions: Mapping[str, Any], enders: list[str]) -> Outcome:
@@ -62,6 +65,7 @@ class AgentEpisode:
         self._others.act(simulation.attachment)
         snapshot = self._panel.own_part(simulation.advance())
         seen = self._view(self._panel.whole_snapshot)
+        self._observations = seen.observations
         parts = self._reward.parts(snapshot, seen.yellows)
         infos = self._infos(snapshot, seen, parts)
         rewards = dict(zip(infos, self._reward.totals(snapshot, parts).tolist(), strict=True))
@@ -72,6 +76,11 @@ class AgentEpisode:
             simulation.close()
         is_cut_off = simulation.status is not None and not emptied
         return seen.observations, rewards, dict.fromkeys(enders, emptied), dict.fromkeys(enders, is_cut_off), infos
+
+    def state(self) -> Observation:
+        attachment = self.simulation.attachment
+        loads = np.divide(attachment.sensed.region_ttts, np.maximum(attachment.scenario.critical_ttts, 1))
+        return np.concatenate([*self._observations.values(), loads], dtype=np.float32)
 
     def _infos(self, snapshot: Snapshot, seen: Seen, reward_parts: Floats) -> ByAgent:
         return {
@@ -103,6 +112,8 @@ class CordonAgents:
         self.agents = list(self.possible_agents)
         self.observation_spaces = {signal.id: settings.spaces(signal)[0] for signal in signals}
         self.action_spaces = {signal.id: settings.spaces(signal)[1] for signal in signals}
+        sizes = [space.shape[0] for space in self.observation_spaces.values()]
+        self.state_space = Box(-np.inf, np.inf, (sum(sizes) + len(settings.network.regions),), np.float32)
         self.configurations = {signal.id: signal.configuration for signal in signals}  # equal ones can share a policy
         self.critical_ttt = settings.scenario.critical_ttt
         self.penalty_ttt = settings.scenario.penalty_ttt  # where the penalty of `marl` starts
@@ -119,6 +130,12 @@ class CordonAgents:
         if self._episode is None or self._episode.simulation.is_closed:
             raise InputError("no episode is running: call reset first")
         return self._episode.step(actions, enders)
+
+    def state(self) -> Observation:
+        """For a centralised critic: every agent's observation, then each region's load over its critical TTT."""
+        if self._episode is None:
+            raise InputError("no episode has begun: call reset first")
+        return self._episode.state()
 
     @property
     def result(self) -> EpisodeResult | None:

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 from pettingzoo import ParallelEnv
 
+from pc_rllib.policy.loaded import LoadedPolicy
 from pc_rllib.policy.reward import RewardFunction
 from pc_rllib.rl.envs.episode import ByAgent, CordonAgents, Outcome, seed_for
 from pc_rllib.rl.envs.settings import EnvSettings, user_settings
@@ -44,7 +45,7 @@ def parallel_env(
     scenario: str | Path,
     *,
     overrides: Mapping[str, Any] | None = None,
-    observation: Mapping[str, Any] | str | None = None,
+    observation: Mapping[str, Any] | str | LoadedPolicy | None = None,
     reward: Mapping[str, Any] | RewardFunction | None = None,
     gui: bool = False,
 ) -> ParallelPerimeterEnv:
@@ -53,7 +54,8 @@ def parallel_env(
     Args:
         scenario: A built-in name, a scenario file or a SUMO configuration.
         overrides: Changes to the scenario, by dotted key.
-        observation: A recipe's `observation` keys, or "general" for the general policy's inputs.
+        observation: A recipe's `observation` keys, or "general" for the general policy's inputs. What `load_policy`
+            returns gives that policy's inputs, and its step.
         reward: The weight of each term to pay, as in a recipe, or a function of the agents' signals and a `Snapshot`
             that returns a number for each signal. By default the paper's three terms.
         gui: Whether to show each episode in sumo-gui.

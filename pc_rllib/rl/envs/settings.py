@@ -11,9 +11,11 @@ from gymnasium.spaces import Box, Discrete
 from pc_rllib.config.scenario_file import load_scenario
 from pc_rllib.errors import InputError
 from pc_rllib.files.settings import validate
+from pc_rllib.policy.choice import fitted
 from pc_rllib.policy.driving import teams_under
 from pc_rllib.policy.file import Policy
 from pc_rllib.policy.inputs.kinds import Inputs, asked_inputs
+from pc_rllib.policy.loaded import LoadedPolicy
 from pc_rllib.policy.reward import Pay, RewardFunction, RewardSettings, idle_reward_keys
 from pc_rllib.scenario.assignment import Team
 from pc_rllib.scenario.network import Network, Signal
@@ -36,7 +38,8 @@ class EnvSettings:
         return self.scenario.watched.of(frozenset(self.agents))
 
     def spaces(self, signal: Signal) -> tuple[Box, Discrete]:
-        return Box(0, np.inf, (self.inputs.size(signal),), np.float32), Discrete(len(signal.phases))
+        lowest = -np.inf if self.inputs.settings.function else 0
+        return Box(lowest, np.inf, (self.inputs.size(signal),), np.float32), Discrete(len(signal.phases))
 
 
 def agents_team(scenario: PreparedScenario) -> Team:
@@ -59,12 +62,17 @@ def _asked_pay(reward: Mapping[str, Any] | RewardFunction | None) -> Pay:
 def user_settings(
     scenario: str | Path,
     overrides: Mapping[str, Any] | None = None,
-    observation: Mapping[str, Any] | str | None = None,
+    observation: Mapping[str, Any] | str | LoadedPolicy | None = None,
     reward: Mapping[str, Any] | RewardFunction | None = None,
     gui: bool = False,
 ) -> EnvSettings:
-    inputs = asked_inputs(observation, "observation")
+    inputs = (
+        observation.stored.inputs if isinstance(observation, LoadedPolicy) else asked_inputs(observation, "observation")
+    )
     pay = _asked_pay(reward)
     prepared = prepare(load_scenario(scenario, overrides))
     prepared.check_has_traffic()
+    if isinstance(observation, LoadedPolicy):
+        prepared, _ = fitted(prepared, observation.stored, agents_team(prepared).signals)
+        prepared = prepared.at_step(observation.description.step_s)
     return EnvSettings(prepared, tuple(sorted(agents_team(prepared).signals)), inputs, pay, detailed=True, gui=gui)

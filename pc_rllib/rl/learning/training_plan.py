@@ -9,16 +9,19 @@ import numpy as np
 from pc_rllib.config.recipe import LoadedRecipe, Recipe
 from pc_rllib.errors import InputError
 from pc_rllib.files.seeds import FIRST_TRAINING_SEED, FIRST_VALIDATION_SEED, MAX_SEED
-from pc_rllib.policy.file import ANY_SIGNAL, Arrays, Configuration, Policy, PolicyDescription, load_policy
+from pc_rllib.files.user_code import name_of
+from pc_rllib.policy.file import ANY_SIGNAL, Arrays, Configuration, Policy, PolicyDescription, code_of, load_policy
 from pc_rllib.policy.inputs.kinds import Inputs, inputs_of
 from pc_rllib.policy.reward import Pay, RewardFunction
-from pc_rllib.rl.envs.settings import agents_team
+from pc_rllib.rl.envs.episode import AgentEpisode
+from pc_rllib.rl.envs.settings import EnvSettings, agents_team
 from pc_rllib.scenario.first_reading import TODAYS_RULES, as_learned
 from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import DAY_S, Scenario
 
 OF_AN_EPISODE = ("delay_s", "en_ttt", "halted_a_signal", "changes_a_signal_hour", "teleports")  # kept in the curve
+_TRIAL_S = 200
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, in step with no other rotation
 _ROOT_2 = 2**0.5  # nor with these
 
@@ -81,6 +84,7 @@ class TrainingPlan:
     start_from: Policy | None = field(repr=False)
     pay: Pay
     recipe_name: str | None  # of a built-in one
+    code: dict[str, str] = field(default_factory=dict)  # the digests of the policy's own modules
 
     @property
     def inputs(self) -> Inputs:
@@ -131,6 +135,7 @@ class TrainingPlan:
             network=recipe.network,
             observation=recipe.observation,
             configurations=configurations,
+            code=self.code,
             recipe=recipe.model_dump(mode="json"),
             training=training,
         )
@@ -184,6 +189,22 @@ def _check_sharing(plan: TrainingPlan) -> None:
                 raise InputError(f"{key}: no learning signal has the configuration of {', '.join(untrained)}; {remedy}")
 
 
+def _try_hooks(plan: TrainingPlan) -> None:
+    """On the first minutes of an episode, so that a fault in the user's code shows before Ray starts."""
+    recipe = plan.recipe
+    scenario = plan.sources[0].drawn(FIRST_TRAINING_SEED, plan.episode_changes(0))
+    env = EnvSettings(scenario, plan.agents, plan.inputs, plan.pay)
+    episode = AgentEpisode(env, FIRST_TRAINING_SEED)
+    with episode.simulation:
+        while episode.result is None and episode.simulation.snapshot.time_s < _TRIAL_S:
+            episode.step(dict.fromkeys(plan.agents, 0), [])
+    if recipe.network.function:
+        from pc_rllib.policy.networks.torch_networks import q_network
+
+        for signal, *_ in env.network.configurations.values():
+            q_network(recipe.network, recipe.observation, plan.inputs.size(signal), len(signal.phases))
+
+
 def plan_training(
     loaded: LoadedRecipe, reward: RewardFunction | None = None, loads_start: bool = False
 ) -> TrainingPlan:
@@ -201,9 +222,9 @@ def plan_training(
                 changes["network"] = start.description.network
             changes = {key: section for key, section in changes.items() if key not in loaded.set_by_flags}
     if reward is not None:
-        name = f"{getattr(reward, '__module__', '')}:{getattr(reward, '__qualname__', type(reward).__name__)}"
-        changes["reward"] = recipe.reward.model_copy(update={"function": name})
+        changes["reward"] = recipe.reward.model_copy(update={"function": name_of(reward)})
     recipe = recipe.model_copy(update=changes)
+    code = code_of(recipe.network, recipe.observation, loaded.source)
     pay = Pay.of(recipe.reward, reward, loaded.source)
 
     def source_of(scenario: Scenario) -> Source:
@@ -214,4 +235,8 @@ def plan_training(
     main = Source.of(loaded.scenario, rules)
     others = list(map(source_of, loaded.other_scenarios))
     evaluation = list(map(source_of, loaded.evaluation_scenarios))
-    return TrainingPlan(recipe, [main, *others], evaluation, start, pay, loaded.source if loaded.is_built_in else None)
+    name = loaded.source if loaded.is_built_in else None
+    plan = TrainingPlan(recipe, [main, *others], evaluation, start, pay, name, code)
+    if code or pay.function or pay.own_term:
+        _try_hooks(plan)
+    return plan

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from pc_rllib.scenario.network import Approach
 from pc_rllib.sim.measures.trips import Trips
 from pc_rllib.sim.sensing.lanes import Lanes
-from pc_rllib.sim.snapshot import Floats
+from pc_rllib.sim.snapshot import Floats, SensedLane, SensedVehicle
 
 # About what reaches the stop line within a minimum green.
 _NEAR_M = 100
@@ -104,6 +104,22 @@ class ApproachWatch:
         for vehicle in self._by_lane[lane][: -most - 1 : -1]:
             distance_m = self._stop_line_m[lane] - self._vehicle.getLanePosition(vehicle)
             yield self._next_link[vehicle], distance_m, self._vehicle.getSpeed(vehicle)
+
+    def sensed_lanes(self, movements: Mapping[str, int]) -> tuple[SensedLane, ...]:
+        """`movements` are the leg's, by their next link."""
+        lanes = []
+        for lane, names, stop_line_m in zip(self._approach.lanes, self._by_lane, self._stop_line_m, strict=False):
+            vehicles = (
+                SensedVehicle(
+                    distance_m=stop_line_m - self._vehicle.getLanePosition(name),
+                    speed_m_s=self._vehicle.getSpeed(name),
+                    movement=movements.get(self._next_link[name]),
+                    waited_s=self._vehicle.getWaitingTime(name),
+                )
+                for name in reversed(names)
+            )
+            lanes.append(SensedLane(lane.id, tuple(vehicles)))
+        return tuple(lanes)
 
     def count_near(self, distance_m: float) -> Counter[str]:
         """By next link."""

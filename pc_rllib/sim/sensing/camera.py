@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from pc_rllib.scenario.network import JAM_SPACING_M, Approach, Network
 from pc_rllib.sim.sensing.lanes import length_m, receivers_of
-from pc_rllib.sim.snapshot import Floats, Queues, Snapshot, StopLines
+from pc_rllib.sim.snapshot import Floats, Queues, SensedLane, Snapshot, StopLines, by_leg
 
 REACH_M = 100
 SEEN_SHARE = 0.9  # at each look
@@ -41,6 +41,7 @@ class Camera:
         self._lane = sumo.lane
         self._vehicle = sumo.vehicle
         self._random = np.random.default_rng([int(sumo.simulation.getOption("seed")) % 2**32, 4])
+        (self._random_of_single,) = self._random.spawn(1)  # so that asking for single vehicles changes no count
         approaches = [leg.approach for leg in network.legs]
         receivers, receiver_of = receivers_of(network)
         # Arrays by road have the legs first, and then the roads beyond the junctions.
@@ -96,6 +97,11 @@ class Camera:
         moving, halted, left, come = map(self._seen, (vehicles - halted, halted, left, come))
         return moving + halted, halted, left, come
 
+    def _in_sight(self, lane: SensedLane) -> SensedLane:
+        near = [vehicle for vehicle in lane.vehicles if vehicle.distance_m <= REACH_M]
+        seen = [vehicle for vehicle in near if self._random_of_single.random() < SEEN_SHARE]
+        return SensedLane(lane.id, tuple(vehicle._replace(movement=None) for vehicle in seen))
+
     def sense(self, true: Snapshot) -> Snapshot:
         """The lights, their times and the regions' loads are known as they are. All else is estimated."""
         vehicles, halted, left, come = self._look()
@@ -137,8 +143,12 @@ class Camera:
             true.stop_lines.phase_s,
         )
         ahead = (on_road / self._widths)[self._ahead], occupancy[self._ahead]
+        lanes_in_sight = None
+        if true.leg_lanes is not None:
+            lanes_in_sight = by_leg([tuple(map(self._in_sight, leg)) for leg in true.leg_lanes])
         return replace(
             true,
+            leg_lanes=lanes_in_sight,
             leg_vehicles=on_road[legs],
             leg_occupancy=occupancy[legs],
             leg_halted=halted_on_road[legs],

@@ -14,7 +14,7 @@ from pc_rllib.sim.sensing.calls import Calls
 from pc_rllib.sim.sensing.fronts import FrontWatch
 from pc_rllib.sim.sensing.lanes import Groups, Lanes, Roads, length_m, receivers_of
 from pc_rllib.sim.sensing.stop_lines import StopLineWatch
-from pc_rllib.sim.snapshot import Detection, Floats, Fronts, Losses, Queues, Snapshot
+from pc_rllib.sim.snapshot import Detection, Floats, Fronts, Losses, Queues, Snapshot, by_leg
 
 _FASTEST_OVER_LIMIT = 1.3
 
@@ -48,6 +48,10 @@ class Sensors:
         self._step_s = timing.step_s
         self._movement_legs = np.array(network.movement_legs)
         self._turns = _turns(network)
+        self._movements_by_link: list[dict[str, int]] = [{} for _ in network.legs]
+        places = [place for signal in network.signals for place in range(len(signal.movements))]
+        for place, (leg, link) in zip(places, self._turns, strict=True):
+            self._movements_by_link[leg][link] = place
         self._first_lines = _link_indices(network, with_onward=False)
         self._all_lines = _link_indices(network, with_onward=True)
         self._gates = Groups(
@@ -139,6 +143,10 @@ class Sensors:
             downstream_occupancy=self._receivers.mean(self._lanes.occupancy)[self._receiver_of],
         )
 
+    def _sensed_lanes(self) -> Any:
+        legs = zip(self._leg_watches, self._movements_by_link, strict=True)
+        return by_leg([watch.sensed_lanes(movements) for watch, movements in legs])
+
     def _losses(self, losing: Floats) -> Losses:
         riders = np.array([watch.riders_losing() for watch in self._leg_watches], dtype=float)
         return Losses(riders, self._legs.spill(losing), self._receivers.spill(losing)[self._receiver_of])
@@ -177,6 +185,7 @@ class Sensors:
             overridden=lights.overridden.copy(),
             changed=lights.changed.copy(),
             movement_near=self._by_movement(near) if near else None,
+            leg_lanes=self._sensed_lanes() if detection.vehicles else None,
             queues=self._queues() if detection.queues else None,
             stop_lines=self._stop_lines.read(phase_s) if self._stop_lines else None,
             leg_losing=None if losing is None else self._legs.total(losing),
