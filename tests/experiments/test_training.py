@@ -8,9 +8,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 import pc_rllib
+import plain_city
 from pc_rllib import Resources
+from pc_rllib.config.recipe import load_recipe
 from pc_rllib.experiments import training as training
+from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
+from pc_rllib.rl.learning.training_plan import plan_training
 from pc_rllib.rl.results import best_of
 from pc_rllib.sim.simulation import Simulation
 from support import ONE, files_of, panel
@@ -124,9 +128,18 @@ def test_the_best_policy_is_the_quickest_that_finished_and_served_as_many():
     assert best_of({1: {"unfinished": 0, "en_ttt": 2000}, 2: means(5)}) == 1  # as the first release measured
 
 
-def test_an_evaluation_that_does_not_finish_is_infinite_and_never_the_best(ray_cluster, tmp_path, capsys):
+def test_a_reward_function_is_paid_and_an_evaluation_that_does_not_finish_is_never_the_best(
+    ray_cluster, tmp_path, capsys
+):
+    def constant(network, _):
+        return [0.25] * len(network.signals)
+
     changes = {"episodes": 2, "episode_limit_s": 50, "simulation.time_limit_s": 50, "evaluation.every_episodes": 1}
-    policy = load_policy(pc_rllib.train("smoke", tmp_path, overrides=changes, resources=ONE))
+    policy = load_policy(pc_rllib.train("smoke", tmp_path, overrides=changes, reward=constant, resources=ONE))
+    assert policy.description.training["curve"][0]["reward_parts"] == {"function": 0.25}
+    with pytest.raises(pc_rllib.InputError, match=r"reward\.function is"):
+        pc_rllib.train("smoke", tmp_path, overrides=changes, reward=lambda *given: constant(*given), resume=True)
+
     scalars = curves(tmp_path / "tensorboard" / "training")
     assert scalars["evaluation/delay_s"] == scalars["evaluation/en_ttt"] == [(1, math.inf), (2, math.inf)]
     assert "no evaluation finished" in capsys.readouterr().err
@@ -178,3 +191,48 @@ def test_a_policy_that_does_not_fit_is_refused(smoke_run, tmp_path, refused):
         assert expected in refused(*command)
     (policy / "weights.safetensors").write_bytes(b"cut short")
     assert "weights.safetensors: is missing or damaged" in refused(*command)
+
+
+@pytest.fixture
+def late_city(tmp_path):
+    """Its configuration has no end. One, two and four trips start in the three 100 s from 1,000 s, then a last."""
+    departures = (1000, 1120, 1130, 1220, 1230, 1240, 1250, 1300)
+    routes = "".join(f'<trip id="{at}" depart="{at}" from="left1A1" to="A1A2"/>' for at in departures)
+    return str(plain_city.write(tmp_path / "city", routes=routes))
+
+
+def test_episodes_play_each_part_of_a_demand_that_outlasts_them(late_city):
+    def trips_by_episode(changes):
+        changes |= {"scenario": late_city, "episode_limit_s": 100, "demand_factors": [1]}
+        plan = plan_training(load_recipe("city", changes))
+        scenarios = [plan.sources[0].drawn(1, plan.episode_changes(episode)) for episode in range(3)]
+        return sorted(run_episode(scenario, "fixed", 1).row["vehicles"] for scenario in scenarios)
+
+    assert trips_by_episode({}) == [1, 2, 4]
+    assert trips_by_episode({"episode_starts": "beginning"}) == [0, 0, 0]
+
+
+def test_the_city_recipe_evaluates_on_that_city_and_keeps_the_general_agents_unless_it_beats_them(
+    ray_cluster, late_city, tmp_path, capsys
+):
+    changes = {"scenario": late_city, "episodes": 2, "episode_limit_s": 100, "learning.updates_per_episode": 0}
+    policy = load_policy(pc_rllib.train("city", tmp_path / "out", overrides=changes, resources=ONE))
+    said = capsys.readouterr().err
+    assert "cut into 3 parts, of which the episodes play 2" in said
+    first, last = json.loads((tmp_path / "out" / "training.json").read_text())["curve"]
+    assert (last["evaluation"]["unfinished"], last["evaluation"]["arrived"]) == (0, 8)
+    assert first["evaluation_before"] == last["evaluation"]  # as nothing was learned
+    assert "no evaluation beat the policy that it started from" in said
+    assert (policy.fingerprint, policy.description.training["episodes"]) == (load_policy("general").fingerprint, 0)
+
+
+@pytest.mark.slow
+def test_the_manuals_search_runs_under_tune(ray_cluster, tmp_path):
+    from ray import tune
+
+    config = pc_rllib.PerimeterDQNConfig.from_recipe("smoke", {"episodes": 1, "demand.period_s": 20})
+    config.training(lr=tune.grid_search([0.001, 0.0003]))
+    run_config = tune.RunConfig(storage_path=str(tmp_path), verbose=0)
+    trials = tune.Tuner(pc_rllib.PerimeterDQN, param_space=config, run_config=run_config).fit()
+    assert sorted(trial.config["lr"] for trial in trials) == [0.0003, 0.001]
+    assert all(trial.metrics["evaluation"]["delay_s"] > 0 for trial in trials)

@@ -124,3 +124,14 @@ def test_each_seed_is_the_training_that_it_would_be_alone_and_none_is_picked_or_
     assert "for each training seed, so name one" in refused("study", "tiny", "--policy", out, "--out", tmp_path / "x")
     shutil.rmtree(out / "seed-2")
     assert "seed-2 has no policy yet" in refused("evaluate", "tiny", "--policy", out, "--out", tmp_path / "other")
+
+
+@pytest.mark.slow
+def test_seeds_give_up_on_a_cluster_that_has_no_cpu_free(ray_cluster, tmp_path):
+    import ray
+
+    hog = ray.remote(type("Hog", (), {})).options(num_cpus=ray.cluster_resources()["CPU"]).remote()
+    ray.get(hog.__ray_ready__.remote())
+    with pytest.raises(pc_rllib.RunError, match="the cluster gave no worker for 3 s"):
+        pc_rllib.train("smoke", tmp_path, seeds="1-2", resources=Resources(cluster_timeout_s=3))
+    ray.kill(hog)

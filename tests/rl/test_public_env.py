@@ -11,7 +11,7 @@ from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
 from pc_rllib.policy.own import with_files
 from pc_rllib.rl.agents_config import evaluate_policy
-from support import ONE, prepared
+from support import prepared
 
 SHORT = {"simulation.time_limit_s": 150}
 OVERLOADED = SHORT | {"control.critical_ttt": 200, "control.ks": "auto"}
@@ -72,22 +72,9 @@ def test_a_reward_function_pays_the_agents_and_the_general_inputs_can_be_asked_f
     assert all(env.observation_space(agent).contains(own) for agent, own in seen.items())
     wrong = pc_rllib.parallel_env("tiny", reward=lambda *_: [0])
     wrong.reset()
-    with pytest.raises(pc_rllib.RunError, match="a finite number for each of 8 signals"):
+    with pytest.raises(pc_rllib.InputError, match="8 finite numbers, one for each signal"):
         wrong.step(dict.fromkeys(wrong.agents, 0))
     wrong.close()
-
-
-def test_training_learns_from_a_reward_function_and_will_not_resume_with_another(ray_cluster, tmp_path):
-    def constant(network, _):
-        return np.full(len(network.signals), 0.25)
-
-    changes = {"episodes": 1, "episode_limit_s": 50, "evaluation.every_episodes": 0}
-    options = {"overrides": changes, "resources": ONE, "resume": True}
-    policy = load_policy(pc_rllib.train("smoke", tmp_path, reward=constant, **options))
-    assert policy.description.training["curve"][0]["reward_parts"] == {"function": 0.25}
-    changes["reward.function"] = "test_public_env:fewest_halted"
-    with pytest.raises(pc_rllib.InputError, match=r"reward\.function is"):
-        pc_rllib.train("smoke", tmp_path, **options)
 
 
 def test_the_environment_gives_the_load_at_which_the_penalty_of_marl_starts():

@@ -1,17 +1,11 @@
 """What a recipe's keys mean, and that each acts or is refused."""
 
-import json
-
 import pytest
 
 import pc_rllib
-import plain_city
 from pc_rllib.config.recipe import load_recipe
-from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
 from pc_rllib.policy.reward import Pay
-from pc_rllib.rl.learning.training_plan import plan_training
-from support import ONE
 
 
 def paid(recipe, overrides=None):
@@ -69,14 +63,6 @@ def test_a_files_idle_key_is_refused_unless_a_flag_made_it_so(tmp_path):
         load_recipe(recipe)
 
 
-@pytest.fixture
-def late_city(tmp_path):
-    """Its configuration has no end. One, two and four trips start in the three 100 s from 1,000 s, then a last."""
-    departures = (1000, 1120, 1130, 1220, 1230, 1240, 1250, 1300)
-    routes = "".join(f'<trip id="{at}" depart="{at}" from="left1A1" to="A1A2"/>' for at in departures)
-    return str(plain_city.write(tmp_path / "city", routes=routes))
-
-
 def test_a_training_keeps_the_step_of_its_start_or_else_of_its_kind_unless_one_is_given(tmp_path):
     def step_s(recipe, **changes):
         return load_recipe(recipe, changes).scenario.signals.step_s
@@ -86,28 +72,3 @@ def test_a_training_keeps_the_step_of_its_start_or_else_of_its_kind_unless_one_i
     assert step_s("demo", scenario=str(tmp_path / "slow.yaml")) == 9
     assert step_s("city", scenario=str(tmp_path / "slow.yaml")) == load_policy("general").description.step_s
     assert step_s("city", signals={"step_s": 3}) == 3
-
-
-def test_episodes_play_each_part_of_a_demand_that_outlasts_them(late_city):
-    def trips_by_episode(changes):
-        changes |= {"scenario": late_city, "episode_limit_s": 100, "demand_factors": [1]}
-        plan = plan_training(load_recipe("city", changes))
-        scenarios = [plan.sources[0].drawn(1, plan.episode_changes(episode)) for episode in range(3)]
-        return sorted(run_episode(scenario, "fixed", 1).row["vehicles"] for scenario in scenarios)
-
-    assert trips_by_episode({}) == [1, 2, 4]
-    assert trips_by_episode({"episode_starts": "beginning"}) == [0, 0, 0]
-
-
-def test_the_city_recipe_evaluates_on_that_city_and_keeps_the_general_agents_unless_it_beats_them(
-    ray_cluster, late_city, tmp_path, capsys
-):
-    changes = {"scenario": late_city, "episodes": 2, "episode_limit_s": 100, "learning.updates_per_episode": 0}
-    policy = load_policy(pc_rllib.train("city", tmp_path / "out", overrides=changes, resources=ONE))
-    said = capsys.readouterr().err
-    assert "cut into 3 parts, of which the episodes play 2" in said
-    first, last = json.loads((tmp_path / "out" / "training.json").read_text())["curve"]
-    assert (last["evaluation"]["unfinished"], last["evaluation"]["arrived"]) == (0, 8)
-    assert first["evaluation_before"] == last["evaluation"]  # as nothing was learned
-    assert "no evaluation beat the policy that it started from" in said
-    assert (policy.fingerprint, policy.description.training["episodes"]) == (load_policy("general").fingerprint, 0)
