@@ -119,7 +119,7 @@ class Validation(Settings):
     scenario: str | None = None
     """The scenario to evaluate on, if not the recipe's own."""
     cases: tuple[Case, ...] = Field(default=(), max_length=100)
-    """Several scenarios in its place, of which the worst against its best simple rule chooses the policy."""
+    """Several scenarios in its place, whose mean delay against the best rule of each chooses the policy."""
 
 
 class OtherScenario(Case):

@@ -75,7 +75,7 @@ def code_of(
     network: NetworkSettings, observation: ObservationSettings, source: str, folder: Path | None = None
 ) -> dict[str, str]:
     """Imports a policy's own functions, if it may, and gives the digests of their files. `folder` is the policy's."""
-    digests = {}
+    digests: dict[str, str] = {}
     for key, function in (("observation.function", observation.function), ("network.function", network.function)):
         if function:
             user_code.check_at_hand(function, f"{source}: {key}", folder)

@@ -44,7 +44,7 @@ class LoadedPolicy:
             if name not in self.networks:
                 raise InputError(f"{self.stored.source}: has no network for {agent}; pass `env.configurations` too")
             groups[name].append(agent)
-        found = {}
+        found: dict[str, Floats] = {}
         for name, agents in groups.items():
             padded = self.networks[name].infer(self._inputs.batch([observations[agent] for agent in agents]))
             found |= {agent: row[row != -np.inf] for agent, row in zip(agents, padded.numpy(), strict=True)}

@@ -275,7 +275,7 @@ class PerimeterDQN(NoLogFolderOutsideTune, DQN):
         settings, progress = self._plan.recipe.evaluation, self.progress
         rows = self._validation_rows(settings.controller)
         if settings.cases and not progress.best_rule_delays_s:
-            by_rule = [results.delays_s(self._validation_rows(rule)) for rule in results.RULES]
+            by_rule = [results.delays_s(self._validation_rows(rule)) for rule in results.YARDSTICKS]
             progress.best_rule_delays_s = np.min(by_rule, axis=0).tolist()
         means = results.evaluation_means(rows, progress.best_rule_delays_s)
         self._call_back("on_evaluate_end", evaluation_metrics=means)
@@ -410,7 +410,7 @@ def _rollout(
 def _validation_row(source: Any, policy: Any, controller: str, seed: int, _: PerimeterEnvRunner) -> dict[str, Any]:
     """In a runner's process, which hosts an evaluation runner for this."""
     scenario = ray.get(source).drawn(seed, {})
-    if controller in results.RULES:
+    if controller in results.YARDSTICKS:
         return run_episode(scenario, controller, seed).row
     return evaluate_policy(scenario, ray.get(policy), controller, seed).row
 

@@ -35,7 +35,7 @@ class QModule(TorchRLModule, QNetAPI, TargetNetworkAPI):
         q_values = self.online.infer(batch[Columns.OBS])
         return {QF_PREDS: q_values, Columns.ACTIONS: q_values.argmax(1)}
 
-    def forward_train(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
+    def forward_train(self, batch: dict[str, Tensor], **kwargs: Any) -> dict[str, Any]:
         with torch.no_grad():
             following = {
                 QF_NEXT_PREDS: self.online.in_training(batch[Columns.NEXT_OBS]),

@@ -10,7 +10,8 @@ from ray.rllib.utils import metrics as names
 from pc_rllib.rl.runner import Rollout
 from pc_rllib.sim.service import Row, ranking, score
 
-RULES = ("fixed", "actuated", "greedy")  # what a validation case is measured against
+RULES = ("fixed", "actuated", "greedy")
+YARDSTICKS = (*RULES, "look-ahead")  # a validation case is measured against the best of these
 _COSTS = ("delay_s", "en_ttt", "pn_ttt", "backlog_ttt", "cordon_queue", "co2", "longest_red_s")
 _COUNTS = ("arrived", "discarded", "left_over", "teleports", "ended_by_calibrators", "violations")
 # The runners' own returns leave out what a lock cut off, so these are logged here.
@@ -70,7 +71,7 @@ def best_of(evaluations: Mapping[int, Row]) -> int | None:
     # The first release measured less, and its evaluations are compared on what they have.
     shared = set.intersection(*map(set, finished.values()))
     measure = None if "delay_s" in shared else "en_ttt"
-    if "worst_case" in shared:
-        measure = "worst_case"
+    if "mean_case" in shared:  # the worst case is too noisy to choose by
+        measure = "mean_case"
     rows = [{key: means[key] for key in shared} | {"status": "completed"} for means in finished.values()]
     return list(finished)[ranking([score([row], measure) for row in rows])[0]]

@@ -124,7 +124,7 @@ def test_the_best_policy_is_the_quickest_that_finished_and_served_as_many():
 
     assert best_of({1: means(5, unfinished=1), 2: means(9), 3: means(8), 4: means(6, arrived=400)}) == 3
     assert best_of({1: means(5, unfinished=1), 2: means(9, unfinished=2)}) is None
-    assert best_of({1: means(5) | {"worst_case": 1.3}, 2: means(9) | {"worst_case": 1.1}}) == 2
+    assert best_of({1: means(5) | {"mean_case": 1.3}, 2: means(9) | {"mean_case": 1.1, "worst_case": 2}}) == 2
     assert best_of({1: {"unfinished": 0, "en_ttt": 2000}, 2: means(5)}) == 1  # as the first release measured
 
 

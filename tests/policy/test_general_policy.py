@@ -150,7 +150,8 @@ def test_the_dqn_improves_traffic_from_nothing_and_its_worst_case_is_measured(tm
     assert delays_s[0] < 0.9 * min(run_episode(scenario, "fixed", 1).row["delay_s"], np.median(delays_s[1:]))
 
     curve = json.loads((tmp_path / "training.json").read_text())["curve"]
-    best_rule_s = min(run_episode(scenario, rule, 800_001).row["delay_s"] for rule in ("fixed", "actuated", "greedy"))
+    rules = ("fixed", "actuated", "greedy", "look-ahead")
+    best_rule_s = min(run_episode(scenario, rule, 800_001).row["delay_s"] for rule in rules)
     ours_s = run_episode(scenario, "marl-local", 800_001, policy=trained).row["delay_s"]
     worst_cases = [entry["evaluation"]["worst_case"] for entry in curve if "evaluation" in entry]
     assert min(worst_cases) == pytest.approx(ours_s / best_rule_s)

@@ -20,11 +20,12 @@ def _with_no_traffic(signal: Signal) -> Snapshot:
     legs, movements = len(signal.legs), len(signal.movements)
     sizes = {"leg": legs, "movement": movements, "gate": len(Network((signal,)).gates)}
     required = [field.name for field in fields(Snapshot) if field.default is MISSING]
-    zeros: dict[str, Any] = {name: np.zeros(sizes.get(name.partition("_")[0], 1)) for name in required}
+    values: dict[str, Any] = {name: np.zeros(sizes.get(name.partition("_")[0], 1)) for name in required}
+    values |= {"time_s": 0.0, "ttt": 0.0, "action": np.zeros(1, dtype=int)}
+    values |= {name: np.zeros(1, dtype=bool) for name in ("overridden", "changed")}
     lanes = [tuple(SensedLane(lane.id, ()) for lane in leg.approach.lanes) for leg in signal.legs]
-    no = np.zeros(1, dtype=bool)
     return Snapshot(
-        **zeros | {"time_s": 0.0, "ttt": 0.0, "action": np.zeros(1, dtype=int), "overridden": no, "changed": no},
+        **values,
         queues=Queues(np.zeros(legs), *np.zeros((3, movements))),
         movement_green_s=np.zeros(movements),
         region_ttts=(0.0,) * len(signal.legs[0].roles),

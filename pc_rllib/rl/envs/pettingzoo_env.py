@@ -54,7 +54,7 @@ def parallel_env(
     Args:
         scenario: A built-in name, a scenario file or a SUMO configuration.
         overrides: Changes to the scenario, by dotted key.
-        observation: A recipe's `observation` keys, or "general" for the general policy's inputs. What `load_policy`
+        observation: A recipe's `observation` keys, or "general" for the masked inputs by movement. What `load_policy`
             returns gives that policy's inputs, and its step.
         reward: The weight of each term to pay, as in a recipe, or a function of the agents' signals and a `Snapshot`
             that returns a number for each signal. By default the paper's three terms.
