@@ -207,18 +207,19 @@ def test_a_broken_city_is_refused_with_the_cause(city, tmp_path, refused, file, 
     )
 
 
-def test_a_route_that_sumo_rejects_in_mid_run_is_bad_input(city, ray_cluster, tmp_path, refused):
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_route_that_sumo_rejects_in_mid_run_is_bad_input(city, workers, tmp_path, refused):
     folder = shutil.copytree(city[0].parent.parent, tmp_path / "copy")
     line = folder / "ma cité" / "bus line.xml"
     line.write_text(line.read_text().replace("C_D ", ""))
     assert "No connection" in refused(
-        "evaluate", folder / "city.yaml", "--controllers", "fixed", "--out", tmp_path / "out"
+        "evaluate", folder / "city.yaml", "--controllers", "fixed", "--workers", workers, "--out", tmp_path / "out"
     )
 
 
 def test_cordon_gives_a_bare_network_the_same_region_and_invented_traffic(city, tmp_path):
     pc_rllib.write_cordon(city[0].parent / "net.xml.gz", tmp_path / "a.yaml", box=awkward_city.BOX)
-    bare = prepared(tmp_path / "a.yaml")
+    bare = prepared(tmp_path / "a.yaml", {"traffic.demand_s": 120})
     assert bare.network.protected_lanes.keys() == prepared(city[1]).network.protected_lanes.keys()
     assert run_episode(bare, Fixed, 1).row["vehicles"] > 0
 

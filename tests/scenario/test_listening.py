@@ -105,7 +105,7 @@ def test_warnings_are_of_one_kind_if_only_their_names_and_numbers_differ():
 def test_nothing_thins_or_rounds_the_delays(tmp_path, options, param):
     routes = f'<vType id="DEFAULT_VEHTYPE">{param}</vType>{flows(10)}'
     row = fixed(city(tmp_path / "a", {"simulation.keep_outputs": True}, routes=routes, options=options))
-    city(tmp_path / "b")
+    plain_city.write(tmp_path / "b")
     losses_s = [float(trip["timeLoss"]) + float(trip["departDelay"]) for trip in plain_city.plain_trips(tmp_path / "b")]
     assert row["delay_veh_h"] == pytest.approx(sum(losses_s) / 3600)
 

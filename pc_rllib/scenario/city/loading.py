@@ -13,7 +13,9 @@ from pc_rllib.scenario.sumo_tools import RUN_CONFIGURATION, folder_with, run_com
 
 # In a process of its own, since libsumo runs one simulation a process and this one may be in use.
 _PROBE = """
-import json, sys, libsumo as sumo
+import json, sys
+sys.modules.update(numpy=None, pyproj=None)  # which sumolib can do without, and which take a third of the time
+import libsumo as sumo
 try:
     sumo.start(["sumo", *sys.argv[1:]])
 except Exception as error:
