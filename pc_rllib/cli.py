@@ -31,6 +31,8 @@ def _keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     for name, parse in (("overrides", parse_assignments), ("sweep", parse_sweeps)):
         if name in keywords:
             keywords[name] = parse(keywords[name])
+    if "counts" in keywords:
+        keywords["overrides"] = {"traffic.counts": keywords.pop("counts")} | keywords.get("overrides", {})
     resources = {name: keywords.pop(name) for name in _RESOURCES if name in keywords}
     if resources:
         keywords["resources"] = pc_rllib.Resources(**resources)
@@ -102,6 +104,10 @@ def _parser() -> argparse.ArgumentParser:
         "--set", dest="overrides", action="append", metavar="KEY=VALUE", help="change a setting; may be repeated"
     )
 
+    counts = _flags()
+    text = "give a network or a map its traffic from these: CSV, workbooks, or SUMO's edgeData or edgeRelation"
+    counts.add_argument("--counts", nargs="+", action="extend", metavar="FILE", help=text)
+
     unmatched = _flags()
     unmatched.add_argument(
         "--allow-unmatched", action="store_true", help="leave signals that the policy does not fit on their programs"
@@ -136,7 +142,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--resume", action="store_true", help="go on from the last checkpoint in DIR, if there is one")
 
     text = "compare controllers over seeds"
-    add = command("evaluate", "evaluate", text, scenario, run, unmatched, changes).add_argument
+    add = command("evaluate", "evaluate", text, scenario, run, unmatched, counts, changes).add_argument
     add("--policy", action="append", metavar="DIR", help=f"{_POLICY_HELP}; several count as training seeds")
     add("--controllers", metavar="A,B", help=f"names, MODULE:CLASS for your own, or {_LISTS_HELP}")
     add("--seeds", metavar="1-10,42", help="seeds and ranges (default: 1-3)")
@@ -144,7 +150,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--gui", action="store_true", help="watch in sumo-gui, one episode at a time")
 
     text = "measure the critical TTT and tune the controllers"
-    add = command("calibrate", "calibrate", text, scenario, run, unmatched, changes).add_argument
+    add = command("calibrate", "calibrate", text, scenario, run, unmatched, counts, changes).add_argument
     add("--policy", metavar="DIR", help=_POLICY_HELP)
     add("--budget", type=int, metavar="N", help="settings tried for each controller; 0 for the MFD only (default: 7)")
     add(
@@ -162,9 +168,10 @@ def _parser() -> argparse.ArgumentParser:
     cordon.add_argument("--out", required=True, metavar="SCENARIO.yaml", help="its map is written beside it")
     _add_region(cordon, required=True)("--auto", action="store_true", help="run the city, and propose the region")
 
-    study = command("study", "study", "find what each signal of a city should run, and what that saves", run, changes)
+    text = "find what each signal of a city should run, and what that saves"
+    study = command("study", "study", text, run, counts, changes)
     add = study.add_argument
-    add("city", metavar="CITY.sumocfg", help="or a scenario file, or a .net.xml or .osm, which gets invented traffic")
+    add("city", metavar="CITY.sumocfg", help="or a scenario file, or a .net.xml or .osm with --counts")
     add("--minutes", type=float, metavar="N", help="the most time to spend (default: 30)")
     add("--only", metavar="OPTION", help="try just one option: retimed, actuated or adaptive (default: all three)")
     add("--policy", metavar="DIR", help="a policy to use as it is (default: general, trained on if time allows)")
@@ -172,7 +179,7 @@ def _parser() -> argparse.ArgumentParser:
 
     command("report", "write_report", "write the report again from stored results").add_argument("out", metavar="DIR")
 
-    add = command("export", "export", "write one seed as files for sumo-gui", scenario, changes).add_argument
+    add = command("export", "export", "write one seed as files for sumo-gui", scenario, counts, changes).add_argument
     add("--out", required=True, metavar="DIR", help="an empty or new folder")
     add("--seed", type=int, metavar="N", help="(default: 1)")
     return parser

@@ -10,7 +10,16 @@ from pydantic import create_model, model_validator
 from pc_rllib.config.stored_scenarios import as_stored
 from pc_rllib.control.registry import cards
 from pc_rllib.files.locations import fetch_beside
-from pc_rllib.files.settings import is_built_in, locate, source_name, suggest, user_path, validate, with_overrides
+from pc_rllib.files.settings import (
+    flatten,
+    is_built_in,
+    locate,
+    source_name,
+    suggest,
+    user_path,
+    validate,
+    with_overrides,
+)
 from pc_rllib.files.xml_file import root_tag
 from pc_rllib.files.yaml_file import read_mapping
 from pc_rllib.progress import warn
@@ -46,6 +55,7 @@ def file_paths(scenario: Scenario) -> dict[str, Path]:
     for key, region in regions.items():
         if region is not None:
             paths |= {f"{key}.polygon": region.polygon, f"{key}.edges": region.edges}
+    paths |= {f"traffic.counts.{n}": path for n, path in enumerate(scenario.traffic.counts)}
     if scenario.policy not in SHIPPED:
         paths["policy"] = scenario.policy
     return {key: Path(path) for key, path in paths.items() if path is not None}
@@ -71,7 +81,9 @@ def with_whole_paths(scenario: Scenario, folder: Path, from_command_line: Collec
     """A path is relative to the `folder` of the scenario's file, or if a flag gave its key, to the current one."""
     whole_paths = {}
     for key, path in file_paths(scenario).items():
-        is_from_flag = key in from_command_line or (key.startswith("regions.") and "regions" in from_command_line)
+        is_from_flag = key in from_command_line or any(
+            key.startswith(f"{name}.") for name in ("regions", "traffic.counts") if name in from_command_line
+        )
         base = Path() if is_from_flag else folder
         found = user_path(str(path).replace("${SUMO_HOME}", str(sumo_home())), base)
         fetch_beside(found, base)
@@ -105,4 +117,4 @@ def load_scenario(
     for key in overrides.keys() - {"name", *by_recipe}:
         if cause := why_idle(scenario, key):
             warn(f"{key}: changes nothing in {source}, as {cause}")
-    return with_whole_paths(scenario.read_from(source), path.parent, overrides)
+    return with_whole_paths(scenario.read_from(source), path.parent, flatten(overrides))

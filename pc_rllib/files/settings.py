@@ -17,8 +17,8 @@ from pc_rllib.files.storage import is_uri, public_name
 from pc_rllib.files.yaml_file import parse_yaml
 
 _MOST_LISTED = 40
-# What follows one of these is a signal's id, which may hold dots.
-_KEYED_BY_ID = re.compile(r"(?<=cordon\.phases)\.|(?<=by_signal)\.|(?<=signals\.drop_stages)\.")
+# What follows one of these is an id or a name, which may hold dots.
+_KEYED_BY_ID = re.compile(r"(?:(?<=cordon\.phases)|(?<=by_signal)|(?<=signals\.drop_stages)|(?<=traffic\.match))\.")
 
 
 class Settings(BaseModel):
@@ -126,7 +126,8 @@ def _section_in(parent: dict[str, Any] | list[Any], name: str, dotted: str) -> A
             raise InputError(f"{dotted}: unknown key; the list has no entry {name}")
         return entries[name]
     section = parent[name] = {} if parent.get(name) is None else parent[name]
-    if isinstance(section, (list, tuple)) and section and all(isinstance(entry, dict) for entry in section):
+    is_list = isinstance(section, (list, tuple)) and bool(section)
+    if is_list and (name == "counts" or all(isinstance(entry, dict) for entry in section)):
         section = parent[name] = list(section)
     elif not isinstance(section, dict):
         raise InputError(f"{dotted}: unknown key; {name} is a value, not a section")
@@ -143,8 +144,10 @@ def with_overrides(content: Mapping[str, Any], overrides: Mapping[str, Any]) -> 
         for name in sections:
             section = _section_in(section, name, dotted)
         if isinstance(section, list):
-            raise InputError(f"{dotted}: unknown key; name an entry of the list and one of its keys")
-        if value != {} or last not in section:
+            if sections[-1] != "counts" or last not in map(str, range(len(section))):
+                raise InputError(f"{dotted}: unknown key; name an entry of the list and one of its keys")
+            section[int(last)] = value
+        elif value != {} or last not in section:
             section[last] = str(value) if isinstance(value, Path) else value
     return result
 

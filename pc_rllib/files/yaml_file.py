@@ -18,7 +18,7 @@ _TAG = "tag:yaml.org,2002:"
 # Ids and paths are taken as written: signal 1.10 is not signal 1.1, and an edge may be called `no`.
 _TEXT_KEYS = (
     *("name", "sumocfg", "polygon", "edges", "add_edges", "remove_edges", "exclude", "own_programs"),
-    *("scenario", "start_from", "policy", "signals", "net", "close", "to", "dead_detectors"),
+    *("scenario", "start_from", "policy", "signals", "net", "close", "to", "dead_detectors", "counts", "start"),
 )
 
 
@@ -57,7 +57,7 @@ def _keep_text(node: nodes.Node, key: str, is_in_list: bool = False) -> None:
         for item in node.value:
             _keep_text(item, key, is_in_list=True)
     elif is_in_list or node.tag != _TAG + "null":
-        holds_text = key.rpartition(".")[2] in _TEXT_KEYS or "drop_stages." in key
+        holds_text = key.rpartition(".")[2] in _TEXT_KEYS or "drop_stages." in key or "traffic.match." in key
         if holds_text or node.tag == _TAG + "timestamp":
             node.tag = _TAG + "str"
 

@@ -58,7 +58,7 @@ class PreparedScenario:
         if self.with_own_rules:
             notices.append(
                 "These signals switch by a clock or by conditions of their own (`earliestEnd`, `latestEnd`,"
-                " `earlyTarget` or `finalTarget`), so they keep their programs under every controller, which can only"
+                " `earlyTarget` or `finalTarget`), so no controller chooses their stages, and a meter can only"
                 f" close their gates: {', '.join(sorted(self.with_own_rules))}."
             )
         if gates := self.with_rings & self.network.cordon_ids:
@@ -176,8 +176,10 @@ def _files_and_regions(scenario: Scenario) -> tuple[SumoFiles, Regions]:
         raise InputError(f"{scenario.source}: {key}: only training draws its own. Give one, or --sweep {key}=1,2,3")
     # These two need scipy, which is slow to import.
     if scenario.town is None:
-        from pc_rllib.scenario.generated.street_traffic import with_traffic
+        from pc_rllib.scenario.generated.street_traffic import network_files, with_traffic
 
+        if scenario.traffic.counts:
+            return network_files(scenario, Path(str(scenario.net))), []
         return with_traffic(scenario), []
     from pc_rllib.scenario.generated.town import generate_town
 
@@ -205,6 +207,10 @@ def load_network(scenario: Scenario, reader: type[Reader] = Reader) -> Loaded:
     start = Start()
     if scenario.city:
         files, start = load_city(files, scenario.city)
+    if scenario.city and scenario.traffic.counts:
+        from pc_rllib.scenario.counts.demand import with_counts
+
+        files, start = with_counts(scenario, files, start)
     net = read_network(files.network)
     links = by_signal(net)
     logics = {name: checked(logic, links[name]) for name, logic in read_programs(files, start.programs).items()}

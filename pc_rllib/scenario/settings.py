@@ -1,8 +1,10 @@
 """A scenario's settings, with their defaults and ranges. `config.scenario_file` adds each controller's section."""
 
 import contextlib
+import re
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -20,6 +22,7 @@ from pc_rllib.scenario.signals.actuation import Actuation
 
 OWN, UNTOUCHED, GENERAL = "own", "fixed", "general"  # in `drive`
 MAX_GRID_SIDE = 40
+MAX_COUNT_FILES = 500
 MAX_GRID_TRIPS = 2_000_000
 _PEAK_GATE_FLOW_VEH_H = 1440
 USUAL_ALL_RED_S = 2
@@ -67,12 +70,39 @@ class Town(Settings):
 
 
 class Traffic(Settings):
-    """Generated for a network that brings none."""
+    """For a network that brings none: fitted to counts, or else invented."""
 
+    counts: tuple[str, ...] = Field(default=(), max_length=MAX_COUNT_FILES)
+    """Count files: tables in CSV or workbooks, or SUMO's edgeData and edgeRelation. A `sumocfg` that has traffic keeps
+    it, and is checked against them."""
+    match: dict[str, str] = {}
+    """The network's id for a counted junction, approach or turn, such as `{Oak Ave: J3, Oak Ave NB: E7}`. `none` leaves
+    it out."""
+    start: str | None = None
+    """When the counted period begins, such as `07:30`. By default it is the busiest one."""
     seed: int | None = Field(default=1, ge=0, le=2**31 - 1)
     """Which routes it gets. With null, a training draws others for each episode."""
     demand_s: float = Field(default=3600, ge=60, le=86_400)
     """For how long trips start."""
+
+    @field_validator("counts", mode="before")
+    @classmethod
+    def _one_file_or_several(cls, files: Any) -> Any:
+        files = [files] if isinstance(files, (str, Path)) else files
+        return [str(file) for file in files] if isinstance(files, (list, tuple)) else files
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _is_a_time_of_day(cls, start: Any) -> Any:
+        if start is not None and not re.fullmatch("[0-9]{1,3}:[0-5][0-9]", str(start)):
+            raise ValueError(f"should be a time such as 07:30 or 16:00, not {repr(start)[:60]}")
+        return start
+
+    @model_validator(mode="after")
+    def _has_counts(self) -> Self:
+        if (self.match or self.start) and not self.counts:
+            raise ValueError("`match` and `start` go with `counts`")
+        return self
 
 
 class Demand(Settings):
@@ -268,11 +298,11 @@ class Scenario(Settings):
     sumocfg: str | None = None
     """A city's SUMO configuration."""
     net: str | None = None
-    """A SUMO network or an OpenStreetMap file, which gets generated traffic."""
+    """A SUMO network or an OpenStreetMap file, which gets its traffic from counts, or else invented traffic."""
     driving_side: Literal["right", "left"] | None = None
     """`right` or `left`, for an OpenStreetMap file. By default as its tags say."""
     traffic: Traffic = Traffic()
-    """The traffic that is generated for a `net`."""
+    """The traffic that is made for a `net`."""
     region: Region | None = None
     """The part of a city to protect."""
     regions: tuple[NamedRegion, ...] = Field(default=(), max_length=MAX_REGIONS)
@@ -308,8 +338,8 @@ class Scenario(Settings):
     def _grid_or_city(self) -> Self:
         if sum(network is not None for network in (self.grid, self.town, self.sumocfg, self.net)) != 1:
             raise ValueError("give either `grid` or `sumocfg`, or else `town` or `net`")
-        if self.traffic != Traffic() and self.net is None:
-            raise ValueError("traffic: goes with `net`, as the others bring their own")
+        if self.traffic != Traffic() and self.net is None and not (self.sumocfg and self.traffic.counts):
+            raise ValueError("traffic: goes with `net`, as the others bring their own. A `sumocfg` takes `counts`")
         if self.driving_side is not None and self.net is None:
             raise ValueError("driving_side: goes with an OpenStreetMap file, as a SUMO network states its own")
         if self.region is not None and self.city is None:
@@ -351,7 +381,9 @@ class Scenario(Settings):
 
     @property
     def demand_s(self) -> float | None:
-        """For how long generated trips start."""
+        """For how long invented trips start."""
+        if self.traffic.counts:
+            return None
         if self.grid is not None:
             return self.demand.periods * self.demand.period_s
         return self.town.demand_s if self.town else self.traffic.demand_s if self.net else None

@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 
 from pc_rllib.files.xml_file import xml_bytes
+from pc_rllib.scenario.counts.count import Targets
 
 CONFIGURATION = "scenario.sumocfg"
 OUTPUTS = "outputs"  # the folder that a scenario's own outputs go to, if they are kept
@@ -38,6 +39,7 @@ class SumoFiles:
     origins: dict[str, Path] = field(default_factory=dict)  # the user's file that each of `contents` came from
     notices: tuple[str, ...] = ()  # what a user should know of how they were read
     before_events: "SumoFiles | None" = None
+    counts: Targets | None = None  # what each episode's flows are checked against
 
     @property
     def without_events(self) -> "SumoFiles":

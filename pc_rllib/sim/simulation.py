@@ -16,6 +16,7 @@ from pc_rllib.sim import heartbeat, outputs
 from pc_rllib.sim.attachment import Attachment
 from pc_rllib.sim.connection import Connection, SumoError
 from pc_rllib.sim.lights.installing import Programs, start_on_twins
+from pc_rllib.sim.measures.counted_flows import ROUTE_OUTPUT, counted_flows
 from pc_rllib.sim.measures.delays import TRIP_OUTPUT, Delays
 from pc_rllib.sim.measures.gridlock import GridlockWatch
 from pc_rllib.sim.measures.recovery import recovery_s
@@ -48,6 +49,8 @@ class Simulation:
         self._settings = settings = scenario.settings
         self.notices: list[str] = []  # for the row, which adds what SUMO said
         files = scenario.episode_files(seed)
+        if files.counts:
+            files = replace(files, options=files.options | ROUTE_OUTPUT)
         if programs:
             logics = "".join(text for texts in programs.values() for text in texts)
             files = files.with_file("additional-files", _PROGRAMS, f"<additional>{logics}</additional>".encode())
@@ -197,6 +200,8 @@ class Simulation:
         row |= delays.row()
         if result.series:
             result.series["modes"] = delays.series(self._time_s)
+            if self._scenario.files.counts:
+                result.series["counts"] = counted_flows(self._connection.folder, self._scenario, self._time_s)
             if self._settings.simulation.keep_outputs:
                 result.outputs.update(
                     outputs.collect(self._connection.folder, trip_output, self._scenario.files.options)

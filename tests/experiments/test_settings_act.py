@@ -25,14 +25,14 @@ REFUSED = {"name": "x", "version": 1} | {
         *("regions", "events", "region.box", "region.add_edges", "region.remove_edges", "simulation.window_s"),
         *("cordon.exclude", "cordon.phases", "signals.drop_stages", "inner.signals", "control.own_programs"),
         *("control.mpc.mfds", "control.actuated_mpc.mfds", "control.custom", "drive.by_signal"),
-        "signals.min_green_by_signal",
+        *("signals.min_green_by_signal", "traffic.counts", "traffic.match"),
     )
 }
 # Another value than the default, for each key that is no plain number with a default.
 OTHER_VALUES = {
     "grid": {"rows": 3, "columns": 4, "lanes": 1, "green_s": 20, "measured_links": "interior"},
     "town": {"seed": 4, "kind": "dense", "demand_s": 61, "has_region": False},
-    "traffic": {"seed": 2, "demand_s": 62},
+    "traffic": {"seed": 2, "demand_s": 62, "start": "0:01"},
     "demand": {"pattern": 2, "periods": 2, "period_s": 30},
     "drive": {"signals": "region", "others": "greedy"},
     "inner": {"control": "actuated"},
@@ -100,6 +100,9 @@ def sweeps(folder):
     on_city = {key: other_value(key) for key in ("simulation.drain", "simulation.teleports", "simulation.keep_outputs")}
     on_city |= {"sumocfg": str(folder / "b.sumocfg"), "region.edges": str(folder / "in.txt")}
     on_map = of("traffic.") | {"net": str(folder / "map.osm"), "driving_side": "left"}
+    (folder / "counts.csv").write_text("road,count\nnorth2,100")
+    (folder / "counted.yaml").write_text("sumocfg: a.sumocfg\ntraffic: {counts: counts.csv}")
+    of_counts = {"traffic.start": on_map.pop("traffic.start")}
     on_two_regions = {key: value for key, value in of("control.").items() if key.endswith(".coupling")}
     of_control = {key: value for key, value in of("control.").items() if key not in on_two_regions}
     strength = {"control.auto_strength": of_control.pop("control.auto_strength")}
@@ -119,6 +122,7 @@ def sweeps(folder):
         (folder / "a.sumocfg", ["fixed"], on_city),
         (folder / "a.sumocfg", ["fixed"], {"region.polygon": str(folder / "in.xml")}),
         (folder / "net.xml", ["fixed"], on_map),
+        (folder / "counted.yaml", ["fixed"], of_counts),
     ]
 
 

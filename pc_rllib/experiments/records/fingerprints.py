@@ -25,7 +25,7 @@ def of_scenario(settings: Scenario, files: SumoFiles) -> dict[str, str]:
     if settings.sumocfg:
         found[Path(settings.sumocfg).name] = digest(repr(sorted(files.options.items())).encode())
     for key, path in file_paths(settings).items():
-        if key.startswith("region") and path.is_file():
+        if key.startswith(("region", "traffic.counts")) and path.is_file():
             found[f"{path.name} ({key})"] = digest(path.read_bytes())
     if function := settings.control.penalty_function:
         found |= user_code.fingerprints(penalty_hook(function, max(len(settings.regions), 1)).function)

@@ -38,7 +38,7 @@ _OUTPUTS = (
     "verdict.json",
 )
 # Files are compared by their fingerprints, as their paths differ between two jobs.
-_PATH_KEYS = (".sumocfg", ".net", ".policy", ".polygon", ".edges", ".scenario", ".start_from")
+_PATH_KEYS = (".sumocfg", ".net", ".policy", ".polygon", ".edges", ".scenario", ".start_from", ".counts")
 _FREE_KEYS = (".version", ".simulation.backend", "recipe.episodes", ".learning.gpus", ".checkpoint_every_episodes")
 
 

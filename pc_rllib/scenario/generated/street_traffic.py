@@ -54,7 +54,7 @@ def _weight_files(net: Net) -> dict[str, bytes]:
     return files
 
 
-def _sampled_routes(net: Net, network: bytes, seed: int, source: str) -> tuple[Traffic, list[str]]:
+def quickest_routes(net: Net, network: bytes, seed: int, source: str) -> tuple[Traffic, list[str]]:
     """With the tools' warnings."""
     inputs = {_NETWORK: network} | _weight_files(net)
     common = f"-n {_NETWORK} -o out.xml --seed {seed}"
@@ -104,7 +104,7 @@ def _route_file(traffic: Traffic, peak_veh_h: float, demand_s: float) -> bytes:
     return xml_bytes(routes)
 
 
-def _network_files(scenario: Scenario, path: Path) -> SumoFiles:
+def network_files(scenario: Scenario, path: Path) -> SumoFiles:
     if path.suffix.lower() == ".pbf":
         raise InputError(f"{path}: SUMO reads OpenStreetMap's XML and not PBF; convert it with `osmium cat`")
     if root_tag(path) == "osm":
@@ -121,10 +121,10 @@ def _network_files(scenario: Scenario, path: Path) -> SumoFiles:
 
 def with_traffic(scenario: Scenario) -> SumoFiles:
     source = str(scenario.net)
-    files, _ = load_city(_network_files(scenario, Path(source)), source)  # SUMO says best what is wrong with a network
+    files, _ = load_city(network_files(scenario, Path(source)), source)  # SUMO says best what is wrong with a network
     net = read_network(files.network)
     if not roads.car_roads(net):
         raise InputError(f"{source}: has no road for cars")
-    traffic, warnings = _sampled_routes(net, files.network, scenario.traffic.seed or 0, source)
+    traffic, warnings = quickest_routes(net, files.network, scenario.traffic.seed or 0, source)
     routes = _route_file(traffic, _peak_veh_h(net, traffic, files), scenario.traffic.demand_s)
     return files.with_file("route-files", "traffic.rou.xml", routes).with_notices(warnings)

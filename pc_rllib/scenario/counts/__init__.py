@@ -1,0 +1,1 @@
+"""Traffic from counts: read them, match them to the network, and sample routes that add up to them."""
