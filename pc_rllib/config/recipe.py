@@ -28,7 +28,7 @@ from pc_rllib.files.settings import (
 from pc_rllib.files.storage import is_uri, public_name
 from pc_rllib.files.yaml_file import read_mapping
 from pc_rllib.policy.file import load_policy
-from pc_rllib.policy.reward import PUBLISHED, RewardSettings, idle_reward_keys
+from pc_rllib.policy.reward import PUBLISHED, RewardSettings, idle_reward_keys, is_own_term_alone
 from pc_rllib.policy.settings import NetworkSettings, ObservationSettings
 from pc_rllib.scenario.settings import SHIPPED, Scenario, Share
 
@@ -246,7 +246,8 @@ def _changed(content: Content, changes: Content) -> Content:
         content.pop("other_scenarios", None)
         if isinstance(content.get("evaluation"), dict):
             content["evaluation"].pop("cases", None)
-    if "reward" in changes or changes.get("reward.function") or content.get("reward") is None:
+    is_whole = "reward" in changes and not is_own_term_alone(changes["reward"])
+    if is_whole or changes.get("reward.function") or content.get("reward") is None:
         content.pop("reward", None)
     return with_overrides(content, changes)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, create_model
+from pydantic import Field, create_model, model_validator
 
 from pc_rllib.errors import InputError
 from pc_rllib.files.settings import Settings
@@ -261,6 +261,14 @@ OWN_TERM = "own_term"
 PARTS = (*TERMS, OWN_TERM)
 
 
+_PAPERS_TERMS = {"delay": 1, "spillback": 1, "switching": 1}
+
+
+def is_own_term_alone(reward: Any) -> bool:
+    """Such a reward adds to the one that would apply without it, where any other is the whole reward."""
+    return isinstance(reward, dict) and reward.keys() == {OWN_TERM}
+
+
 class _RewardOptions(Settings):
     function: str | None = None
     """MODULE:NAME of your own function, in place of all the terms."""
@@ -273,13 +281,18 @@ class _RewardOptions(Settings):
     spill_cost: float = Field(default=20, ge=0, le=1000)
     """The cars that a jammed lane counts for in `lost_time`."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _own_term_adds(cls, content: Any) -> Any:
+        return _PAPERS_TERMS | content if is_own_term_alone(content) else content
+
 
 _WEIGHTS: dict[str, Any] = {
     name: (float, Field(default=0, ge=0, le=1000, description=str(term.__doc__).partition("\n")[0]))
     for name, (term, _) in TERMS.items()
 }
 RewardSettings: Any = create_model("RewardSettings", __base__=_RewardOptions, __module__=__name__, **_WEIGHTS)
-PUBLISHED = RewardSettings(delay=1, spillback=1, switching=1)  # for when no reward is given at all
+PUBLISHED = RewardSettings(**_PAPERS_TERMS)  # for when no reward is given at all
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ def test_a_given_reward_is_whole_and_a_dotted_key_changes_one_term(tmp_path):
     assert paid("city") == paid("general")
     assert paid("demo", {"reward.queue": 3}) == demo | {"queue": 3}
     assert paid("demo", {"reward": {"queue": 3}}) == paid("smoke", {"reward.queue": 3}) == {"queue": 3}
+    for recipe in ("demo", "smoke"):
+        assert paid(recipe, {"reward": {"own_term": "a:b"}}) == paid(recipe) | {"own_term": 1}
     for first_line in ("scenario: tiny", "based_on: city"):
         (tmp_path / "mine.yaml").write_text(f"{first_line}\nreward: {{queue: 3}}")
         assert paid(tmp_path / "mine.yaml") == {"queue": 3}
