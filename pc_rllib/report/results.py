@@ -24,6 +24,7 @@ from pc_rllib.scenario.settings import OWN, UNTOUCHED
 
 REPORT_FILE = "report.html"
 INSTALL = "install"
+TIME_SPACE_FILE = "time-space.png"  # in a folder to install
 INSTALLED_FILE, INSTALLED_FORMAT_VERSION = "plan.json", 1
 _ORDERS = {
     "own": "With `signals.order: own`, stages came in each program's own order, and within its maximums.",

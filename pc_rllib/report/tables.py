@@ -1,7 +1,5 @@
 """The comparison as text, CSV, Markdown and LaTeX. Users' names stay text in each."""
 
-import csv
-import io
 import math
 import re
 from collections.abc import Sequence
@@ -12,6 +10,7 @@ from tabulate import tabulate
 
 from pc_rllib.control.registry import baselines
 from pc_rllib.experiments.records.store import STATUSES
+from pc_rllib.files.text import csv_bytes
 from pc_rllib.progress import counted
 from pc_rllib.report.results import Results
 from pc_rllib.report.statistics.comparability import why_not_comparable
@@ -362,15 +361,8 @@ def _csv_row(name: str, comparison: Comparison, entry: Entry, is_comparable: boo
 
 def csv_table(results: Results) -> str:
     """In base units, unrounded."""
-
-    def inert(cell: object) -> object:
-        # A spreadsheet would run such text as a formula.
-        return f"'{cell}" if isinstance(cell, str) and re.match(r"[\t\r]|\s*[=+\-@]", cell) else cell
-
     rows = []
     for comparison in results.comparisons:
         is_comparable = not why_not_comparable(comparison)
         rows += [_csv_row(results.settings["name"], comparison, entry, is_comparable) for entry in comparison.entries]
-    text = io.StringIO()
-    csv.writer(text).writerows([*(row.keys() for row in rows[:1]), *(map(inert, row.values()) for row in rows)])
-    return text.getvalue()
+    return csv_bytes(rows).decode()

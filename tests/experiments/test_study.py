@@ -228,6 +228,7 @@ def test_a_study_of_one_signal_gives_a_plan_that_evaluate_and_plain_sumo_repeat(
     for rung in ("retimed", "actuated"):  # the plan is the third
         script = subprocess.run([sys.executable, moved / rung / "run.py", "3"], capture_output=True, text=True)
         assert f"Delay: {verdict['options'][rung]['delays_s']['3']:.1f} s a trip" in script.stdout
+    assert (moved / "retimed" / "timings.csv").read_text().count("\nB1,") == 2  # a row for each green
     gone.rename(sumocfg.parent)
     (sheet,) = (out / "install" / "signals").iterdir()
     assert f'href="install/signals/{sheet.name}"' in (out / "report.html").read_text()

@@ -17,12 +17,24 @@ from pc_rllib.report.study.install import write_install
 from pc_rllib.scenario.drawing import map_of
 
 
+def _nema(signal):
+    parameters = {"ring1": "1,2,0,4", "ring2": "5,6,0,4", "barrierPhases": "4,4", "barrier2Phases": "2,6"}
+    parameters |= {"coordinate-mode": "true", "total-cycle-length": 80, "minRecall": "2,6"}
+    lines = [f'<param key="{key}" value="{value}"/>' for key, value in parameters.items()]
+    phases = {1: ("rrrrrGrrrrrr", 8), 2: ("rrrrrrrrrGGr", 30), 5: ("rrrrrrrrrrrG", 12), 6: ("rrrGGrrrrrrr", 26)}
+    for number, (state, most_s) in (phases | {4: ("GGgrrrGGgrrr", 27)}).items():
+        times = f'minDur="5" maxDur="{most_s}" vehext="2" yellow="3" red="2"'
+        lines.append(f'<phase duration="99" name="{number}" state="{state}rrrr" {times}/>')
+    return f'<tlLogic id="{signal}" type="NEMA" programID="rings" offset="0">{"".join(lines)}</tlLogic>'
+
+
 def with_a_stage_for_pedestrians(folder):
-    """A city with crossings, whose signal B1 gives them all 24 s of their own."""
+    """A city with crossings, whose signal B1 gives them all 24 s of their own. C1 has a NEMA program."""
     north, east = "gGgrrrgGgrrrrGrG", "rrrgGgrrrgGgGrGr"
     steps = [(30, north), (3, "yyyrrryyyrrrrrrr"), (30, east), (3, "rrryyyrrryyyrrrr"), (24, "r" * 12 + "GGGG")]
     net = plain_city.network("--sidewalks.guess", "--crossings.guess")
-    return plain_city.city(folder, net=net, additional=plain_city.program("B1", *steps, (6, "r" * 16)))
+    programs = plain_city.program("B1", *steps, (6, "r" * 16)) + _nema("C1")
+    return plain_city.city(folder, net=net, additional=programs)
 
 
 def one_episode(scenario):

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ import pytest
 import pc_rllib
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import Store
+from pc_rllib.experiments.retiming import PLANS
 from pc_rllib.experiments.search.candidate import Candidate
 from pc_rllib.experiments.training import save_curve
 from pc_rllib.files.storage import open_folder
@@ -20,12 +22,15 @@ pytestmark = pytest.mark.slow
 PHONE, DESK = 390, 1200
 A4 = 688  # CSS pixels between its margins
 NASTY = "cluster_<b>1652675105_1704693841_2169462573_#17more"
-RETIMED = Candidate.of_plan("", {"A1": "retimed", "B0": "retimed"}, {})
+GREENS_S = {"A1": [40, 40], "B1": [25, 35, 24], "C1": [10, 40, 31, 15, 35]}  # which give each a cycle of 96 s
+TIMINGS = {PLANS: [{"signal": signal, "greens_s": GREENS_S[signal], "offset_s": 9} for signal in GREENS_S]}
+RETIMED = Candidate.of_plan("", dict.fromkeys(GREENS_S, "retimed"), TIMINGS)
 ACTUATED = Candidate.of_plan("", {"A1": "actuated", "B1": "actuated"}, {})
-RULES = {"A0": "max-pressure-cyclic", "A1": "greedy", "B1": "marl", "B2": "look-ahead", "C1": "actuated"}
-ADAPTIVE = Candidate.of_plan("", RULES | {"B0": "retimed", "A2": "actuated-gating"}, {"sensing": "camera"}, meters=True)
+RULES = {"A0": "max-pressure-cyclic", "A1": "greedy", "A2": "actuated-gating", "B0": "actuated", "B1": "marl"}
+ADAPTIVE = Candidate.of_plan("", RULES | {"B2": "look-ahead", "C1": "greedy"}, {"sensing": "camera"}, meters=True)
 TODAY = [100, 102, 98, 101]
 SAVES = [60, 62, 59, 60]
+COUNTS = {"time_s": [60], "place": [NASTY], "roads": ["A1B1 B1C1"], "counted_veh_h": [900], "simulated_veh_h": [180]}
 
 
 def ladder(adaptive, retimed=(90, 91, 89, 90), actuated=(104, 105, 103, 104)):
@@ -40,6 +45,8 @@ VERDICTS = {  # the own programs' outcomes, the options', what the first page mu
     "too few seeds": (TODAY[:2], ladder(SAVES[:2], (), ()), "Too few seeds to tell", {"adaptive"}),
     "not comparable": (TODAY, ladder([{"delay_s": 60, "arrived": 9}] * 4), "not comparable", {"retimed"}),
     "today locks": ([-9] * 7, ladder([60] * 7, (), ()), "the plan cleared the network", {"adaptive"}),
+    "bad fit": (TODAY, ladder(SAVES), "does not fit its counts, so do not act", {"retimed", "adaptive"}),
+    "teleports": (TODAY, ladder([{"delay_s": 60, "teleports": 1}] * 4), "the plan pays", {"retimed", "adaptive"}),
     "all lock": ([-9] * 3, ladder([-9] * 3, (), ()), "No seed has a finished run of both", set()),
 }
 
@@ -59,10 +66,13 @@ def studies(city, tmp_path_factory):
         out = root / kind.replace(" ", "-")
         if not out.exists():
             own, options, *_ = VERDICTS[kind]
+            scenario, episode = city
+            if kind == "bad fit":
+                episode = replace(episode, series=episode.series | {"counts": COUNTS})
             with pytest.MonkeyPatch.context() as patch:
                 if kind != "use":  # the analyst's figures take most of the time, and one page can show that they fit
                     patch.setattr("pc_rllib.report.page.writing._drawings", lambda *_: {})
-                write_study(out, *city, own, options, "adaptive", dead=[75] * len(own))
+                write_study(out, scenario, episode, own, options, "adaptive", dead=[75] * len(own))
         return out
 
     return folder
@@ -141,6 +151,22 @@ def test_a_signal_on_the_map_opens_its_sheet_and_the_sheet_leads_back(page, stud
         assert 0 <= page.locator(".signal-map").bounding_box()["y"] < 200
 
 
+def test_new_timings_come_with_their_table_and_their_diagram(page, studies):
+    page.goto((studies("use") / "report.html").as_uri())
+    assert page.get_by_alt_text("The main coordinated street").evaluate("(image) => image.naturalWidth") > 1000
+    page.get_by_role("link", name="install/retimed").click()
+    assert page.get_by_role("link", name="timings.csv").is_visible()
+
+
+def test_a_study_of_new_timings_that_found_none_shows_no_change(page, city, tmp_path):
+    options = {"retimed": (RETIMED.with_settings({PLANS: []}), TODAY)}
+    page.goto(f"file://{write_study(tmp_path, *city, TODAY, options, 'retimed', only='retimed').report}")
+    (option,) = page.locator(".options tr[id]").all_inner_texts()
+    assert "no change that beats today's programs" in option
+    assert not page.locator(".signal-map").count()
+    assert_links_lead_somewhere(page)
+
+
 def test_a_signal_with_no_sheet_opens_its_figures(page, studies):
     page.goto((studies("keep") / "report.html").as_uri())
     figures = page.locator("details", has_text="Signal B1").locator("table")
@@ -151,8 +177,11 @@ def test_a_signal_with_no_sheet_opens_its_figures(page, studies):
 
 
 SHEETS = {  # by the rung's folder and the signal
-    ("retimed", "b0"): ["What its traffic meets"],
-    ("adaptive", "c1"): ["vehicle actuation", "A loop on each lane"],
+    ("retimed", "a1"): ["Cycle: 90 → 96 s", "What its traffic meets", "40 s of green"],
+    ("retimed", "b1"): ["(kept): 24 s of green"],
+    ("retimed", "c1"): ["Cycle: 80 → 96 s", "2: EB"],
+    ("adaptive", "c1"): ["These turns have times of their own"],
+    ("adaptive", "b0"): ["vehicle actuation", "A loop on each lane"],
     ("adaptive", "a0"): ["max-pressure in a fixed cycle", "falls back on its present program"],
     ("adaptive", "a1"): ["the longest-queue rule", "a camera that sees 100 m", "goes on recall"],
     ("adaptive", "a2"): ["holds traffic back", "falls back on its present program"],

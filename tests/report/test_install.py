@@ -1,5 +1,6 @@
 """The files of the ladder's rungs, from tabulated rows."""
 
+import math
 import xml.etree.ElementTree as ET
 from statistics import fmean
 
@@ -9,6 +10,7 @@ import plain_city
 from pc_rllib.experiments.search.candidate import Candidate
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.report.study.sheets import sheet
+from pc_rllib.report.study.signal_map import signal_map
 from pc_rllib.scenario.sumo_tools import run_tool
 from tabulated_study import one_episode, with_a_stage_for_pedestrians, write_study
 
@@ -44,3 +46,11 @@ def test_a_kept_stage_has_its_true_length_and_its_crossings_drawn(tmp_path):
     kept = sheet(scenario, signal, "greedy", None, meters=False).partition("Stage 3")[2]
     assert "(kept):\nat least 24 s of green;" in kept
     assert kept.count('class="walk"') == 4
+
+
+@pytest.mark.parametrize(("names", "labels"), [(["12", "9"], ["12", "9"]), (["12", "cluster_1_2"], ["1", "2"])])
+def test_the_map_has_whole_ids_or_else_numbers_and_parts_signals_that_share_a_place(names, labels):
+    drawing = {"links": [], "signals": [{"id": name, "position": [5, 5]} for name in names]}
+    first, second = signal_map([{"signal": name, "saving_veh_h": 1} for name in names], drawing)["discs"]
+    assert [first["label"], second["label"]] == labels
+    assert math.dist(first["centre"], second["centre"]) > first["radius"] + second["radius"] - 0.05

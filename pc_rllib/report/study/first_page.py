@@ -1,13 +1,20 @@
 """What the first page of a study's report needs beside the verdict."""
 
+import base64
 from typing import Any
 
+from pc_rllib.experiments.retiming import PLANS
 from pc_rllib.experiments.search.outcomes import harms
-from pc_rllib.experiments.study.ladder import RUNGS
+from pc_rllib.experiments.study.ladder import RETIMED, RUNGS
 from pc_rllib.report.figures.plan import colour_of
-from pc_rllib.report.results import INSTALL, Results
-from pc_rllib.report.study.options import NAMES
+from pc_rllib.report.results import INSTALL, TIME_SPACE_FILE, Results
+from pc_rllib.report.study.options import NAMES, Option
 from pc_rllib.report.study.signal_map import signal_map
+
+
+def _changes_nothing(option: Option) -> bool:
+    """A study of new timings alone still tests a plan when it has found none."""
+    return option["settings"].get(PLANS) == [] and set(option["runs"].values()) == {RETIMED}
 
 
 def _shown_options(results: Results) -> list[str]:
@@ -40,12 +47,16 @@ def first_page(results: Results) -> dict[str, Any]:
     folders = [f"{INSTALL}/{rung}/signals" for rung in installed if answer["options"][rung]["is_the_plan"]]
     if has_installed_plan:
         folders = [f"{INSTALL}/signals"]
+    diagram = results.store.folder.read(f"{INSTALL}/{RETIMED}/{TIME_SPACE_FILE}") if RETIMED in installed else None
+    has_changes = answer["options"] and not _changes_nothing(answer["options"]["plan"])
     return {
+        "changes_nothing": _changes_nothing,
+        "time_space_base64": diagram and base64.b64encode(diagram).decode(),
         "shown_options": _shown_options(results),
         "option_names": NAMES,
         "installed": installed,
         "has_installed_plan": has_installed_plan,
         "sheets": {name: f"{folder}/{name}" for folder in folders for name in (results.store.folder / folder).names()},
-        "plan_map": signal_map(answer["signals"], results.map) if answer["options"] and results.map else None,
+        "plan_map": signal_map(answer["signals"], results.map) if has_changes and results.map else None,
         "plan_colour": colour_of,
     }

@@ -3,19 +3,31 @@
 import math
 import xml.etree.ElementTree as ET
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import resources
 
 from pc_rllib.config.scenario_file import file_paths
 from pc_rllib.config.writing import scenario_text
 from pc_rllib.control.registry import cards
+from pc_rllib.control.retiming.timings import timing_rows
 from pc_rllib.experiments.records.scenario_file import SCENARIO_FILE, copy_file
-from pc_rllib.experiments.study.ladder import ADAPTIVE, RUNGS, rung_of
+from pc_rllib.experiments.study.ladder import ADAPTIVE, RETIMED, RUNGS, rung_of
 from pc_rllib.files.storage import Folder, json_bytes
+from pc_rllib.files.text import csv_bytes
 from pc_rllib.files.xml_file import xml_bytes
 from pc_rllib.policy.driving import at_agents_step, teams_under
 from pc_rllib.policy.file import load_policy
+from pc_rllib.report.figures.style import rendered, styled
+from pc_rllib.report.figures.time_space import time_space
 from pc_rllib.report.page.templates import sheet_name, template
-from pc_rllib.report.results import INSTALL, INSTALLED_FILE, INSTALLED_FORMAT_VERSION, REPORT_FILE, Results
+from pc_rllib.report.results import (
+    INSTALL,
+    INSTALLED_FILE,
+    INSTALLED_FORMAT_VERSION,
+    REPORT_FILE,
+    TIME_SPACE_FILE,
+    Results,
+)
 from pc_rllib.report.study import checks
 from pc_rllib.report.study.junction import shapes_of
 from pc_rllib.report.study.options import NAMES, Tests
@@ -26,8 +38,11 @@ from pc_rllib.scenario.sumo_files import configuration_file
 
 _CITY = "city"
 _PROGRAMS = "programs.add.xml"
+_TIMINGS = "timings.csv"
 _AFTER_THE_END_S = 600  # for a vehicle that stays parked
 _CONTENTS = {  # of an option's folder, but for its cover and its sheets
+    _TIMINGS: "Each cycle, offset and split to key in, today beside new.",
+    TIME_SPACE_FILE: "The time-space diagram of the main coordinated street.",
     _PROGRAMS: "Every retimed or actuated program, for SUMO's --additional-files.",
     "plan.sumocfg": "The city with those programs, for sumo or sumo-gui.",
     "run.py": "Runs this option in plain SUMO, and prints the delay of a trip.",
@@ -63,6 +78,12 @@ def _configuration(scenario: PreparedScenario, city: str, longest_s: float) -> b
     return configuration_file(options)
 
 
+def _diagram(scenario: PreparedScenario, signals: frozenset[str]) -> dict[str, bytes]:
+    with styled():
+        figure = time_space(scenario, signals)
+        return {TIME_SPACE_FILE: rendered(figure, "png")} if figure else {}
+
+
 def _context(results: Results, scenario: PreparedScenario, role: str, report: str) -> Context:
     assert results.verdict is not None and results.record.study is not None
     tests = Tests(results.store, results.rows, results.record.study)
@@ -95,6 +116,9 @@ def _files(results: Results, scenario: PreparedScenario, role: str, controller: 
         if card.rule.kind:
             programs |= card(scenario.for_team(team)).sumo_programs()
         changed = team.signals if card.meters else team.signals & card.rule.changes(scenario)
+        if team.controller == RETIMED and changed:
+            context = replace(context, timings=timing_rows(scenario, team.signals))
+            files |= {_TIMINGS: csv_bytes(context.timings)} | _diagram(scenario, team.signals)
         for signal in scenario.network.of(changed).signals:
             program = programs[signal.id][0] if signal.id in programs else None
             meters = card.meters and signal.id in scenario.network.cordon_ids

@@ -32,6 +32,7 @@ class Context:
     greens_s: Mapping[tuple[str, ...], Any] = field(default_factory=dict)  # by signal and the stage's lights
     dead_detection: Option | None = None
     shapes: Mapping[str, LineString] | None = None
+    timings: Sequence[Mapping[str, str]] = ()  # the rows of timings.csv
 
 
 def _leg_name(leg: Leg, names: Mapping[str, str]) -> str:
@@ -155,7 +156,7 @@ def sheet(
         junction=junction,
         timing=timing,
         phases=steps,
-        offset_s=element.get("offset", "0") if program and element.get("type", "static") == "static" else None,
+        timings=[row for row in context.timings if row["signal"] == signal.id],
         kept=signal.safety.kept[logic.name],
         detection=_detection(scenario.settings, controller, element),
         lanes=[(_leg_name(leg, names), leg.approach.width) for leg in signal.legs],

@@ -1,4 +1,4 @@
-"""The plan's map, for an SVG that is 100 wide: the roads, and a numbered disc for each signal."""
+"""The plan's map, for an SVG that is 100 wide: the roads, and a labelled disc for each signal."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,6 +13,7 @@ _LEAST_RADIUS = 2.6  # a phone can still show its number
 _MOST_AT_FULL_SIZE = 50  # signals
 _LEAST_SPAN_M = (600, 300)  # across, and up
 _NUDGES = 200
+_LONGEST_LABEL = 4
 
 
 def _apart(centres: Floats, radii: Floats, size: Floats) -> Floats:
@@ -33,9 +34,13 @@ def _apart(centres: Floats, radii: Floats, size: Floats) -> Floats:
 
 
 def signal_map(signals: Sequence[Mapping[str, Any]], drawing: Mapping[str, Any]) -> dict[str, Any]:
-    """A disc's number is its signal's place in `signals`, and its size grows with the time saved or lost there."""
+    """A disc grows with the time saved or lost there. If any id is too long for it, all are numbered in their order."""
     positions = {signal["id"]: signal["position"] for signal in drawing["signals"]}
-    drawn = [{"number": n, **signal} for n, signal in enumerate(signals, 1) if signal["signal"] in positions]
+    is_numbered = any(len(signal["signal"]) > _LONGEST_LABEL for signal in signals)
+    drawn = []
+    for number, signal in enumerate(signals, 1):
+        if signal["signal"] in positions:
+            drawn.append({"label": str(number) if is_numbered else signal["signal"], **signal})
     points = np.array([positions[signal["signal"]] for signal in drawn])
     middle = (points.min(axis=0) + points.max(axis=0)) / 2
     across_m, up_m = np.maximum(np.ptp(points, axis=0) * 1.25, _LEAST_SPAN_M)
@@ -56,4 +61,4 @@ def signal_map(signals: Sequence[Mapping[str, Any]], drawing: Mapping[str, Any])
     places = on_the_map(points)
     for signal, place, centre, radius in zip(drawn, places, _apart(places, radii, size), radii, strict=True):
         signal |= {"place": place.round(1), "centre": centre.round(2), "radius": round(radius, 2)}
-    return {"height": round(size[1], 1), "roads": "".join(roads), "discs": drawn}
+    return {"height": round(size[1], 1), "roads": "".join(roads), "discs": drawn, "is_numbered": is_numbered}
