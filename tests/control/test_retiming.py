@@ -19,7 +19,7 @@ from pc_rllib.control.retiming.flows import read_demands
 from pc_rllib.control.retiming.model import Model
 from pc_rllib.control.retiming.proposing import CYCLES_S, Proposer
 from pc_rllib.control.retiming.search import is_clear_gain, layouts_of
-from pc_rllib.control.retiming.timings import timing_rows, timings_csv
+from pc_rllib.control.retiming.timings import leg_names, timing_rows, timings_csv
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import Store
@@ -115,6 +115,12 @@ def test_the_sheet_of_a_nema_signal_is_by_phase(tmp_path):
     assert rows[1]["offset_reference"] == "first start of green of phase 2 or phase 6"
 
 
+def test_no_two_legs_have_one_name():
+    assert leg_names([350, 60, 180]) == ["NB", "EB", "SB"]
+    assert leg_names([90, 235, 270]) == ["EB", "SWB", "WB"]
+    assert leg_names([260, 275]) == ["WB (260 deg)", "WB (275 deg)"]
+
+
 def test_awkward_times_and_names_reach_the_sheet_as_text(tmp_path):
     net = plain_city.network(signals="B1").replace('tl="B1"', 'tl="=B&amp;1"').replace('c id="B1"', 'c id="=B&amp;1"')
     text = FIXED.replace('"B1"', '"=B&amp;1"').replace('"30"', '"0:00:30"').replace('offset="0"', 'offset="begin"')
@@ -135,6 +141,8 @@ def test_awkward_times_and_names_reach_the_sheet_as_text(tmp_path):
         (FIXED, [10, 109], "B1", "too long for the limits on red"),  # north's red would last 4 + 3 + 109 + 5 s
         (FIXED, [30, 30], "B2", "no signal 'B2' can be retimed"),
         (nema(), [10, 20, 15, 7, 24], "B1", "do not reach the barrier together"),
+        # If phase 4 ends after 5 s, phase 1 comes 45 s early, and its next red lasts 90 + 45 - 5 s.
+        (nema(), [10, 15, 50, 10, 15], "B1", "too long for the limits on red"),
     ],
 )
 def test_plans_that_break_a_rule_are_refused(tmp_path, text, greens_s, signal, expected):

@@ -25,7 +25,7 @@ REFUSED = {"name": "x", "version": 1} | {
         *("regions", "events", "region.box", "region.add_edges", "region.remove_edges", "simulation.window_s"),
         *("cordon.exclude", "cordon.phases", "signals.drop_stages", "inner.signals", "control.own_programs"),
         *("control.mpc.mfds", "control.actuated_mpc.mfds", "control.custom", "drive.by_signal"),
-        *("signals.min_green_by_signal", "traffic.counts", "traffic.match"),
+        *("signals.min_green_by_signal", "traffic.counts", "traffic.match", "control.retimed.plans"),
     )
 }
 # Another value than the default, for each key that is no plain number with a default.

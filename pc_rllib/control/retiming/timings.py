@@ -1,7 +1,7 @@
 """`timings.csv`: what a technician keys into each controller, today beside new."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pc_rllib.control.baselines.retimed import new_timings
@@ -10,17 +10,26 @@ from pc_rllib.scenario.network import GREEN, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.signals.retiming import Green, Layout, Times
 
-_HEADINGS = ("NB", "EB", "SB", "WB")
+_HEADINGS = ("NB", "NEB", "EB", "SEB", "SB", "SWB", "WB", "NWB")
 _TURNS = {"l": "left", "r": "right", "t": "U-turn"}
 
 
+def leg_names(headings_deg: Sequence[float]) -> list[str]:
+    """By four points of the compass, or eight if those leave two legs alike, or else by their bearings."""
+    for step in (2, 1):
+        names = [_HEADINGS[step * round(heading_deg / 45 / step) % 8] for heading_deg in headings_deg]
+        if len(set(names)) == len(names):
+            return names
+    return [f"{name} ({heading_deg:.0f} deg)" for name, heading_deg in zip(names, headings_deg, strict=True)]
+
+
 def _movements(signal: Signal, state: str) -> str:
+    legs = leg_names([leg.heading_deg for leg in signal.legs])
     names = []
     for move in signal.movements:
         lights = {state[link] for link in move.indices}
         if lights.intersection(GREEN):
-            heading = _HEADINGS[round(signal.legs[move.leg].heading_deg / 90) % 4]
-            name = f"{heading} {_TURNS.get(move.true_turn.lower(), 'through')}"
+            name = f"{legs[move.leg]} {_TURNS.get(move.true_turn.lower(), 'through')}"
             names.append(name if "G" in lights else f"{name} (gives way)")
     if any(state[link] in GREEN for crossing in signal.crossings for link in crossing.indices):
         names.append("pedestrians")

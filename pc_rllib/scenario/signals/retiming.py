@@ -6,6 +6,7 @@ A program is laid out as one or two rings of steps. Only its greens and its offs
 import itertools
 import math
 import xml.etree.ElementTree as ET
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -259,6 +260,21 @@ def _nema_layout(logic: Logic, rings: Rings, given_s: float) -> Layout:
     return replace(layout, kind="coordinated", reference=reference, reference_steps=tuple(starts))
 
 
+def _early_and_late(layout: Layout) -> Iterator[tuple[list[int], float]]:
+    """The longest red of each green that traffic ends: these steps together, less these seconds.
+
+    In one cycle it and all since the coordinated green run their minimums, and in the next those run in full.
+    """
+    coordinated = layout.logic.rings.coordinated if layout.logic.rings else (layout.greens[0].phase,)
+    greens = {place: green for green in layout.greens for place in green.steps}
+    for ring in layout.rings:
+        places = [place for place in ring if place in greens]
+        first = next((n for n, place in enumerate(places) if greens[place].phase in coordinated), 0)
+        later = places[first + 1 :] + places[:first]
+        for count in range(len(later)):
+            yield ring + later[:count], sum(greens[place].minimum_s for place in later[: count + 1])
+
+
 def _limits(layout: Layout, signal: Signal, timing: Timing) -> tuple[tuple[list[int], float], ...]:
     """No red grows past its limit, or past the longest that its link has today."""
     today_s = layout.today.durations_s
@@ -274,8 +290,10 @@ def _limits(layout: Layout, signal: Signal, timing: Timing) -> tuple[tuple[list[
             limits[red] = min(allowed_s, limits.get(red, math.inf))
     if signal.safety.kept[layout.logic.name]:  # a longer cycle would bring that stage less often
         limits[tuple(layout.rings[0])] = cycle_s
-    elif layout.kind == "coordinated":  # a green that ends early can leave a red of nearly a cycle
-        limits[tuple(layout.rings[0])] = max(cycle_s, max_red_s)
+    if layout.kind == "coordinated":
+        for steps, minimums_s in _early_and_late(layout):
+            limit_s = max(max_red_s + minimums_s, today_s[steps].sum())
+            limits[tuple(steps)] = min(limit_s, limits.get(tuple(steps), math.inf))
     return tuple((list(steps), limit_s) for steps, limit_s in limits.items())
 
 
