@@ -14,7 +14,7 @@ from pc_rllib.files.xml_file import read_xml, root_tag, xml_bytes
 from pc_rllib.scenario.city.copying import MAX_CITY_BYTES
 from pc_rllib.scenario.city.loading import load_city
 from pc_rllib.scenario.city.street_map import network_of
-from pc_rllib.scenario.generated.town_timing import lane_loads, saturations
+from pc_rllib.scenario.generated.town_timing import lane_loads, pass_rates, saturations
 from pc_rllib.scenario.generated.town_traffic import Route, Traffic, add_route_choice
 from pc_rllib.scenario.network import GREEN
 from pc_rllib.scenario.settings import Scenario
@@ -81,7 +81,7 @@ def _peak_veh_h(net: Net, traffic: Traffic, files: SumoFiles) -> float:
         # A link that is never green has no capacity to set the demand by.
         lit = {index for state in states for index, light in enumerate(state) if light in GREEN}
         served = {lane: {index: shares[index] for index in lit & shares.keys()} for lane, shares in loads[name].items()}
-        busiest.append(max(saturations(states, durations_s, served).max(), 1e-9))
+        busiest.append(max(saturations(pass_rates(states), durations_s, served).max(), 1e-9))
     by_link = Counter[str]()
     for route, share in traffic.shares.items():
         by_link.update(dict.fromkeys(route, share))

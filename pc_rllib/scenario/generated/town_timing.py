@@ -29,7 +29,7 @@ def lane_loads(net: Net, turn_shares: dict[tuple[str, str], float]) -> dict[str,
     return loads
 
 
-def _rates(states: list[str]) -> np.ndarray:
+def pass_rates(states: list[str]) -> np.ndarray:
     """By state and link index, the share of the saturation flow that passes."""
     return np.array(
         [[{"G": 1, "g": _GIVING_WAY, "s": _GIVING_WAY}.get(light, 0) for light in state] for state in states]
@@ -91,7 +91,7 @@ def retime(program: ET.Element, loads: Loads, is_actuated: bool, random: np.rand
     )
     durations_s[stages] = spare_s / len(stages)
 
-    rates = _rates(states)
+    rates = pass_rates(states)
 
     def strain(trial_s: np.ndarray) -> float:
         return float(np.sum(saturations(rates, trial_s, loads) ** 4))
