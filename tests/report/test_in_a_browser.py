@@ -158,6 +158,11 @@ def test_new_timings_come_with_their_table_and_their_diagram(page, studies):
     assert page.get_by_role("link", name="timings.csv").is_visible()
 
 
+def test_the_files_of_a_doubted_model_say_so_too(page, studies):
+    page.goto((studies("bad fit") / "install" / "retimed" / "index.html").as_uri())
+    assert page.get_by_text("does not fit its counts, so do not act on this yet").is_visible()
+
+
 def test_a_study_of_new_timings_that_found_none_shows_no_change(page, city, tmp_path):
     options = {"retimed": (RETIMED.with_settings({PLANS: []}), TODAY)}
     page.goto(f"file://{write_study(tmp_path, *city, TODAY, options, 'retimed', only='retimed').report}")

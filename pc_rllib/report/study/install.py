@@ -164,6 +164,6 @@ def write_install(scenarios: Mapping[str, PreparedScenario], results: Results) -
             files = _files(results, scenarios[rung], rung, option["controller"], up="../")
             cover = template("study/index.html.j2")
             words = {"name": NAMES[rung], "option": option, "contents": _CONTENTS, "report": f"../../{REPORT_FILE}"}
-            files[_COVER] = cover.render(files=files, **words).encode()
+            files[_COVER] = cover.render(files=files, doubt=results.verdict["model"]["doubt"], **words).encode()
         _replace(folder / rung, files)
     _replace(folder, _files(results, scenarios["plan"], "plan", results.verdict["controller"], up=""))
