@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import expect, sync_playwright
 
 import pc_rllib
 from pc_rllib.experiments.episodes import Episode
@@ -46,7 +47,7 @@ VERDICTS = {  # the own programs' outcomes, the options', what the first page mu
     "not comparable": (TODAY, ladder([{"delay_s": 60, "arrived": 9}] * 4), "not comparable", {"retimed"}),
     "today locks": ([-9] * 7, ladder([60] * 7, (), ()), "the plan cleared the network", {"adaptive"}),
     "bad fit": (TODAY, ladder(SAVES), "does not fit its counts, so do not act", {"retimed", "adaptive"}),
-    "teleports": (TODAY, ladder([{"delay_s": 60, "teleports": 1}] * 4), "the plan pays", {"retimed", "adaptive"}),
+    "teleports": (TODAY, ladder([{"delay_s": 60, "teleports": 2}] * 4), "the plan pays", {"retimed", "adaptive"}),
     "all lock": ([-9] * 3, ladder([-9] * 3, (), ()), "No seed has a finished run of both", set()),
 }
 
@@ -80,8 +81,6 @@ def studies(city, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    from playwright.sync_api import sync_playwright
-
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
 
@@ -148,7 +147,7 @@ def test_a_signal_on_the_map_opens_its_sheet_and_the_sheet_leads_back(page, stud
         page.locator(".signal-map a", has_text=f"Signal {signal}:").locator("text").click()
         assert page.locator("h1").inner_text() == f"Signal {signal}"
         page.get_by_text("The map of the signals").click()
-        assert 0 <= page.locator(".signal-map").bounding_box()["y"] < 200
+        expect(page.locator(".signal-map")).to_be_in_viewport(ratio=0.9)
 
 
 def test_new_timings_come_with_their_table_and_their_diagram(page, studies):

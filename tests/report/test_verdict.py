@@ -110,6 +110,13 @@ def test_a_cost_to_public_transport_is_stated_with_the_best_plan_that_avoids_it(
     assert words in text
 
 
+def test_a_saving_from_the_seeds_for_choosing_is_not_passed_off_as_tested(tmp_path):
+    untried = {"retimed": Option(Candidate("retimed", {"A": "retimed"}), saving_percent=15)}
+    found = verdict_of(tmp_path, [200] * 3, [159, 160, 161], beside={"actuated": (GENTLE, 180)}, untried=untried)
+    line = "The options against today: retiming saves 15%, but had no time on fresh seeds; actuation saves 10%."
+    assert line in found["text"]
+
+
 def test_a_loss_of_under_a_second_is_no_headline_and_a_longer_wait_at_red_is(tmp_path):
     own, ours = {"bus_s": 0.12, "longest_walker_red_s": 60}, {"bus_s": 1.02, "longest_walker_red_s": 117}
     found = verdict_of(tmp_path, [200] * 3, [159, 160, 161], own, ours)

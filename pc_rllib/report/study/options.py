@@ -172,7 +172,11 @@ def _on_detection(adaptive: Option, streets: Mapping[str, str]) -> str:
 
 
 def on_the_ladder(options: Mapping[str, Option], streets: Mapping[str, str]) -> list[str]:
-    rungs = [f"{NAMES[rung]} {effect(options[rung])}" for rung in RUNGS if rung in options]
+    rungs = []
+    for rung in (rung for rung in RUNGS if rung in options):
+        is_from_choosing = not options[rung]["seeds"] and options[rung]["saving_percent"] is not None
+        caveat = ", but had no time on fresh seeds" if is_from_choosing else ""
+        rungs.append(f"{NAMES[rung]} {effect(options[rung])}{caveat}")
     lines = [f"The options against today: {'; '.join(rungs)}."] if len(rungs) > 1 else []
     if ADAPTIVE in options and options[ADAPTIVE]["saves_time"]:
         lines.append(_on_detection(options[ADAPTIVE], streets))
