@@ -47,7 +47,7 @@ VERDICTS = {  # the own programs' outcomes, the options', what the first page mu
     "not comparable": (TODAY, ladder([{"delay_s": 60, "arrived": 9}] * 4), "not comparable", {"retimed"}),
     "today locks": ([-9] * 7, ladder([60] * 7, (), ()), "the plan cleared the network", {"adaptive"}),
     "bad fit": (TODAY, ladder(SAVES), "does not fit its counts, so do not act", {"retimed", "adaptive"}),
-    "teleports": (TODAY, ladder([{"delay_s": 60, "teleports": 2}] * 4), "the plan pays", {"retimed", "adaptive"}),
+    "teleports": (TODAY, ladder([{"delay_s": 30, "teleports": 3}] * 4), "the plan pays", {"retimed", "adaptive"}),
     "all lock": ([-9] * 3, ladder([-9] * 3, (), ()), "No seed has a finished run of both", set()),
 }
 
