@@ -151,7 +151,7 @@ def conclude(out: Folder) -> None:
         at_start = f", against {delays_s[0]:,.1f} s at the start" if delays_s.get(0) else ""
         say(
             f"{out}: `policy` is that after {counted(kept, 'episode')}, with a delay of {delays_s[kept]:,.1f} s"
-            f"{at_start}. Those seeds chose it, so test it with `evaluate`"
+            f"{at_start}. The validation seeds chose it, so test it with `evaluate`"
         )
 
 

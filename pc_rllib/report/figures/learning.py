@@ -40,7 +40,8 @@ def _draw(axes: Axes, runs: list[Points], colour: str, label: str) -> None:
         axes.fill_between(episodes, values.min(axis=0), values.max(axis=0), color=colour, alpha=0.18, linewidth=0)
         axes.plot(episodes, values.T, ".", color=colour, markersize=2.5, alpha=0.6)
     unfinished = sorted({episode for run in runs for episode, value in run.items() if np.isnan(value)})
-    axes.plot(unfinished, [1] * len(unfinished), "x", color=colour, transform=axes.get_xaxis_transform(), clip_on=False)
+    on_top = axes.get_xaxis_transform()
+    axes.plot(unfinished, [1] * len(unfinished), "x", color=colour, transform=on_top, clip_on=False, in_layout=False)
 
 
 def learning_curves(methods: Mapping[str, Sequence[Curve]]) -> Figure:
