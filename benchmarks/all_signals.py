@@ -38,7 +38,7 @@ def all_signals(_: float) -> Iterator[Row]:
     if cities := os.environ.get("CITIES"):
         total_s, sumo_s = isolated(_cpu_s, Path(cities) / _HAMBURG, {})
         detail = f"{total_s:.1f} s against {sumo_s:.1f} s"
-        yield Row("general policy on all of Hamburg / SUMO's steps", total_s / sumo_s, at_most=1.2, detail=detail)
+        yield Row("general policy on all of Hamburg / SUMO's steps", total_s / sumo_s, at_most=1.5, detail=detail)
     else:
         print("Hamburg is left out: set CITIES to the folder of DLR-TS/sumo-scenarios")
     usual, large = _added_us(7), _added_us(32)

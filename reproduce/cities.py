@@ -1,84 +1,154 @@
-"""The general policy against the simple rules, on all the signals of the cities and the towns."""
+"""The general policy against the planner and the city's own control, on all the signals of the cities and the towns."""
 
-import numpy as np
+import csv
+from collections import defaultdict
+from pathlib import Path
+from statistics import fmean, median
 
+from pc_rllib.experiments.records.store import Row, Store
+from pc_rllib.files.storage import open_folder
 from pc_rllib.report.statistics.estimates import compare
-from pc_rllib.rl.results import RULES
-from reproduce.cells import Cells, change_cell, en_ttt, kept_comparison, on_every_seed
-from reproduce.kept import kept_rows
+from pc_rllib.report.statistics.modes import delays_by_mode
+from reproduce.cells import Cells
+from reproduce.kept import DOCS, kept_rows
 
-_CITIES = ("bologna", "hamburg", "berlin")
-_CONTROLLERS = ("marl", *RULES)
+CITIES = ("bologna", "hamburg", "berlin", "chattanooga", "wildau", "lemgo")
+_LINES = DOCS / "data" / "general" / "lines.csv"
+_LINE_KEY = ("city", "line", "controller", "seed")
 
+Run = tuple[str, str]  # the step of general.sh, and the controller
+FIXED, ACTUATED, PLANNER, AGENTS = (("own", name) for name in ("fixed", "actuated", "look-ahead", "marl"))
+_IN_OWN_ORDER = FIXED, ACTUATED, PLANNER, AGENTS
+FREE_PLANNER, FREE_AGENTS = ("free", "look-ahead"), ("free", "marl")
+_COLUMNS = {
+    FIXED: "`fixed`",
+    ACTUATED: "`actuated`",
+    PLANNER: "`look-ahead`",
+    AGENTS: "Agents",
+    FREE_PLANNER: "`look-ahead`, any order",
+    FREE_AGENTS: "Agents, any order",
+}
 
-def _means(name: str) -> dict[str, np.ndarray]:
-    """By demand: for each network and controller, its mean delay and teleports. No episode is left out."""
-    found: dict[str, list[list[np.ndarray]]] = {}
-    for comparison in compare(kept_rows(f"general/{name}")):
-        scale = dict(part.split("=") for part in comparison.case.split("; "))["demand.scale"]
-        rows = {entry.label: entry.rows for entry in comparison.entries}
-        means = [np.mean([(row["delay_s"], row["teleports"]) for row in rows[own]], axis=0) for own in _CONTROLLERS]
-        found.setdefault(scale, []).append(means)
-    return {scale: np.array(own) for scale, own in found.items()}
-
-
-def _changes(means: np.ndarray) -> np.ndarray:
-    """For each network, the policy's delay against that of its best rule, in percent."""
-    return 100 * (means[:, 0, 0] / means[:, 1:, 0].min(axis=1) - 1)
-
-
-def _networks() -> dict[str, dict[str, np.ndarray]]:
-    """By demand: the means of each city, of all the towns, and of the town where the policy does worst."""
-    cities = {city.title(): _means(city) for city in _CITIES}
-    return {
-        scale: {name: own[scale] for name, own in cities.items()}
-        | {f"Mean of {len(towns)} generated towns": towns, "The worst town": towns[[_changes(towns).argmax()]]}
-        for scale, towns in sorted(_means("towns").items())
-    }
+Episodes = dict[Run, list[Row]]  # of one network
 
 
-def _line(scale: str, name: str, means: np.ndarray) -> list[str]:
-    cells = [f"{delay_s:.1f} ({round(teleports, 1):g})" for delay_s, teleports in means.mean(axis=0)]
-    return [name, scale, *cells, f"{_changes(means).mean():+z.1f}"]
+def _networks(name: str, *runs: Run) -> list[Episodes]:
+    """A city, or each of the towns, on the seeds that all these runs have. No episode is left out for its result."""
+    found: dict[str, dict[Run, dict[int, Row]]] = defaultdict(lambda: {run: {} for run in runs})
+    for step, controller in runs:
+        for row in kept_rows(f"general/{step}/{name}"):
+            if row["controller"] == controller:
+                found[row["case"]][step, controller][row["seed"]] = row
+    networks = []
+    for by_run in found.values():
+        if seeds := sorted(set.intersection(*map(set, by_run.values()))):
+            networks.append({run: [rows[seed] for seed in seeds] for run, rows in by_run.items()})
+    return networks
+
+
+def _mean(rows: list[Row], column: str = "delay_s") -> float:
+    return fmean(row[column] for row in rows)
+
+
+def _change(episodes: Episodes, run: Run, *others: Run) -> float:
+    """Its delay against that of the best of the others, in percent."""
+    return 100 * (_mean(episodes[run]) / min(_mean(episodes[other]) for other in others) - 1)
+
+
+def _groups(*runs: Run) -> dict[str, list[Episodes]]:
+    """Each city, all the towns, and the town where the agents do worst against the own control."""
+    groups = {city.title(): _networks(city, *runs) for city in CITIES}
+    if towns := _networks("towns", *runs):
+        groups[f"Mean of {len(towns)} generated towns"] = towns
+        groups["The worst town"] = [max(towns, key=lambda town: _change(town, AGENTS, FIXED, ACTUATED))]
+    return {name: networks for name, networks in groups.items() if networks}
+
+
+def _rows(networks: list[Episodes], run: Run) -> list[Row]:
+    return [row for episodes in networks for row in episodes[run]]
+
+
+def _cell(rows: list[Row]) -> str:
+    longest_s = max(row["longest_red_s"] for row in rows)
+    cell = f"{_mean(rows):.1f} ({round(_mean(rows, 'teleports'), 1):g}; {longest_s:.0f})"
+    unfinished = sum(row["status"] != "completed" for row in rows)
+    return f"{cell}, {unfinished} unfinished" if unfinished else cell
 
 
 def general() -> Cells:
-    cells = [["Network", "Demand", *(f"`{name}`" for name in _CONTROLLERS), "`marl` against the best rule (%)"]]
-    for scale, networks in _networks().items():
-        cells += [_line(scale, name, means) for name, means in networks.items()]
+    """A run in any order that lacks one of the seeds is left out."""
+    cells = [["Network", "Seeds", *_COLUMNS.values()]]
+    with_run = {run: _groups(*_IN_OWN_ORDER, run) for run in _COLUMNS}
+    for name, networks in with_run[AGENTS].items():
+        cells.append([name, str(len(networks[0][AGENTS]))])
+        for run, groups in with_run.items():
+            rows = _rows(groups.get(name, []), run)
+            cells[-1].append(_cell(rows) if len(rows) == len(_rows(networks, AGENTS)) else "-")
     return cells
 
 
 def headline() -> Cells:
-    """At each network's own demand, in whole seconds."""
-    cells = [["Network", "Agents", "Own programs", "Best of those and two simple rules", "Agents against that"]]
-    for name, means in _networks()["1"].items():
-        delays_s = means[:, :, 0]
-        shown = delays_s[:, 0], delays_s[:, _CONTROLLERS.index("fixed")], delays_s[:, 1:].min(axis=1)
-        cells.append([name, *(f"{own.mean():.0f} s" for own in shown), f"{_changes(means).mean():+z.0f}%"])
+    """In the own order, and in whole seconds."""
+    cells = [["Network", "Own programs", "Actuated", "Planner", "Agents", "Agents against the better of the first two"]]
+    for name, networks in _groups(*_IN_OWN_ORDER).items():
+        change = fmean(_change(episodes, AGENTS, FIXED, ACTUATED) for episodes in networks)
+        delays = (f"{_mean(_rows(networks, run)):.0f} s" for run in _IN_OWN_ORDER)
+        cells.append([name, *delays, f"{change:+z.0f}%"])
     return cells
 
 
-def camera() -> Cells:
-    """The saving is against the own programs, on the seeds that were run with cameras."""
-    cells = [["Network", "`fixed`", "`marl`, exact", "`marl`, camera", "Saving kept (%)"]]
-    for name in (*_CITIES, "towns"):
-        seen = kept_rows(f"general/camera-{name}")
-        episodes = {(row["case"], row["seed"]) for row in seen}
-        same = [row for row in kept_rows(f"general/{name}") if (row["case"], row["seed"]) in episodes]
-        own, exact = ([row for row in same if row["controller"] == controller] for controller in ("fixed", "marl"))
-        own_s, exact_s, seen_s = (np.mean([row["delay_s"] for row in rows]) for rows in (own, exact, seen))
-        kept = f"{100 * (own_s - seen_s) / (own_s - exact_s):.0f}" if exact_s < own_s else "-"
-        label = f"Mean of {len(dict(episodes))} towns" if name == "towns" else name.title()
-        cells.append([label, *(f"{delay_s:.1f}" for delay_s in (own_s, exact_s, seen_s)), kept])
+def changes() -> Cells:
+    """The agents' delay against each rival's, in percent."""
+    rivals = {
+        "The better of `fixed` and `actuated`": (AGENTS, FIXED, ACTUATED),
+        "`look-ahead`": (AGENTS, PLANNER),
+        "`look-ahead`, both in any order": (FREE_AGENTS, FREE_PLANNER),
+        "The policy of release 0.3, both in any order": (FREE_AGENTS, ("earlier", "marl")),
+        "Their own with exact sensing, when they have cameras": (("camera", "marl"), AGENTS),
+    }
+    cells = [["The agents' delay against", "Cities", "Their mean", "The worst", "Mean of the towns", "The worst"]]
+    for rival, runs in rivals.items():
+        cities = [_change(episodes, *runs) for city in CITIES for episodes in _networks(city, *runs)]
+        towns = [_change(episodes, *runs) for episodes in _networks("towns", *runs)]
+        figures = [f"{of(found):+z.1f}%" if found else "-" for found in (cities, towns) for of in (fmean, max)]
+        if cities or towns:
+            cells.append([rival, str(len(cities)), *figures])
     return cells
 
 
-def on_the_grid() -> Cells:
-    (ours,), theirs = kept_comparison("general/grid").entries, on_every_seed("paper-1-full")["marl"]
-    by_seed = {row["seed"]: row for row in theirs.rows}
-    return [
-        ["Policy", *(f"Seed {row['seed']}" for row in ours.rows), "Against the grid policy (%)"],
-        ["General", *map(en_ttt, ours.rows), change_cell(ours, theirs)],
-        ["Grid", *(en_ttt(by_seed[row["seed"]]) for row in ours.rows), "-"],
-    ]
+def _kept_lines() -> dict[tuple[str, ...], str]:
+    if not _LINES.exists():
+        return {}
+    with _LINES.open(newline="", encoding="utf-8") as file:
+        return {tuple(row[key] for key in _LINE_KEY): row["delay_s"] for row in csv.DictReader(file)}
+
+
+def keep_lines(folder: Path, city: str) -> None:
+    """The delay of each bus and tram line, which a row lacks."""
+    kept = _kept_lines()
+    store = Store(open_folder(folder))
+    (comparison,) = compare(store.rows().values())
+    for entry in comparison.entries:
+        for mode, by_seed in delays_by_mode(store, entry).items():
+            if mode.kind == "line" and entry.controller in ("fixed", "marl"):
+                for seed, (_, delay_s) in by_seed.items():
+                    kept[city, mode.name, entry.controller, str(seed)] = f"{delay_s:.1f}"
+    with _LINES.open("w", newline="", encoding="utf-8") as file:
+        rows = [(*key, delay_s) for key, delay_s in sorted(kept.items())]
+        csv.writer(file, lineterminator="\n").writerows([(*_LINE_KEY, "delay_s"), *rows])
+
+
+def lines() -> Cells:
+    kept = _kept_lines()
+    pairs: dict[str, dict[str, list[tuple[float, float]]]] = defaultdict(lambda: defaultdict(list))
+    for (city, line, controller, seed), delay_s in kept.items():
+        if controller == "marl" and (before_s := kept.get((city, line, "fixed", seed))):
+            pairs[city][line].append((float(before_s), float(delay_s)))
+    cells = [["City", "Lines", "That lose over 10 s and 5%", "The greatest loss (s)", "The median change (s)"]]
+    for city, by_line in pairs.items():
+        means_s = [list(map(fmean, zip(*by_seed, strict=True))) for by_seed in by_line.values()]
+        losses_s = [after_s - before_s for before_s, after_s in means_s]
+        losers = sum(after_s - before_s > max(10, 0.05 * before_s) for before_s, after_s in means_s)
+        figures = f"{max(*losses_s, 0):.0f}", f"{median(losses_s):+z.0f}"
+        cells.append([city.title(), str(len(means_s)), str(losers), *figures])
+    return cells

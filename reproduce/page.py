@@ -26,10 +26,10 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "locking": grid.locking,
     "cities-headline": cities.headline,
     "general": cities.general,
-    "camera": cities.camera,
     "retiming": retiming.table,
+    "general-changes": cities.changes,
+    "lines": cities.lines,
     "metering": metering.against_the_rest,
-    "general-on-the-grid": cities.on_the_grid,
 }
 
 

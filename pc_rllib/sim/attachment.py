@@ -68,7 +68,7 @@ class Attachment:
         now = self.time_s, self.measures.region_ttts, self.lights
         self.snapshot = self.sensed = self._sensors.snapshot(*now)
         if self._delayed:
-            self.snapshot = replace(self.snapshot, **self._delayed.read(self.time_s))
+            self.snapshot = self._delayed.added_to(self.snapshot)
         if self._failures:
             self.sensed = self._detectors.snapshot(*now)
         if self._camera:

@@ -1,6 +1,5 @@
 """The policy for any junction: its inputs, its network, its training and its use."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +12,9 @@ import pc_rllib
 import plain_city
 from pc_rllib.config.recipe import load_recipe
 from pc_rllib.control.penalty import MASKED
-from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
 from pc_rllib.policy.inputs.by_movement import LIGHTS, UNMASKED, MovementObserver
-from pc_rllib.policy.networks.torch_networks import load_arrays, q_network, to_arrays
+from pc_rllib.policy.networks.torch_networks import load_arrays
 from pc_rllib.rl.agents_config import evaluate_policy, evaluation_runner
 from pc_rllib.rl.learning.replay import PackedReplay, decision_transitions, joined, packed
 from pc_rllib.rl.learning.training_plan import plan_training
@@ -131,36 +129,6 @@ def test_training_draws_a_new_town_for_each_episode_and_gives_the_others_their_s
     shares = np.bincount([plan.source_of(episode) for episode in range(500)])[1:] / 500
     assert shares == pytest.approx([other.share for other in plan.recipe.other_scenarios], abs=0.01)
     assert len({plan.sources[0].drawn(seed, {}).files.fingerprint for seed in (1, 2, 1)}) == 2
-
-
-def test_the_dqn_improves_traffic_from_nothing_and_its_worst_case_is_measured(tmp_path):
-    case = {"scenario": "tiny", "scenario_settings": {"demand.period_s": 40, "drive.signals": "all"}}
-    changes = case | {"episodes": 6, "episode_limit_s": 300, "demand_factors": [1], "camera_share": 0}
-    changes |= {
-        "epsilon": {"start": 0.5, "episodes": 5},
-        "evaluation": {"every_episodes": 3, "seeds": 1, "controller": "marl-local", "cases": [case]},
-    }
-    trained = load_policy(pc_rllib.train("general", tmp_path, overrides=changes, resources=ONE))
-    scenario = prepared("tiny", case["scenario_settings"])
-    untrained = [to_arrays(new_network(trained, seed)) for seed in range(3)]
-    delays_s = [
-        run_episode(scenario, "marl", 1, policy=replace(trained, weights={"general": own})).row["delay_s"]
-        for own in (trained.weights["general"], *untrained)
-    ]
-    assert delays_s[0] < 0.9 * min(run_episode(scenario, "fixed", 1).row["delay_s"], np.median(delays_s[1:]))
-
-    curve = json.loads((tmp_path / "training.json").read_text())["curve"]
-    rules = ("fixed", "actuated", "greedy", "look-ahead")
-    best_rule_s = min(run_episode(scenario, rule, 800_001).row["delay_s"] for rule in rules)
-    ours_s = run_episode(scenario, "marl-local", 800_001, policy=trained).row["delay_s"]
-    worst_cases = [entry["evaluation"]["worst_case"] for entry in curve if "evaluation" in entry]
-    assert min(worst_cases) == pytest.approx(ours_s / best_rule_s)
-
-
-def new_network(policy, seed):
-    torch.manual_seed(seed)
-    own = policy.description
-    return q_network(own.network, own.observation, len(own.configurations["general"].observation_layout), 0)
 
 
 @pytest.mark.slow

@@ -1,37 +1,31 @@
 """Agents that start from the planner: their prior, their reward, and what they learn beyond it."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 
 import pc_rllib
 import plain_city
 from pc_rllib.policy.driving import run_episode
-from pc_rllib.policy.file import Configuration, load_policy
+from pc_rllib.policy.file import load_policy
 from pc_rllib.policy.inputs.by_movement import PLANNED
-from pc_rllib.policy.inputs.kinds import MovementInputs
 from pc_rllib.policy.networks.torch_networks import q_network, to_arrays
 from pc_rllib.policy.reward import PARTS, Pay, Reward, RewardSettings
-from pc_rllib.policy.settings import ObservationSettings
 from pc_rllib.rl.connectors import EpsilonGreedy
+from pc_rllib.rl.results import RULES
 from pc_rllib.sim.simulation import Simulation
 from pc_rllib.sim.snapshot import Detection
-from support import by_leg, signal_number, snapshot
+from support import ONE, by_leg, prepared, signal_number, snapshot
 
 ALL = {"drive.signals": "all"}
 
 
 def untrained_policy():
     shipped = load_policy("general")
-    inputs = MovementInputs(ObservationSettings(look_ahead=True))
-    changes = {"observation": inputs.settings, "step_s": 2}
-    changes["configurations"] = {"general": Configuration.of(None, inputs)}
-    torch.manual_seed(0)
-    network = q_network(shipped.description.network, inputs.settings, 0, 0)
-    description = shipped.description.model_copy(update=changes)
-    return replace(shipped, description=description, weights={"general": to_arrays(network)})
+    network = q_network(shipped.description.network, shipped.description.observation, 0, 0)
+    return replace(shipped, weights={"general": to_arrays(network)})
 
 
 @pytest.mark.parametrize("changes", [{}, {"signals.order": "free", "sensing": "camera"}], ids=str)
@@ -99,3 +93,30 @@ def test_with_a_temperature_exploring_tries_the_near_best():
     batch = {"qf_preds": {"a": np.array([-3.0, 0, -300, -1e30])}}
     actions = [chooser(batch=batch, explore=True)["actions"][0]["a"] for _ in range(2000)]
     assert np.bincount(actions) / 2000 == pytest.approx([1 / (1 + np.e), np.e / (1 + np.e)], abs=0.03)
+
+
+def test_learning_improves_on_the_planner_where_it_is_blind(tmp_path):
+    """The busy road's detection is dead. The planner gives it only what the safety rules owe it."""
+    routes = "".join(
+        f'<flow id="{name}" end="400" period="exp({rate})"><route edges="{edges}"/></flow>'
+        for name, edges, rate in (("east", plain_city.WEST_EAST, 0.15), ("north", plain_city.SOUTH_NORTH, 0.03))
+    )
+    city = plain_city.write(tmp_path, routes, net=plain_city.network(signals="B1")).with_suffix(".sumocfg")
+    blind = {"events": [{"dead_detectors": ["A1B1"], "begin_s": 0, "end_s": 9999}]}
+    case = {"scenario": str(city), "scenario_settings": blind}
+    changes = case | {"episodes": 10, "episode_limit_s": 400, "demand_factors": [1], "camera_share": 0}
+    changes |= {"network.hidden": [16], "checkpoint_every_episodes": 10, "epsilon.temperature": None}
+    changes |= {"epsilon": {"start": 0.3, "end": 0.1, "episodes": 10}}
+    changes |= {"learning": {"batch_size": 64, "learning_rate": 0.003, "target_sync_updates": 20, "overlap": False}}
+    changes |= {"evaluation": {"every_episodes": 10, "controller": "marl-local", "cases": [case]}}
+    trained = load_policy(pc_rllib.train("general", tmp_path / "out", overrides=changes, resources=ONE))
+
+    scenario = prepared(city, blind)
+
+    def delay_s(controller, *seeds):
+        return np.mean([run_episode(scenario, controller, seed, policy=trained).row["delay_s"] for seed in seeds])
+
+    assert delay_s("marl-local", 1, 2) < 0.7 * delay_s("look-ahead", 1, 2)
+    last = json.loads((tmp_path / "out" / "training.json").read_text())["curve"][-1]["evaluation"]
+    best_rule_s = min(delay_s(rule, 800_001) for rule in RULES)
+    assert last["mean_case"] == pytest.approx(delay_s("marl-local", 800_001) / best_rule_s)

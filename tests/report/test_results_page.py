@@ -80,9 +80,9 @@ def test_the_demand_picture_has_one_episode_at_every_point():
 
 def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_recipe_made():
     policy = load_policy("general")
-    assert {kept_record(f"general/{path.name}").fingerprints[POLICY] for path in DOCS.glob("data/general/*")} == {
-        policy.fingerprint
-    }
+    runs = [path for path in DOCS.glob("data/general/*/*") if path.is_dir() and path.parent.name != "earlier"]
+    kept = {kept_record(f"general/{path.parent.name}/{path.name}").fingerprints[POLICY] for path in runs}
+    assert kept == {policy.fingerprint}
     assert Recipe.model_validate(policy.description.recipe) == load_recipe("general").recipe
 
 

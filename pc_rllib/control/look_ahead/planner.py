@@ -71,7 +71,7 @@ class Planner:
         self.queueing = Queueing(
             queue=np.array([lanes.index(way.lane) for way in ways]),
             leg=np.array([way.movement.leg if way.movement else NOBODY for way in ways]),
-            has_green=self._stages.headways_s.any(axis=0),
+            has_green=self._stages.headways_s.max(axis=0) > 0,
         )
         roads = [way.movement.receiver.links[-1] if way.movement else "" for way in ways]
         self.next_legs = np.array([leg_from.get(road, NOBODY) for road in roads])  # by way

@@ -45,7 +45,9 @@ _SIGHT_END = _SHAPE_END + len(OF_SIGHT)
 
 
 @njit(cache=True)
-def _in_sight(sighted: Records, ways: Records, planned: Records, movements: Integers, rows: Floats) -> None:
+def _in_sight(
+    sighted: Records, ways: Records, planned: Records, movements: Integers, rows: NDArray[np.float32]
+) -> None:
     """Fill in `OF_SIGHT`, a row for each movement. Roots keep one vehicle visible beside a hundred."""
     for movement in range(len(rows)):
         halted = moving = due_in_4_s = due_in_10_s = riders = tail = first_close = first_speed = 0.0

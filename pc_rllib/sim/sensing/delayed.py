@@ -1,14 +1,14 @@
 """Everybody who is losing time, by the signal that they lose it to. No detector could tell, so it is for rewards."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.measures.trips import PEOPLE_A_CAR, Trips
-from pc_rllib.sim.snapshot import Floats
+from pc_rllib.sim.snapshot import Snapshot
 
 _JUST_PASSED_S = 10  # to get back up to speed, or to meet the queue beyond
 _NONE = -1  # a signal or a leg; the sums have a last place for it
@@ -31,8 +31,8 @@ class DelayWatch:
         self._priority = scenario.settings.control.priority
         self._network = network = scenario.watched
         self._legs = {leg.approach.links[0]: number for number, leg in enumerate(network.legs)}
-        self._signals = {}  # by each link that ends at one of its stop lines
-        self._kerbs = {}
+        self._signals: dict[str, int] = {}  # by each link that ends at one of its stop lines
+        self._kerbs: dict[str, int] = {}
         for number, signal in enumerate(network.signals):
             self._signals |= {link: number for leg in signal.legs for link in leg.approach.through}
             self._signals |= {leg.approach.links[0]: number for leg in signal.legs}
@@ -48,8 +48,9 @@ class DelayWatch:
         trip.place, trip.signal = place, signal
         trip.later_leg = next((self._legs[link] for link in ahead[1:] if link in self._legs), _NONE)
 
-    def read(self, time_s: float) -> dict[str, Floats]:
-        """Those fields of a snapshot. A vehicle counts by the share of the step that it lost."""
+    def added_to(self, snapshot: Snapshot) -> Snapshot:
+        """Once a step. A vehicle counts by the share of the step that it lost."""
+        time_s = snapshot.time_s
         vehicle = self._sumo.vehicle
         step_s = time_s - self._time_s or 1
         self._time_s = time_s
@@ -74,4 +75,4 @@ class DelayWatch:
         for kerb, number in self._kerbs.items():
             waits_s = map(self._sumo.person.getWaitingTime, self._sumo.edge.getLastStepPersonIDs(kerb))
             by_signal[number] += sum(wait_s > 0 for wait_s in waits_s) / PEOPLE_A_CAR
-        return {"signal_delayed": np.array(by_signal[:-1]), "leg_delayed_behind": np.array(by_leg[:-1])}
+        return replace(snapshot, signal_delayed=np.array(by_signal[:-1]), leg_delayed_behind=np.array(by_leg[:-1]))
