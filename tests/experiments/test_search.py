@@ -41,6 +41,7 @@ class Table:
         self.wall_s = {}
         self.ran = []
         self.now_s = 0
+        self.folder = None
 
     def racer(self, deadline=math.inf, **more):
         return Racer(self, self, Clock(deadline, self.workers, EPISODE_S, lambda: self.now_s), **more)
@@ -220,6 +221,12 @@ def test_one_tuning_seed_is_called_too_few_where_the_agents_lock_with_no_penalty
     calibrator = Calibrator(table.racer(), tiny, range(seeds), is_exhaustive=False)
     calibrator.tune(["marl"], 3, [], ())
     assert ("--tuning-seeds 3" in on_tunings(calibrator.tunings, {}, range(seeds))[-1]) == (seeds == 1)
+
+
+@pytest.fixture(autouse=True)
+def no_better_timings(monkeypatch):
+    """The retimer fits a model to real episodes, and has tests of its own."""
+    monkeypatch.setattr("pc_rllib.experiments.study.choosing.searched_plans", lambda *_: [])
 
 
 def studied(changes=None, only=None):
