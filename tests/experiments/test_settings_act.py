@@ -158,8 +158,8 @@ def test_a_key_that_cannot_act_is_refused(scenario, key, value):
 def test_agents_keep_the_step_of_their_policy():
     episodes = plan_episodes(load_scenario("town"), ["marl", "greedy"], [1], {"signals.step_s": [1, 4]})
     assert sorted(episode.variant for episode in episodes) == ["", "signals.step_s=1", "signals.step_s=4"]
-    scenario = prepared("town", {"simulation.time_limit_s": 20})
-    for controller, times_s in (("marl", [5, 10, 15, 20]), ("greedy", list(range(2, 22, 2)))):
+    scenario = prepared("town", {"simulation.time_limit_s": 20, "signals.step_s": 5})
+    for controller, times_s in (("marl", list(range(2, 22, 2))), ("greedy", [5, 10, 15, 20])):
         assert run_episode(scenario, controller, 1).series["network"]["time_s"].tolist() == times_s
 
 

@@ -151,8 +151,10 @@ def test_a_reward_function_is_paid_and_an_evaluation_that_does_not_finish_is_nev
 def test_a_policy_stored_before_a_setting_existed_keeps_its_fingerprint(smoke_run, tmp_path, capsys):
     out = shutil.copytree(smoke_run, tmp_path / "old")
     policy = json.loads((out / "policy/policy.json").read_text())
-    del policy["observation"]["stop_lines"]
-    del policy["network"]["kind"], policy["network"]["dueling"], policy["observation"]["action_mask"]
+    for key in ("stop_lines", "action_mask", "look_ahead", "function"):
+        del policy["observation"][key]
+    for key in ("kind", "dueling", "function"):
+        del policy["network"][key]
     (out / "policy/policy.json").write_text(json.dumps(policy))
     behaviour = json.dumps({key: policy[key] for key in ("network", "observation")}, separators=(",", ":"))
     as_first_defined = hashlib.sha256(behaviour.encode() + (out / "policy/weights.safetensors").read_bytes())

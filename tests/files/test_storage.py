@@ -16,6 +16,7 @@ from pc_rllib.files.locations import input_folder, output_folder
 from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
+from pc_rllib.policy.file import load_policy
 from support import ONE, grid_city, prepared
 
 
@@ -101,7 +102,9 @@ def test_a_calibrated_city_outlives_the_job_that_it_was_uploaded_with(
     monkeypatch.chdir(upload.parent / "second")
     shutil.rmtree(upload)
     scenario = bucket("cal/scenario.yaml") if on_s3 else "runs/cal/scenario.yaml"
-    loaded = load_recipe("smoke", {"scenario": scenario, "start_from": bucket("x") if on_s3 else "runs/x"})
+    start = bucket("x") if on_s3 else "runs/x"
+    load_policy().save(output_folder(start))
+    loaded = load_recipe("smoke", {"scenario": scenario, "start_from": start})
     assert "secret" not in loaded.recipe.model_dump_json()
     assert loaded.start_from == (bucket("x") if on_s3 else str(tmp_path / "lasting/runs/x"))
     again = prepared(scenario, {"demand.scale": float(calibrated["case"].partition("=")[2] or 1)})

@@ -187,7 +187,7 @@ def test_the_general_policy_leaves_nobody_at_red_even_with_no_limit(tmp_path):
 
 
 def test_the_penalty_can_be_switched_off_and_signals_handed_back():
-    policy, busy = load_policy("general"), {"demand.period_s": 20, "control.critical_ttt": 100, "control.ks": 50}
+    policy, busy = load_policy("general"), {"demand.period_s": 20, "control.critical_ttt": 100, "control.ks": 5}
 
     def episode(controller, changes):
         return evaluate_policy(prepared("tiny", busy | changes), policy, controller, 1)
