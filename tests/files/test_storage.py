@@ -16,7 +16,6 @@ from pc_rllib.files.locations import input_folder, output_folder
 from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.policy.file import load_policy
-from pc_rllib.policy.file import load_policy
 from support import ONE, grid_city, prepared
 
 

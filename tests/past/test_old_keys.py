@@ -20,7 +20,7 @@ def green_share(scenario):
         lights, greens = simulation.sumo.trafficlight, []
         links = lights.getControlledLinks("r2c2")
         index = next(n for n, ((a, b, _),) in enumerate(links) if (a[:-2], b[:-2]) == ("r2c1-r2c2", "r2c2-r2c3"))
-        while simulation.snapshot.time_s < 210:
+        for _ in range(42):
             crew.act(simulation.attachment)
             simulation.advance()
             greens.append(lights.getRedYellowGreenState("r2c2")[index] in "Gg")
