@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pc_rllib.scenario.network import JAM_SPACING_M, Movement, Signal
+from pc_rllib.scenario.network import JAM_SPACING_M, OPEN, Movement, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.lights.lights import Lights
 from pc_rllib.sim.lights.stage_choice import Demand
 from pc_rllib.sim.measures.trips import USUAL_RIDERS, Trips
 from pc_rllib.sim.sensing.calls import Calls
 from pc_rllib.sim.sensing.camera import REACH_M, SEEN_SHARE, zones_of
-from pc_rllib.sim.snapshot import SIGHTED, WAY, Outlook, Records
+from pc_rllib.sim.snapshot import SIGHTED, WAY, Floats, Outlook, Records
 
 _EXACT_REACH_M = 250
 _MEMORY_S = 300  # of the arrival rates
@@ -189,15 +189,17 @@ class Lookout:
         demand = calls.demand(lights, self._number)
         speed_m_s = self._sumo.vehicle.getSpeed
         sighted = [(arrival_s, way, self._riders(name), speed_m_s(name)) for arrival_s, way, name in vehicles]
-        ways = self._read_ways(demand)
+        ways = self._read_ways(demand, lights.red_s[self._links])
         for way, stuck_s in self._stuck_s(vehicles, lights).items():
             ways["stuck_s"][way] = stuck_s
         return Outlook(*choice.options(now_s, demand), np.array(sighted, SIGHTED), ways)
 
-    def _read_ways(self, demand: Demand) -> Records:
+    def _read_ways(self, demand: Demand, red_s: Floats) -> Records:
         ways = self._empty.copy()
         ways["rate"] = self._arrived / self._watched_s
-        for (_, index), left_s in demand.calls.items():
+        for (wanted, index), left_s in demand.calls.items():
+            if wanted == OPEN and not red_s[index] and index not in demand.undetected:
+                continue  # the recall of a silent leg, which the lights serve though it is most likely empty
             for place in self._ways_by[index]:
                 ways["is_called"][place] = True
                 ways["limit_s"][place] = left_s
