@@ -23,7 +23,7 @@ MEASURES = ("en_ttt", "pn_ttt", "cordon_queue", "arrived", "vehicles", "longest_
 def test_the_documented_example_matches_evaluate_and_imports_no_ray(tmp_path):
     example = (ROOT / "docs/examples/own_loop.py").read_text()
     assert example in (ROOT / "docs/python.md").read_text()
-    plain_city.write(tmp_path, plain_city.flows(40))
+    plain_city.write(tmp_path, plain_city.flows(12, end=60))
     shutil.move(tmp_path / "a.sumocfg", tmp_path / "city.sumocfg")
     code = f"{example}\nimport json, sys; assert 'ray' not in sys.modules; print(json.dumps(control.row))"
     path = {"PATH": binary("")}
