@@ -55,7 +55,7 @@ class Penalised(PhaseController):
         self._weights = PenaltyWeights(self.cordon, self.control.penalty, pc_phases_pay=settings.ks == "auto")
 
     def sumo_detection(self) -> Detection:
-        return self._rule.sumo_detection() | Detection(each_second=False)
+        return self._rule.sumo_detection() | Detection(turns=self.control.penalty == "movement", each_second=False)
 
     def phases(self, snapshot: Snapshot) -> list[int]:
         signals = zip(self.cordon.numbers, self._rule.scores(snapshot), self._weights(snapshot), strict=True)

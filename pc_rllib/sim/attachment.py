@@ -41,7 +41,7 @@ class Attachment:
         self.lights = Lights(sumo, scenario)
         self._monitor = Monitor(sumo, scenario)
         timing = scenario.settings.signals
-        detection |= Detection(detailed, each_second=False)
+        detection |= Detection(turns=False, gate_turns=detailed, each_second=False)
         # Measures and rewards read the true `_sensors`. Controllers and lights read `_detectors`, which may fail.
         self._sensors = self._detectors = Sensors(sumo, scenario.watched, detection, timing, trips)
         self._failures = None

@@ -21,6 +21,7 @@ class Detection:
     """What is read beyond the lanes' totals. Each costs time, and what is not read is 0 or missing."""
 
     turns: bool = True  # follow each vehicle: `leg_vehicles`, `leg_arrived` and all by movement. The others need it.
+    gate_turns: bool = False  # the same on the gates alone, for the measures
     each_second: bool = True  # count halted vehicles so often. Otherwise, off the gates, once a step.
     queues: bool = False
     downstream_queues: bool = False

@@ -16,7 +16,7 @@ class Fixed(Controller):
     """The network's own programs."""
 
     def sumo_detection(self) -> Detection:
-        return Detection(each_second=False)
+        return Detection(turns=False, each_second=False)
 
     def act(self, panel: Panel) -> None:
         pass

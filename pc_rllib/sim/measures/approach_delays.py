@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pc_rllib.scenario.network import Network
-from pc_rllib.sim.measures.delays import PUBLIC
 from pc_rllib.sim.measures.trips import Trips
 
 _LOOK_EVERY_S = 15
@@ -36,7 +35,7 @@ class ApproachDelays:
 
     def _charge(self, name: str, leg: int, seconds: float) -> None:
         self._lost_s[leg] += seconds
-        if (groups := self._trips.groups.get(name)) and groups[0][1] in PUBLIC:
+        if name in self._trips.public:
             self._public_lost_s[leg] += seconds
 
     def look(self, time_s: float) -> None:

@@ -34,6 +34,7 @@ class Trips:
         self.parked = set(filter(self._vehicle.isStoppedParking, self._vehicle.getIDList()))
         self.teleported: set[str] = set()  # in this step
         self.groups: dict[str, tuple[Group, ...]] = {}
+        self.public: set[str] = set()  # the buses and trams
         self._note_groups(self._vehicle.getIDList())
         self.ended = self._discarded = self._teleports = 0
         # A saved state brings along the counts of trips that ended before it.
@@ -59,7 +60,10 @@ class Trips:
         return True
 
     def _note_groups(self, names: Iterable[str]) -> None:
-        self.groups |= {name: groups_of(self._vehicle, name) for name in filter(self._exists, names)}
+        for name in filter(self._exists, names):
+            self.groups[name] = groups_of(self._vehicle, name)
+            if self.groups[name][0][1] in PUBLIC:
+                self.public.add(name)
 
     def tick(self, sumo_time_s: float) -> None:
         made, departed = self._simulation.getLoadedIDList(), self._simulation.getDepartedIDList()
@@ -103,8 +107,7 @@ class Trips:
 
     def riders(self, name: str) -> float:
         """A bus's or tram's passengers, in carloads. Most scenarios simulate none, so an empty one has the usual."""
-        groups = self.groups.get(name)
-        if not groups or groups[0][1] not in PUBLIC:
+        if name not in self.public:
             return 0.0
         return self._vehicle.getPersonNumber(name) / PEOPLE_A_CAR or USUAL_RIDERS
 

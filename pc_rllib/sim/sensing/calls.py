@@ -11,13 +11,12 @@ from pc_rllib.scenario.network import OPEN, Crossing, Movement, Network, Signal
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.sim.lights.lights import Lights
 from pc_rllib.sim.lights.stage_choice import Demand
-from pc_rllib.sim.sensing.lanes import Lanes
+from pc_rllib.sim.sensing.lanes import HALTED_M_S, Lanes
 from pc_rllib.sim.sensing.silence import Silence
 from pc_rllib.sim.snapshot import Flags, Floats, Integers
 
 # Somebody who may be waiting unseen gets this on top of the limit on red, as most often nobody is there.
 _UNSEEN_GRACE_S = 50
-_HALTED_M_S = 0.1
 _AT_THE_LINE_M = 10
 
 
@@ -72,11 +71,12 @@ class Calls:
         self._calling_lanes, self._called_links = np.transpose(stop_lines)
         self._silence = Silence(sumo, network, timing.step_s, lanes)
         self._unseen_s = np.zeros(len(self._is_crossing))  # for how long somebody may have waited
-        self._is_recalled = np.zeros_like(self._is_crossing)
         self._has_failed = np.zeros_like(self._is_crossing)
         self._turns = [_permitted_turns(signal) if timing.order == "own" else {} for signal in network.signals]
         self._turns_called_s: list[dict[int, float]] = [{} for _ in network.signals]  # since when, by link index
         self._time_s = 0.0
+        self._by_link: list[tuple[float, bool, float, bool]] = []  # what this step's demands are made of
+        self._demands: dict[int, Demand] = {}  # by signal, of those that were asked for in this step
 
     def _add_crossing(self, signal: Signal, crossing: Crossing, first_index: int) -> None:
         links = [first_index + index for index in crossing.indices]
@@ -127,15 +127,20 @@ class Calls:
         self._time_s = time_s
         self._silence.update(time_s)
         self._unseen_s = np.where(self._links_of(self._silence.is_silent), self._unseen_s, lights.red_s)
-        self._is_recalled = self._links_of(self._silence.is_recalled)
+        is_recalled = self._links_of(self._silence.is_recalled)
         self._has_failed = self._links_of(self._silence.has_failed)
         self._count_owed(lights)
+        left_s = self._limits_s - lights.owed_s
+        is_called = (lights.red_s > 0) | (is_recalled & ~lights.open)
+        columns = left_s, is_called, self._unseen_s, self._has_failed
+        self._by_link = list(zip(*(column.tolist() for column in columns), strict=True))
+        self._demands = {}
 
     def _stands_at(self, lane: str, index: int) -> bool:
         """Whether the lane's first vehicle stands at the line, to go by this link index."""
         vehicle = self._sumo.vehicle
         first = self._sumo.lane.getLastStepVehicleIDs(lane)[-1]
-        if vehicle.getSpeed(first) >= _HALTED_M_S:
+        if vehicle.getSpeed(first) >= HALTED_M_S:
             return False
         return any(link == index and ahead_m < _AT_THE_LINE_M for _, link, ahead_m, _ in vehicle.getNextTLS(first)[:1])
 
@@ -152,13 +157,22 @@ class Calls:
                 called_s[index] = self._time_s
         return called_s
 
+    def _work_out_demand(self, number: int, shown: str) -> Demand:
+        demand = Demand({}, {}, [])
+        links = self._by_link[self._network.index_slices[number]]
+        for index, (left_s, is_called, unseen_s, has_failed) in enumerate(links):
+            if is_called:
+                demand.calls[OPEN, index] = left_s
+            if unseen_s:
+                demand.unseen[OPEN, index] = left_s
+            if has_failed:
+                demand.undetected.append(index)
+        for index, since_s in self._turn_calls(number, shown).items():
+            demand.calls["G", index] = self._max_red_s - (self._time_s - since_s)
+        return demand
+
     def demand(self, lights: Lights, number: int) -> Demand:
-        """At one signal, when it is free to change."""
-        links = self._network.index_slices[number]
-        left_s = (self._limits_s[links] - lights.owed_s[links]).tolist()
-        is_called = (lights.red_s[links] > 0) | (self._is_recalled[links] & ~lights.open[links])
-        calls = {(OPEN, index): left_s[index] for index in np.flatnonzero(is_called).tolist()}
-        unseen = {(OPEN, index): left_s[index] for index in np.flatnonzero(self._unseen_s[links]).tolist()}
-        for index, since_s in self._turn_calls(number, lights.shown[number]).items():
-            calls["G", index] = self._max_red_s - (self._time_s - since_s)
-        return Demand(calls, unseen, np.flatnonzero(self._has_failed[links]).tolist())
+        """At one signal, when a step has closed and it is free to change."""
+        if number not in self._demands:
+            self._demands[number] = self._work_out_demand(number, lights.shown[number])
+        return self._demands[number]

@@ -9,12 +9,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from pc_rllib.scenario.network import JAM_SPACING_M, Approach, Network
-from pc_rllib.sim.sensing.lanes import length_m, receivers_of
+from pc_rllib.sim.sensing.lanes import HALTED_M_S, length_m, receivers_of
 from pc_rllib.sim.snapshot import Floats, Queues, SensedLane, Snapshot, StopLines, by_leg
 
 REACH_M = 100
 SEEN_SHARE = 0.9  # at each look
-_HALTED_M_S = 0.1
 _CAR_M = 5
 _CRUISING_M_S = 8
 
@@ -86,7 +85,7 @@ class Camera:
             if names := self._lane.getLastStepVehicleIDs(lane):
                 seen = names[bisect_left(names, start_m, key=position) : bisect_left(names, end_m + 0.01, key=position)]
                 vehicles[zone] = len(seen)
-                halted[zone] = sum(self._vehicle.getSpeed(name) < _HALTED_M_S for name in seen)
+                halted[zone] = sum(self._vehicle.getSpeed(name) < HALTED_M_S for name in seen)
                 if self._roads[zone] < self._leg_count:
                     zone_of |= {(self._roads[zone], name): zone for name in seen}
         for gone in self._zone_of.keys() - zone_of.keys():

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from pc_rllib.scenario.network import JAM_SPACING_M, Approach, Network
 from pc_rllib.sim.snapshot import Floats, Integers
 
+HALTED_M_S = 0.1  # as SUMO counts a lane's halted vehicles
+
 
 def receivers_of(network: Network) -> tuple[list[Approach], Integers]:
     """The roads that the movements lead into, each once, and each movement's place among them."""

@@ -67,10 +67,11 @@ class Sensors:
 
         followed = receivers if detection.downstream_queues else []
         watches = {road: ApproachWatch(sumo, road, trips, lanes) for road in (*approaches, *followed)}
-        self._watches = list(watches.values())
         self._leg_watches = [watches[road] for road in approaches]
         self._receiver_watches = [watches[road] for road in followed]
-        self._short_legs = self._find_short_legs(network) if detection.turns else []
+        on_gates = dict.fromkeys(self._leg_watches[gate.leg] for gate in network.gates if detection.gate_turns)
+        self._watches = list(watches.values() if detection.turns else on_gates)  # those that are kept up to date
+        self._short_legs = self._find_short_legs(network)
         self._stop_lines = StopLineWatch(sumo, network, self._leg_watches) if detection.stop_lines else None
         self._fronts = FrontWatch(sumo, network, self._leg_watches, self._turns, lanes) if detection.fronts else None
         self.calls = Calls(sumo, network, timing, lanes)
@@ -92,11 +93,12 @@ class Sensors:
         inside: list[list[str]] = [[] for _ in network.legs]
         for number, movement in zip(network.movement_legs, network.movements, strict=True):
             inside[number] += movement.inside_lanes
+        followed = set(self._watches)
         short_legs = []
         for leg, watch, beyond in zip(network.legs, self._leg_watches, inside, strict=True):
             limit_m_s = self._sumo.lane.getMaxSpeed(leg.approach.lanes[0].id)
             crossing_s = length_m(leg.approach) / max(_FASTEST_OVER_LIMIT * limit_m_s, 0.1)
-            if crossing_s < self._step_s:
+            if crossing_s < self._step_s and watch in followed:
                 short_legs.append((watch, max(int(crossing_s), 1), beyond if crossing_s < 1 else []))
         return short_legs
 
@@ -125,7 +127,7 @@ class Sensors:
         )
 
     def _by_movement(self, by_leg: list[Any]) -> Floats:
-        if not self._detection.turns:
+        if not self._watches:
             return np.zeros(len(self._turns))
         return np.array([by_leg[leg].get(link, 0) for leg, link in self._turns], dtype=float)
 
@@ -154,9 +156,8 @@ class Sensors:
     def snapshot(self, time_s: float, region_ttts: tuple[float, ...], lights: Lights) -> Snapshot:
         """Close the step."""
         detection, watches = self._detection, self._leg_watches
-        if detection.turns:
-            for watch in self._watches:
-                watch.update()
+        for watch in self._watches:
+            watch.update()
         self._lanes.refresh()
         vehicles = np.array([watch.vehicles for watch in watches], dtype=float)
         movement_vehicles = self._by_movement([watch.bound_for for watch in watches])
