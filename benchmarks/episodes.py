@@ -16,9 +16,11 @@ import numpy as np
 
 from benchmarks.common import SEED, Row, full_size, isolated
 from pc_rllib.config.recipe import load_recipe
+from pc_rllib.config.scenario_file import load_scenario
 from pc_rllib.control.baselines.simple import Fixed
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.rl.learning.training_plan import plan_training
+from pc_rllib.scenario.prepared import prepare
 from pc_rllib.scenario.sumo_tools import run_tool, sumo_environment
 
 _STEPS_A_PHASE = 7
@@ -45,11 +47,17 @@ def fixed_episode(seconds: float) -> Iterator[Row]:
     yield Row("fixed episode / bare SUMO with emissions", row["cpu_seconds"] / bare_s, at_most=1.10, detail=detail)
 
 
+def _warm_up() -> None:
+    """A worker imports libsumo and loads the compiled planner once, and not for each episode."""
+    run_episode(prepare(load_scenario("tiny", {"simulation.time_limit_s": 30})), "general", SEED)
+
+
 def _training(recipe: str, seconds: float) -> tuple[float, float]:
     from pc_rllib.policy.networks.torch_networks import to_arrays
     from pc_rllib.rl.dqn import PerimeterDQNConfig
     from pc_rllib.rl.runner import PerimeterEnvRunner
 
+    _warm_up()
     plan = plan_training(load_recipe(recipe, {"scenario": "paper-2", "episode_limit_s": seconds}))
     runner = PerimeterEnvRunner(PerimeterDQNConfig.from_plan(plan))
     weights = {name: to_arrays(module.online) for name, module in runner.module.items()}
@@ -65,12 +73,14 @@ def training_episode(seconds: float) -> Iterator[Row]:
         yield Row(f"training episode ({recipe} agents) / bare SUMO", total_s / sumo_s, at_most=1.15, detail=detail)
 
 
-def _general(seconds: float) -> tuple[float, float]:
+def general_cpu_s(scenario: str, changes: dict[str, Any]) -> tuple[float, float]:
+    """Of the whole episode as `evaluate` runs it, and of SUMO's own steps."""
     from pc_rllib.policy.file import load_policy
     from pc_rllib.rl.agents_config import evaluation_runner
 
+    _warm_up()
     policy = load_policy("general")
-    runner = evaluation_runner(full_size(seconds), policy, "marl")
+    runner = evaluation_runner(prepare(load_scenario(scenario, changes)), policy, "marl")
     before = time.process_time()
     row = runner.play(policy.weights, SEED)[1].row
     return time.process_time() - before, row["sumo_cpu_seconds"]
@@ -79,7 +89,7 @@ def _general(seconds: float) -> tuple[float, float]:
 def general_episode(seconds: float) -> Iterator[Row]:
     for what, (total_s, sumo_s) in (
         ("training episode (general agents)", isolated(_training, "general", seconds)),
-        ("general policy with all measures", isolated(_general, seconds)),
+        ("general policy with all measures", isolated(general_cpu_s, "paper-2", {"simulation.time_limit_s": seconds})),
     ):
         detail = f"{total_s:.1f} s against {sumo_s:.1f} s"
         yield Row(f"{what} / bare SUMO", total_s / sumo_s, at_most=1.2, detail=detail)
