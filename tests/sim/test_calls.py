@@ -22,7 +22,7 @@ def one_signal(folder, routes, changes, additional=""):
 
 
 def busy_main_road(folder, changes):
-    routes = flow("main", plain_city.WEST_EAST, 4, 900) + flow("side", plain_city.SOUTH_NORTH, 20, 900)
+    routes = flow("main", plain_city.WEST_EAST, 4, 600) + flow("side", plain_city.SOUTH_NORTH, 20, 600)
     return one_signal(folder, routes, changes)
 
 

@@ -106,9 +106,10 @@ def test_a_wait_that_will_end_is_not_gridlock(tmp_path, parts):
 
 
 def test_a_city_that_runs_for_a_day_has_time_to_drain(tmp_path):
-    late = '<trip id="late" depart="86350" from="left1A1" to="C1right1"/>'
-    changes = {"simulation.drain": True, "signals.step_s": 20, "control.async_refresh_s": 60}
-    row = run_episode(city(tmp_path, changes, routes=late, options={"end": 86400, "step-length": 20}), "fixed", 1).row
+    late = '<trip id="late" depart="86340" from="left1A1" to="C1right1"/>'
+    changes = {"simulation.drain": True, "signals.step_s": 60}
+    changes |= {"control.async_refresh_s": 60, "control.ttt_window_s": 60}
+    row = run_episode(city(tmp_path, changes, routes=late, options={"end": 86400, "step-length": 60}), "fixed", 1).row
     assert (row["status"], row["arrived"]) == ("completed", 1)
     assert row["end_time"] > 86400
 

@@ -68,6 +68,18 @@ def test_the_same_seed_gives_the_same_episode_on_libsumo_and_traci(controller):
     assert first["en_ttt"] != other["en_ttt"]
 
 
+def test_the_gates_are_measured_alike_when_no_controller_follows_vehicles():
+    def gates(detection):
+        with Simulation(prepared("tiny", {"simulation.time_limit_s": 120}), 1, detection=detection) as simulation:
+            while simulation.status is None:
+                simulation.advance()
+            return {name: column.tolist() for name, column in simulation.result().series["gates"].items()}
+
+    followed = gates(Detection())
+    assert 0 < sum(followed["inflow"]) < sum(followed["arrivals"])
+    assert gates(Detection(turns=False)) == followed
+
+
 def test_a_second_libsumo_run_does_not_silently_replace_the_first(tiny):
     with Simulation(tiny, 1), pytest.raises(RunError, match="one simulation a process"):
         Simulation(tiny, 2)

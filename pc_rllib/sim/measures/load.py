@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pc_rllib.scenario.network import Region
-from pc_rllib.sim.sensing.approaches import read
+from pc_rllib.sim.sensing.lanes import read
 from pc_rllib.sim.snapshot import Floats
 
 

@@ -12,7 +12,7 @@ from pc_rllib.sim.measures.approach_delays import ApproachDelays
 from pc_rllib.sim.measures.load import Load
 from pc_rllib.sim.measures.movements import MovementChecks
 from pc_rllib.sim.measures.trips import Trips
-from pc_rllib.sim.sensing.approaches import read
+from pc_rllib.sim.sensing.lanes import read
 from pc_rllib.sim.snapshot import Floats, Snapshot
 
 Columns = dict[str, NDArray[Any]]

@@ -5,12 +5,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from pc_rllib.scenario.network import Approach
 from pc_rllib.sim.measures.trips import Trips
 from pc_rllib.sim.sensing.lanes import Lanes
-from pc_rllib.sim.snapshot import Floats, SensedLane, SensedVehicle
+from pc_rllib.sim.snapshot import SensedLane, SensedVehicle
 
 # About what reaches the stop line within a minimum green.
 _NEAR_M = 100
@@ -152,7 +150,3 @@ class ApproachWatch:
         limit = self._vehicle.getAllowedSpeed
         moving = (name for name in self.riders if not self._vehicle.isStopped(name))
         return sum(self.riders[name] * max(1 - speed(name) / max(limit(name), 0.1), 0) for name in moving)
-
-
-def read(getter: Any, names: Sequence[str]) -> Floats:
-    return np.fromiter(map(getter, names), dtype=float, count=len(names))

@@ -75,7 +75,7 @@ class Calls:
         self._turns = [_permitted_turns(signal) if timing.order == "own" else {} for signal in network.signals]
         self._turns_called_s: list[dict[int, float]] = [{} for _ in network.signals]  # since when, by link index
         self._time_s = 0.0
-        self._by_link: list[tuple[float, bool, float, bool]] = []  # what this step's demands are made of
+        self._columns: list[list[Any]] = []  # by link index, what this step's demands are made of
         self._demands: dict[int, Demand] = {}  # by signal, of those that were asked for in this step
 
     def _add_crossing(self, signal: Signal, crossing: Crossing, first_index: int) -> None:
@@ -132,8 +132,7 @@ class Calls:
         self._count_owed(lights)
         left_s = self._limits_s - lights.owed_s
         is_called = (lights.red_s > 0) | (is_recalled & ~lights.open)
-        columns = left_s, is_called, self._unseen_s, self._has_failed
-        self._by_link = list(zip(*(column.tolist() for column in columns), strict=True))
+        self._columns = [column.tolist() for column in (left_s, is_called, self._unseen_s, self._has_failed)]
         self._demands = {}
 
     def _stands_at(self, lane: str, index: int) -> bool:
@@ -159,8 +158,9 @@ class Calls:
 
     def _work_out_demand(self, number: int, shown: str) -> Demand:
         demand = Demand({}, {}, [])
-        links = self._by_link[self._network.index_slices[number]]
-        for index, (left_s, is_called, unseen_s, has_failed) in enumerate(links):
+        links = self._network.index_slices[number]
+        by_link = zip(*(column[links] for column in self._columns), strict=True)
+        for index, (left_s, is_called, unseen_s, has_failed) in enumerate(by_link):
             if is_called:
                 demand.calls[OPEN, index] = left_s
             if unseen_s:

@@ -67,7 +67,9 @@ class DelayWatch:
                 trip.lost_s = lost_s
             if place != trip.place:
                 self._find_signals(name, trip, place)
-            people = share * (1 + self._priority * self._trips.riders(name))
+            people = share
+            if name in self._trips.public:
+                people *= 1 + self._priority * self._trips.riders(name)
             by_signal[trip.signal] += people
             by_leg[trip.later_leg] += people
             if time_s - trip.passed_s < _JUST_PASSED_S:

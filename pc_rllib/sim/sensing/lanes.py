@@ -6,12 +6,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from pc_rllib.scenario.network import JAM_SPACING_M, Approach, Network
-from pc_rllib.sim.snapshot import Floats, Integers
+from pc_rllib.sim.snapshot import Flags, Floats, Integers
 
 HALTED_M_S = 0.1  # as SUMO counts a lane's halted vehicles
+
+
+def read(getter: Any, names: Sequence[str]) -> Floats:
+    return np.fromiter(map(getter, names), dtype=float, count=len(names))
 
 
 def receivers_of(network: Network) -> tuple[list[Approach], Integers]:
@@ -56,19 +60,18 @@ class Lanes:
         return [self._places.setdefault(lane, len(self._places)) for lane in ids]
 
     @cached_property
-    def ids(self) -> list[str]:
+    def ids(self) -> NDArray[np.object_]:
         """Ask only once every lane has its place."""
-        return list(self._places)
+        return np.array(list(self._places), dtype=object)
 
     def end_of_roads(self) -> None:
         """The lanes that come later are inside junctions, where only halted vehicles count."""
         self._on_roads = len(self._places)
 
-    def read(self, getter: Any, wanted: ArrayLike) -> Floats:
+    def read(self, getter: Any, wanted: Flags) -> Floats:
         """For every lane, with 0 for those that the mask does not ask for."""
-        places = np.flatnonzero(wanted).tolist()
         values = np.zeros(len(self.ids))
-        values[places] = list(map(getter, map(self.ids.__getitem__, places)))
+        values[wanted] = read(getter, self.ids[wanted].tolist())
         return values
 
     def refresh(self) -> None:
@@ -78,9 +81,10 @@ class Lanes:
 
     def losing(self) -> Floats:
         """Each lane's vehicles, each counted by how far it is below the speed limit."""
-        counts = self.read(self._lane.getLastStepVehicleNumber, self.occupancy)
-        speeds = self.read(self._lane.getLastStepMeanSpeed, self.occupancy)
-        limits = self.read(self._lane.getMaxSpeed, self.occupancy)
+        is_used = self.occupancy != 0
+        counts = self.read(self._lane.getLastStepVehicleNumber, is_used)
+        speeds = self.read(self._lane.getLastStepMeanSpeed, is_used)
+        limits = self.read(self._lane.getMaxSpeed, is_used)
         return counts * np.maximum(1 - speeds / np.maximum(limits, 0.1), 0)
 
 
