@@ -4,6 +4,7 @@ A signal that is not free to choose has sensed nothing. Its observation has no m
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -132,7 +133,7 @@ class PlanObserver:
     def __init__(self, network: Network, settings: Scenario) -> None:
         self._network = network
         self._planners = Planners(network, settings)
-        self._agents = [_agent(signal, settings) for signal in network.signals]
+        self._agent = cache(lambda number: _agent(network.signals[number], settings))  # not every signal has one
         self._legs = np.array(network.movement_legs)
         self._leg_room = leg_room(network, settings)
         self._jam_ages = JamAges(self._leg_room)
@@ -150,7 +151,7 @@ class PlanObserver:
     def _observation(
         self, number: int, shown: int, outlook: Outlook, plans: Plans, roads: Floats
     ) -> NDArray[np.float32]:
-        agent = self._agents[number]
+        agent = self._agent(number)
         observation = agent.blanks[shown].copy()
         phases, movements = _tables(observation, self._network.signals[number])
         best = plans.vehicles[int(plans.costs.argmin())]
@@ -179,5 +180,5 @@ class PlanObserver:
                     self._observation(number, shown, snapshot.signal_outlook[number], plans[number], roads)
                 )
             else:
-                observations.append(self._agents[number].waiting[shown].copy())
+                observations.append(self._agent(number).waiting[shown].copy())
         return observations

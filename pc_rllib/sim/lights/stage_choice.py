@@ -79,6 +79,7 @@ class StageChoice:
         self._possible_calls = list({self._order.serving(link): link for link in links}.values())  # one of each kind
         self._round: Round | None = None  # until it shows a stage
         self._began_s = 0.0  # the stage, whatever its gates have done since
+        self._last_mask: tuple[object, Round, list[_Move]] | None = None  # after what it was worked out from
 
     def take_over(self, shown: str, now_s: float, spent_s: float) -> None:
         self.timing.take_over(shown, now_s)
@@ -93,11 +94,10 @@ class StageChoice:
         if self._round is None:
             self._make(next(move for move in self._moves if move.action == wanted), now_s)
             return True
-        self._round = self._with_calls(self._round, demand)
+        self._round, allowed = self._mask(self._round, now_s, demand)
         staying = _Move(self._round.place, self.action)
         is_too_soon = not self.timing.keeps_link_minimums(self._states[wanted], now_s)
         goal = self.action if is_too_soon or self._is_owed_green(staying.place, now_s, demand) else wanted
-        allowed = self._allowed(self._round, now_s) or [staying]
         move = min(allowed, key=lambda move: self._detour(staying.place, move, goal))
         is_heading = goal == wanted and (move.action == wanted or wanted != self.action)
 
@@ -108,15 +108,20 @@ class StageChoice:
         self._make(move, now_s)
         return is_heading
 
-    def _with_calls(self, now: Round, demand: Demand) -> Round:
-        return self._order.with_calls(now, [*demand.calls, *self._signal.safety.recalled, *self._kept])
+    def _mask(self, now: Round, now_s: float, demand: Demand) -> tuple[Round, list[_Move]]:
+        """The round with these calls, and the moves that it allows. `request` asks again what `options` has asked."""
+        given = now, self.action, now_s, demand.calls, dict(self.timing.due_s)
+        if self._last_mask is None or self._last_mask[0] != given:
+            now = self._order.with_calls(now, [*demand.calls, *self._signal.safety.recalled, *self._kept])
+            self._last_mask = given, now, self._allowed(now, now_s) or [_Move(now.place, self.action)]
+        return self._last_mask[1:]
 
     def options(self, now_s: float, demand: Demand) -> tuple[int, list[bool], float]:
         """Which of `moves_of` it shows, which of them may come now, and for how long it has shown its stage."""
         if self._round is None:
             return 0, [True] * len(self._moves), 0
         staying = _Move(self._round.place, self.action)
-        allowed = self._allowed(self._with_calls(self._round, demand), now_s) or [staying]
+        _, allowed = self._mask(self._round, now_s, demand)
         return self._moves.index(staying), [move in allowed for move in self._moves], now_s - self._began_s
 
     def _make(self, move: _Move, now_s: float) -> None:
@@ -136,7 +141,6 @@ class StageChoice:
         return is_undetected and now_s - self._began_s < stage.planned_s
 
     def _allowed(self, now: Round, now_s: float) -> list[_Move]:
-        """The mask."""
         places = self._order.allowed(now)
         ends_by_s = self._began_s + self._signal.stages[now.place].maximum_s if now.calls else math.inf
         allowed = []
