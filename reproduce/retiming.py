@@ -1,4 +1,4 @@
-"""`retimed` against the own programs, in the cities and the towns. It can be stopped and run again.
+"""`retimed` against the own programs, in the cities and the towns.
 
 The result of each network goes into docs/data/retiming.json. `python -m reproduce page` then fills the table.
 """
@@ -9,8 +9,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-import pc_rllib
 from pc_rllib.config.scenario_file import load_scenario
+from pc_rllib.control.baselines.retimed import new_timings
+from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.prepared import prepare
 from reproduce.cells import Cells
 from reproduce.kept import DOCS
@@ -27,27 +28,31 @@ _CITIES = {
 }
 _NETWORKS = [*_CITIES, *(f"Town-{seed}" for seed in range(1, 21))]
 _CONTROLLERS = ("fixed", "retimed")
+_SEEDS = (1, 2, 3)
 _COLUMNS = ("seed", "status", "delay_s", "teleports", "violations")
 
 
-def _measured(name: str, cities: Path, runs: Path, workers: int | None) -> dict[str, Any]:
+def _measured(name: str, cities: Path) -> dict[str, Any]:
     overrides: dict[str, Any] = {"drive.signals": "all"}
     if name not in _CITIES:
         overrides["town.seed"] = int(name.removeprefix("Town-"))
-    scenario = str(cities / _CITIES[name]) if name in _CITIES else "town"
-    resources = pc_rllib.Resources(workers=workers)
-    results = pc_rllib.evaluate(
-        scenario, runs / name, controllers=_CONTROLLERS, seeds="1-3", overrides=overrides, resources=resources
-    )
-    prepared = prepare(load_scenario(scenario, overrides))
-    kinds = [prepared.logics[signal].kind for signal in prepared.network.numbers]
-    (found,) = (runs / name).glob("retiming/*/plans.json")
-    measured: dict[str, Any] = {"signals": len(kinds), "fixed_time": kinds.count("static")}
-    measured["changed"] = len(json.loads(found.read_text())["plans"])
-    for controller in _CONTROLLERS:
-        rows = sorted((row for row in results.rows if row["controller"] == controller), key=lambda row: row["seed"])
-        measured[controller] = {column: [row[column] for row in rows] for column in _COLUMNS}
-    return measured
+    scenario = prepare(load_scenario(str(cities / _CITIES[name]) if name in _CITIES else "town", overrides))
+    kinds = [scenario.logics[signal].kind for signal in scenario.network.numbers]
+    changed = len(new_timings(scenario, scenario.network.numbers))
+
+    def episodes(controller: str) -> dict[str, list[Any]]:
+        rows = [run_episode(scenario, controller, seed).row | {"seed": seed} for seed in _SEEDS]
+        return {column: [row[column] for row in rows] for column in _COLUMNS}
+
+    fixed = episodes("fixed")
+    retimed = episodes("retimed") if changed else fixed  # with no new timings it runs the own programs
+    return {
+        "signals": len(kinds),
+        "fixed_time": kinds.count("static"),
+        "changed": changed,
+        "fixed": fixed,
+        "retimed": retimed,
+    }
 
 
 def _kept() -> dict[str, dict[str, Any]]:
@@ -83,12 +88,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m reproduce.retiming", description=__doc__)
     parser.add_argument("networks", nargs="*", metavar="NETWORK", help=f"by default all of {', '.join(_NETWORKS)}")
     parser.add_argument("--cities", type=Path, default=Path("cities"), help="the folder with a folder for each city")
-    parser.add_argument("--runs", type=Path, default=Path("runs/retiming"))
-    parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     if unknown := set(arguments.networks).difference(_NETWORKS):
         parser.error(f"unknown network {min(unknown)!r}")
     for network in arguments.networks or _NETWORKS:
-        result = _measured(network, arguments.cities, arguments.runs, arguments.workers)
+        result = _measured(network, arguments.cities)
         lines = [f"{json.dumps(name)}: {json.dumps(own)}" for name, own in (_kept() | {network: result}).items()]
         _KEPT.write_text("{\n" + ",\n".join(lines) + "\n}\n")
