@@ -28,7 +28,7 @@ from pc_rllib.scenario.prepared import PreparedScenario, prepare
 from pc_rllib.scenario.settings import Scenario
 from pc_rllib.scenario.sumo_files import OUTPUTS
 from pc_rllib.sim.measures.checks.changes import oncoming_pairs
-from pc_rllib.sim.measures.checks.signal_watch import SignalWatch, read_card
+from pc_rllib.sim.measures.checks.signal_watch import SignalWatch, new_splits_s, read_card
 from pc_rllib.sim.measures.totals import EpisodeResult
 from pc_rllib.sim.simulation import Simulation
 
@@ -54,13 +54,14 @@ _FAR_M = 100_000
 class _Witness(StepListener):
     """It reads the lights when the monitor does, and times the waits at red on one road."""
 
-    def __init__(self, sumo: Any, signals: list[str], road: str) -> None:
+    def __init__(self, sumo: Any, scenario: PreparedScenario, road: str) -> None:
         self._sumo = sumo
-        self._signals = signals
+        self._signals = signals = list(scenario.network.numbers)
         self._road = road
         self.step_s = sumo.simulation.getDeltaT()
         self.begin_s = sumo.simulation.getTime()
         self.oncoming = {signal: oncoming_pairs(sumo, signal) for signal in signals}
+        self.splits_s = {signal: new_splits_s(sumo, scenario, signal) for signal in signals}
         self.seen: dict[tuple[str, float], str] = {}  # by signal, and the time of the step
         self.longest_wait_s = 0.0
 
@@ -86,7 +87,7 @@ def _log_faults(log: bytes, scenario: PreparedScenario, witness: _Witness) -> It
             del unconfirmed[name, time_s]
         logic = scenario.logics[name]
         if name not in watches:
-            card = read_card(scenario, signals[name], witness.step_s)
+            card = read_card(scenario, signals[name], witness.step_s, witness.splits_s[name])
             watches[name] = SignalWatch(card, witness.oncoming[name], state, lambda _: -math.inf)
         if state != watches[name].history.state:
             now_s = round(time_s - witness.begin_s, 3)
@@ -109,7 +110,7 @@ def _run(scenario: PreparedScenario, controller: str, dead_road: str = "") -> tu
     files = scenario.files.with_file("additional-files", "log.add.xml", event.encode())
     scenario = replace(scenario, files=replace(files, contents=files.contents | {f"{OUTPUTS}/.keep": b""}))
     with Simulation(scenario, 1, detection=crew.detection, programs=crew.programs) as simulation:
-        witness = _Witness(simulation.sumo, list(scenario.network.numbers), dead_road)
+        witness = _Witness(simulation.sumo, scenario, dead_road)
         simulation.sumo.addStepListener(witness)
         while simulation.status is None:
             crew.act(simulation.attachment)

@@ -9,6 +9,8 @@ import pc_rllib
 import plain_city
 from generated_programs import change, lit, nema, route
 from pc_rllib.report import tables
+from pc_rllib.scenario.signals.actuation import TWIN_PREFIX
+from pc_rllib.sim.measures.checks.signal_watch import new_splits_s
 from pc_rllib.sim.measures.monitor import Monitor
 from plain_city import program
 from support import ONE, prepared, running
@@ -38,15 +40,21 @@ def car(index, at_s=0, back_m=1):
 
 
 @pytest.fixture
-def watched(tmp_path):
-    def row(plans, phases, routes="", changes=None, net=(), is_ours=True):
-        """With `is_ours` false, the program runs for as long as the phases would."""
+def watched(tmp_path, monkeypatch):
+    def row(plans, phases, routes="", changes=None, net=(), is_ours=True, retimed=""):
+        """With `is_ours` false, the program runs for as long as the phases would. SUMO starts on a `retimed` one."""
         net = plain_city.network(*net, signals="B1")
         routes += f'<vehicle id="far" depart="{sum(phase[0] for phase in phases) + 9}"><route edges="A0A1"/></vehicle>'
         sumocfg = plain_city.write(tmp_path, routes, additional=plans, net=net).with_suffix(".sumocfg")
         scenario = prepared(sumocfg, changes)
-        with running(sumocfg, "--time-to-teleport", "-1") as sumo:
+        twin = retimed.replace('programID="', f'programID="{TWIN_PREFIX}')
+        (tmp_path / "twin.xml").write_text(f"<additional>{twin}</additional>")
+        files = f"{tmp_path / 'add.xml'},{tmp_path / 'twin.xml'}"
+        with running(sumocfg, "--time-to-teleport", "-1", "-a", files) as sumo:
             monitor = Monitor(sumo, scenario)
+            if retimed:  # setting the lights by hand takes the signal off that program
+                splits_s = new_splits_s(sumo, scenario, "B1")
+                monkeypatch.setattr("pc_rllib.sim.measures.monitor.new_splits_s", lambda *_: splits_s)
             for second, state in enumerate(state for seconds, state in phases for _ in range(seconds)):
                 if is_ours:
                     sumo.trafficlight.setRedYellowGreenState("B1", state)
@@ -212,6 +220,39 @@ def nema_script(*stages, yellow_s=4, all_red_s=2):
 )
 def test_nema(first, plans, phases, routes, fault):
     found = first(plans, phases, routes)
+    assert fault in found if fault else found == ""
+
+
+IN_STEP = {"coordinate-mode": "true", "total-cycle-length": "106"}
+THROUGHS = {2: (10, 30, 3, 2), 6: (10, 30, 3, 2)}
+IN_STEP_TODAY = nema(THROUGHS, **IN_STEP | {"total-cycle-length": "110"})
+# The throughs may add the 15 s that each of the ring's three other phases can leave: 26 + 45 s.
+IN_STEP_NEW = nema(dict.fromkeys((2, 6), (10, 26, 3, 2)), **IN_STEP)
+FIRST_CYCLE = ((9, SIDE), (80, THROUGH), (9, SIDE))
+BY_THE_CLOCK = plan('minDur="5" maxDur="30" latestEnd="200"', kind="actuated")
+
+
+@pytest.mark.parametrize(
+    ("plans", "retimed", "phases", "fault"),
+    [
+        (RINGS, RINGS.replace('maxDur="30"', 'maxDur="45"'), [(44, THROUGH), (9, SIDE)], None),
+        (RINGS, RINGS.replace('maxDur="30"', 'maxDur="15"'), [(26, THROUGH), (9, SIDE)], "its maximum of 15 s"),
+        (RINGS, RINGS.replace('minDur="10"', 'minDur="5"'), [(9, SIDE), (9, THROUGH), (9, SIDE)], "minimum is 10 s"),
+        (IN_STEP_TODAY, IN_STEP_NEW, [(9, SIDE), (3, THROUGH), (9, SIDE)], None),
+        (IN_STEP_TODAY, IN_STEP_NEW, [(12, THROUGH), (3, SIDE), (12, THROUGH)], "minimum is 5 s"),
+        (IN_STEP_TODAY, IN_STEP_NEW, [*FIRST_CYCLE, (9, THROUGH), (9, SIDE)], "minimum is 10 s"),
+        (IN_STEP_TODAY, IN_STEP_NEW, [*FIRST_CYCLE, (70, THROUGH), (9, SIDE)], None),
+        (IN_STEP_TODAY, IN_STEP_NEW, [*FIRST_CYCLE, (80, THROUGH), (9, SIDE)], "its maximum of 71 s"),
+        (BY_THE_CLOCK, BY_THE_CLOCK.replace('"30"', '"45"'), [(44, MAIN), (9, EAST)], None),
+        (BY_THE_CLOCK, BY_THE_CLOCK.replace('"30"', '"15"'), [(26, MAIN), (9, EAST)], "its maximum of 15 s"),
+    ],
+    ids=["longer", "max", "min", "settling", "side", "settled", "unused", "in-step-max", "clock", "clock-max"],
+)
+def test_a_retimed_program_keeps_its_new_maximums_and_the_citys_minimums(first, plans, retimed, phases, fault):
+    routes = car(FROM_EAST)
+    if len(phases) > len(FIRST_CYCLE):
+        routes += car(FROM_EAST, at_s=130)
+    found = first(plans, nema_script(*phases), routes, retimed=retimed)
     assert fault in found if fault else found == ""
 
 

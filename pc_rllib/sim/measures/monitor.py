@@ -9,14 +9,12 @@ from functools import partial
 from typing import Any
 
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.scenario.signals.actuation import TWIN_PREFIX
 from pc_rllib.sim.measures.checks.changes import oncoming_pairs
-from pc_rllib.sim.measures.checks.signal_watch import SignalWatch, read_card
+from pc_rllib.sim.measures.checks.signal_watch import SignalWatch, new_splits_s, read_card
 from pc_rllib.sim.measures.checks.waiting import Waiter, Waiting
 
 # Of the traffic. Each vehicle knows how long it has stood, so a wait that is longer than this is exact.
 _LOOK_EVERY_S = 8
-_RINGS_SETTLE_S = 60  # SUMO can start a NEMA program out of step, and then cuts a green short to catch up
 
 
 class Monitor:
@@ -38,8 +36,8 @@ class Monitor:
     def _start_watching(self) -> None:
         scenario = self._scenario
         for signal in scenario.network.signals:
-            is_twin = self._lights.getProgram(signal.id).startswith(TWIN_PREFIX)
-            card = read_card(scenario, signal, self._sumo.simulation.getDeltaT(), is_twin)
+            splits_s = new_splits_s(self._sumo, scenario, signal.id)
+            card = read_card(scenario, signal, self._sumo.simulation.getDeltaT(), splits_s)
             state = self._lights.getRedYellowGreenState(signal.id)
             unseen = partial(self._unseen_until_s, signal.id)
             self._watches[signal.id] = SignalWatch(card, oncoming_pairs(self._sumo, signal.id), state, unseen)
@@ -47,8 +45,6 @@ class Monitor:
     def _is_ours(self, signal: str, program: str, state: str) -> bool:
         """Whether the lights are anything but the city's own program."""
         logic = self._scenario.logics[signal]
-        if logic.rings and program.startswith(TWIN_PREFIX):
-            return self._now_s > _RINGS_SETTLE_S
         for own in logic.timetable or [logic]:
             if own.name == program:
                 # Under a timetable, our lights are painted over the program's phases.

@@ -59,7 +59,8 @@ class Card:
 
         self.rings: list[dict[int, Place]] = []  # of the first program, whose stages the controllers keep
         self.has_choices = False  # by itself it can skip a phase, branch or switch its program
-        self.has_new_splits = False  # a NEMA or coordinated program is retimed, and its maximums are its splits
+        # SUMO starts a retimed NEMA program anywhere, and cuts or holds its first coordinated green to fall into step.
+        self.settling_until_s: dict[Right, float] = {}
         self.stages: list[StageTimes] = []
         self.states: set[str] = set()
         self.changes: set[tuple[str, str]] = set()  # from one state to the next
@@ -96,6 +97,9 @@ class Card:
         """The longest that a minimum of any kind can hold this stage."""
         by_link_s = [self.link_minimums_s.get(right, 0) for right in greens(stage.state)]
         return max(by_link_s + [other.minimum_s for other in self.stages if other.state == stage.state])
+
+    def is_settling(self, right: Right, began_s: float) -> bool:
+        return began_s < self.settling_until_s.get(right, -math.inf)
 
     def is_short(self, seconds: float, least_s: float) -> bool:
         """Lights are read once a tick, so a part of one cannot be told."""

@@ -94,6 +94,8 @@ class ChangeRules:
         for turn, through in self._traps(history.state, new):
             yield f"a yellow trap: link {turn} had yellow while the oncoming link {through} kept its green"
         for right in sorted(greens(history.state) - greens(new), reverse=True):
+            if card.is_settling(right, history.began_s[right]):
+                continue
             shown_s = now_s - history.began_s[right]
             least_s = max(card.greens_s.get(right, 0), card.link_minimums_s.get(right, 0))
             if card.is_short(shown_s, least_s) and new[right[1]] not in "oO":  # a timetable may switch it off

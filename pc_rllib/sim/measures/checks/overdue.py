@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from pc_rllib.sim.measures.checks.card import WALKERS_LIMIT_S, Card, StageTimes
-from pc_rllib.sim.measures.checks.states import PASSABLE, History, in_words
+from pc_rllib.sim.measures.checks.states import PASSABLE, History, greens, in_words
 from pc_rllib.sim.measures.checks.waiting import Waiter
 
 _UNSEEN_S = 60  # more, for a call that dead detectors hide: a silent road is recalled only after a while
@@ -15,7 +15,7 @@ class Maximums:
     def __init__(self, card: Card) -> None:
         self._card = card
         has_any = card.link_maximums or any(stage.maximum_s < math.inf for stage in card.stages)
-        self.bind = card.timing.order == "own" and bool(has_any) and not card.has_new_splits
+        self.bind = card.timing.order == "own" and bool(has_any)
         self._began_s: dict[StageTimes, float] = {}  # of each stage that the signal may be in
 
     def follow(self, state: str, now_s: float) -> None:
@@ -31,6 +31,8 @@ class Maximums:
         if not stages or not card.is_late(now_s, history.shown[-1][0] + _needed_s(card, history.state)):
             return
         stage = max(stages, key=lambda stage: stages[stage] + stage.maximum_s)
+        if any(card.is_settling(right, stages[stage]) for right in greens(stage.state)):
+            return
         others = {index for index in calls_s if all(like.state[index] not in PASSABLE for like in stages)}
         limits = [("the stage", stages[stage], stage.maximum_s, others)]
         if stage.state != history.state:  # the change after closed gates may look just like them

@@ -1,12 +1,16 @@
 """Every check of one signal, and which of them bind whoever has its lights."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
 from sumolib.miscutils import parseTime
 
 from pc_rllib.scenario.network import Signal
 from pc_rllib.scenario.prepared import PreparedScenario
+from pc_rllib.scenario.signals.actuation import TWIN_PREFIX
+from pc_rllib.scenario.sumo_tools import is_on
 from pc_rllib.sim.measures.checks.card import Card, keep_least
 from pc_rllib.sim.measures.checks.changes import ChangeRules, Pairs
 from pc_rllib.sim.measures.checks.idle_stage import IdleStageWatch
@@ -20,16 +24,28 @@ from pc_rllib.sim.measures.checks.waiting import Waiter
 Unseen = Callable[[Waiter], float]  # until when dead detectors hide it
 
 
-def read_card(scenario: PreparedScenario, signal: Signal, sumo_step_s: float, is_twin: bool = False) -> Card:
-    """`is_twin` says that the signal starts on a program of ours."""
+def new_splits_s(sumo: Any, scenario: PreparedScenario, signal: str) -> dict[int, float]:
+    """By phase, the maximums that SUMO has for a retimed NEMA or coordinated program. Any other keeps the city's."""
+    logic = scenario.logics[signal]
+    running = sumo.trafficlight.getProgram(signal)
+    if not running.startswith(TWIN_PREFIX) or not (logic.rings or logic.has_own_rules):
+        return {}
+    twin = next(each for each in sumo.trafficlight.getAllProgramLogics(signal) if each.programID == running)
+    return {int(phase.name) if logic.rings else place: phase.maxDur for place, phase in enumerate(twin.phases)}
+
+
+def read_card(scenario: PreparedScenario, signal: Signal, sumo_step_s: float, splits_s: Mapping[int, float]) -> Card:
+    """`splits_s` are its `new_splits_s`."""
     card = Card(signal, scenario.settings.signals, sumo_step_s)
     programs = scenario.logics[signal.id].lit_programs
-    card.has_new_splits = is_twin and any(logic.rings or logic.has_own_rules for logic in programs)
     for logic in programs:
         if logic.rings:
-            read_rings(card, logic.rings)
+            read_rings(card, logic.rings, splits_s, is_on(logic.parameters.get("fixForceOff")))
         else:
-            PhaseReader(card, logic).read()
+            phases = (
+                replace(phase, maximum_s=splits_s.get(n, phase.maximum_s)) for n, phase in enumerate(logic.phases)
+            )
+            PhaseReader(card, replace(logic, phases=tuple(phases))).read()
     for key, value in set.intersection(*(set(logic.parameters.items()) for logic in programs)):
         name, _, index = key.partition(":")
         if name == "linkMinDur":
