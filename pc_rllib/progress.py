@@ -5,7 +5,7 @@ import functools
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
@@ -37,6 +37,13 @@ def standard_error_muted() -> Iterator[None]:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def listed(names: Iterable[str], most: int = 5, separator: str = ", ") -> str:
+    names = list(names)
+    if len(names) > most:
+        names[most:] = [f"and {len(names) - most} more"]
+    return separator.join(names)
 
 
 def duration(seconds: float) -> str:

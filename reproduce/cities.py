@@ -129,7 +129,7 @@ def keep_lines(folder: Path, city: str) -> None:
     store = Store(open_folder(folder))
     (comparison,) = compare(store.rows().values())
     for entry in comparison.entries:
-        for mode, by_seed in delays_by_mode(store, entry).items():
+        for mode, by_seed in delays_by_mode(store, entry.rows).items():
             if mode.kind == "line" and entry.controller in ("fixed", "marl"):
                 for seed, (_, delay_s) in by_seed.items():
                     kept[city, mode.name, entry.controller, str(seed)] = f"{delay_s:.1f}"

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from pc_rllib.control.baselines.retimed import RETIMED, new_timings, search_key
 from pc_rllib.control.retiming.search import Outcome, Plans, Trial, find_plans, usual_day
-from pc_rllib.control.retiming.timings import timings_csv
+from pc_rllib.control.retiming.timings import timing_rows
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import Store
 from pc_rllib.experiments.variants import Variants
 from pc_rllib.files.storage import Folder
+from pc_rllib.files.text import csv_bytes
 from pc_rllib.files.xml_file import xml_bytes
 from pc_rllib.policy.driving import teams_under
 from pc_rllib.progress import counted, say
@@ -34,7 +35,7 @@ def _write_files(folder: Folder, retimed: PreparedScenario, signals: frozenset[s
     programs = ET.Element("additional")
     programs.extend(ET.fromstring(layout.program(times)) for layout, times in new_timings(retimed, signals).values())
     folder.write("programs.add.xml", xml_bytes(programs))
-    folder.write("timings.csv", timings_csv(retimed, signals))
+    folder.write("timings.csv", csv_bytes(timing_rows(retimed, signals)))
 
 
 def searched_plans(

@@ -2,6 +2,8 @@
 
 import csv
 import io
+import zipfile
+import zlib
 from pathlib import Path
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
@@ -10,7 +12,9 @@ from pc_rllib.errors import InputError
 from pc_rllib.files.text import read_bytes, read_text
 
 MAX_TABLE_BYTES = 20_000_000
-_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx or .ods, and .xls
+_MAX_UNPACKED_BYTES = 500_000_000
+_ZIP = b"PK\x03\x04"  # as .xlsx and .ods start
+_XLS = b"\xd0\xcf\x11\xe0"
 
 Rows = list[list[str]]
 
@@ -35,18 +39,32 @@ def _csv_rows(path: Path) -> Rows:
     return rows
 
 
+def _with_errors_as_text(content: bytes) -> io.BytesIO:
+    """Calamine reads a cell such as #REF! as empty, which would pass for no vehicles."""
+    if not content.startswith(_ZIP):
+        return io.BytesIO(content)
+    copy = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(copy, "w") as target:
+        if sum(part.file_size for part in source.infolist()) > _MAX_UNPACKED_BYTES:
+            raise zipfile.BadZipFile(f"it unpacks to over {_MAX_UNPACKED_BYTES // 10**6} MB")
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b' t="e"', b' t="str"'))
+    copy.seek(0)
+    return copy
+
+
 def read_sheets(path: Path) -> dict[str, Rows]:
     """By the name of each sheet that is not hidden. A CSV file has one, with no name."""
     content = read_bytes(path, MAX_TABLE_BYTES)
-    if not content.startswith(_WORKBOOK_STARTS):
+    if not content.startswith((_ZIP, _XLS)):
         return {"": _csv_rows(path)}
     sheets = {}
     try:
-        workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        workbook = CalamineWorkbook.from_filelike(_with_errors_as_text(content))
         for sheet in workbook.sheets_metadata:
             if sheet.visible == SheetVisibleEnum.Visible:
                 rows = workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
                 sheets[sheet.name] = [[_as_text(cell) for cell in row] for row in rows]
-    except CalamineError as error:
+    except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise InputError(f"{path}: is no workbook, or is damaged or has a password: {error}") from None
     return sheets

@@ -19,6 +19,7 @@ from pc_rllib.progress import counted, warn
 from pc_rllib.report.model.check import ModelCheck, check_model
 from pc_rllib.report.statistics.estimates import Comparison, compare
 from pc_rllib.report.study.verdict import study_verdict
+from pc_rllib.scenario.drawing import street_names
 from pc_rllib.scenario.notices import once
 from pc_rllib.scenario.settings import OWN, UNTOUCHED
 
@@ -72,6 +73,10 @@ class Results:
     def drains(self) -> bool:
         return bool(self.settings["simulation"]["drain"])
 
+    @property
+    def streets(self) -> dict[str, str]:
+        return street_names(self.map["links"] if self.map else ())
+
     @cached_property
     def comparisons(self) -> list[Comparison]:
         return compare(self.rows)
@@ -80,14 +85,14 @@ class Results:
     def verdict(self) -> dict[str, Any] | None:
         """Of a study: what `verdict.json` holds."""
         study = self.record.study
-        return study_verdict(self.store, self.rows, study, self.map) if study and study.options else None
+        return study_verdict(self.store, self.rows, study, self.streets) if study and study.options else None
 
     @cached_property
     def model(self) -> ModelCheck:
         """By the own programs. In a sweep, those of its first case."""
         entries = self.comparisons[0].entries if self.comparisons else ()
         own_rows = next((entry.rows for entry in entries if entry.controller == UNTOUCHED), ())
-        return check_model(self.store, own_rows, self.settings, self.map)
+        return check_model(self.store, own_rows, self.settings, self.streets)
 
     @property
     def installed_controller(self) -> str | None:

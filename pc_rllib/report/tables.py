@@ -160,7 +160,9 @@ def _run_table(comparison: Comparison, title: str) -> list[Table]:
 
 def _mode_table(results: Results, comparison: Comparison, title: str) -> list[Table]:
     """None where there are only cars."""
-    by_entry = [[delays_by_mode(results.store, run) for run in entry.runs.values()] for entry in comparison.entries]
+    by_entry = [
+        [delays_by_mode(results.store, run.rows) for run in entry.runs.values()] for entry in comparison.entries
+    ]
     modes = list(dict.fromkeys(mode for by_run in by_entry for delays in by_run for mode in delays))
     rows = []
     for mode in modes[:_MOST_MODES]:

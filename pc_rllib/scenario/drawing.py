@@ -1,6 +1,8 @@
 """What a drawing of the network needs, as JSON values, and which part of the city it shows."""
 
 import html
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,19 +12,32 @@ from pc_rllib.scenario.network import Network
 from pc_rllib.scenario.signals import roads
 
 _VIEW_OVER_REGION = 1.6
+COUNTED_APPROACH = re.compile(r"(.*) \(([NSEW]{1,2}B)\)")  # its junction and its heading, as a count sheet has them
 
 
-def roads_of(net: Net) -> list[dict[str, Any]]:
-    return [
-        {
+def roads_of(net: Net, counted_names: Mapping[str, str]) -> list[dict[str, Any]]:
+    """A road with no name goes by that of its count."""
+    found = []
+    for edge in filter(roads.is_road, net.getEdges()):
+        road = {
             "id": edge.getID(),
             "lane_m": round(sum(lane.getLength() for lane in edge.getLanes() if roads.is_motor_lane(lane)), 1),
             "shape": [[round(x, 1), round(y, 1)] for x, y in edge.getShape()],
         }
-        | ({"name": html.unescape(edge.getName())} if edge.getName() else {})  # netconvert escapes it twice
-        for edge in net.getEdges()
-        if roads.is_road(edge)
-    ]
+        if name := html.unescape(edge.getName()) or counted_names.get(edge.getID()):  # netconvert escapes it twice
+            road["name"] = name
+        found.append(road)
+    return found
+
+
+def street_names(links: Iterable[Mapping[str, Any]]) -> dict[str, str]:
+    return {link["id"]: link["name"] for link in links if "name" in link}
+
+
+def junction_name(approaches: Iterable[str], streets: Mapping[str, str]) -> str:
+    """Empty if none of these roads has a name."""
+    names = (COUNTED_APPROACH.sub(r"\1", streets[road]) for road in approaches if road in streets)
+    return " / ".join(dict.fromkeys(names))
 
 
 def map_of(links: list[dict[str, Any]], network: Network) -> dict[str, Any]:

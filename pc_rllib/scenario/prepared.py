@@ -263,7 +263,7 @@ def with_regions(scenario: Scenario, loaded: Loaded, regions: Regions) -> Prepar
         not_driven,
         reader.logics,
         loaded.start,
-        roads_of(loaded.net),
+        roads_of(loaded.net, loaded.files.counts.road_names if loaded.files.counts else {}),
         Assignment(frozenset()),
         watched=network,
         cordon=network,

@@ -1,7 +1,5 @@
 """New timings, against hand calculation and the lights and delays of plain SUMO."""
 
-import csv
-import io
 import itertools
 import json
 import re
@@ -19,13 +17,14 @@ from pc_rllib.control.retiming.flows import read_demands
 from pc_rllib.control.retiming.model import Model
 from pc_rllib.control.retiming.proposing import CYCLES_S, Proposer
 from pc_rllib.control.retiming.search import is_clear_gain, layouts_of
-from pc_rllib.control.retiming.timings import leg_names, timing_rows, timings_csv
+from pc_rllib.control.retiming.timings import leg_names, timing_rows
 from pc_rllib.errors import InputError
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import Store
 from pc_rllib.experiments.sweep import Sweep
 from pc_rllib.experiments.variants import Variants
 from pc_rllib.files.storage import open_folder
+from pc_rllib.files.text import csv_bytes
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.report.figures.time_space import time_space
 from pc_rllib.workers.connection import Resources
@@ -100,7 +99,7 @@ def test_plain_sumo_shows_the_greens_that_the_model_plans(tmp_path, text, greens
 
 def test_the_sheet_of_a_nema_signal_is_by_phase(tmp_path):
     scenario = planned(crossroads(tmp_path, nema()), [10, 20, 15, 7, 23], offset_s=17)
-    rows = list(csv.DictReader(io.StringIO(timings_csv(scenario, ["B1"]).decode())))
+    rows = timing_rows(scenario, ["B1"])
     columns = ("phase", "split_today_s", "split_new_s", "green_new_s", "recall_new")
     assert [" ".join(row[name] for name in columns) for row in rows] == [
         "1 13 15 10 max",
@@ -128,7 +127,7 @@ def test_awkward_times_and_names_reach_the_sheet_as_text(tmp_path):
     scenario = planned(prepared(file.with_suffix(".sumocfg")), [12, 26], signal="=B&1")
     north, east = timing_rows(scenario, ["=B&1"])
     assert (north["offset_today_s"], north["yellow_s"], north["all_red_s"], east["all_red_s"]) == ("5", "4", "3", "0")
-    assert timings_csv(scenario, ["=B&1"]).splitlines()[1].startswith(b"'=B&1,fixed,72,50,")
+    assert csv_bytes([north]).splitlines()[1].startswith(b"'=B&1,,fixed,72,50,")
     assert run_episode(scenario, "retimed", 1).row["violations"] == 0
 
 

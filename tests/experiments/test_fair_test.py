@@ -38,7 +38,7 @@ def test_a_plan_that_leaves_a_side_street_to_the_teleports_is_run_without_them_a
     assert min(teleports["greedy"]) > 2 > max(teleports["fixed"])
     assert len(unaided) >= 8 and not any(row["teleports"] for row in unaided)
     study = Study(scenario=scenario.settings.model_dump(mode="json"), options={"plan": Option(plan)})
-    verdict = study_verdict(store, rows, study)
+    verdict = study_verdict(store, rows, study, {})
     assert verdict["verdict"] == "use"
     delays_s = {name: sum(row["delay_s"] for row in unaided if row["controller"] == name) for name in teleports}
     assert verdict["gain_percent"] == pytest.approx(100 * (1 - delays_s["greedy"] / delays_s["fixed"]))

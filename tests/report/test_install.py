@@ -9,7 +9,8 @@ import pytest
 import plain_city
 from pc_rllib.experiments.search.candidate import Candidate
 from pc_rllib.policy.driving import run_episode
-from pc_rllib.report.study.sheets import sheet
+from pc_rllib.report.study.junction import shapes_of
+from pc_rllib.report.study.sheets import Context, sheet
 from pc_rllib.report.study.signal_map import signal_map
 from pc_rllib.scenario.sumo_tools import run_tool
 from tabulated_study import one_episode, with_a_stage_for_pedestrians, write_study
@@ -43,7 +44,7 @@ def test_sumo_alone_repeats_a_rung_that_did_not_win_and_its_files_go_once_it_sav
 def test_a_kept_stage_has_its_true_length_and_its_crossings_drawn(tmp_path):
     scenario = with_a_stage_for_pedestrians(tmp_path)
     (signal,) = scenario.network.of(["B1"]).signals
-    kept = sheet(scenario, signal, "greedy", None, meters=False).partition("Stage 3")[2]
+    kept = sheet(scenario, signal, "greedy", None, False, Context(shapes_of(scenario))).partition("Stage 3")[2]
     assert "(kept):\nat least 24 s of green;" in kept
     assert kept.count('class="walk"') == 4
 

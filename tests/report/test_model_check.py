@@ -39,7 +39,7 @@ def save(store, episode, delay_s=100, flows=None, train_s=100, lost_s=(20, 20, 2
 def checked(folder, *episodes, settings=CITY):
     store = Store(open_folder(folder))
     rows = [save(store, Episode("fixed", seed), **values) for seed, values in enumerate(episodes)]
-    return check_model(store, rows, settings, {"links": [{"id": "c", "name": "Mill Lane"}]})
+    return check_model(store, rows, settings, {"c": "Mill Lane"})
 
 
 def test_geh_is_of_the_mean_flow_and_a_movement_that_nobody_makes_is_no_fit(tmp_path):
@@ -82,7 +82,9 @@ def verdict_of(folder, settings=CITY, own=None, ours=None, unaided=()):
     for seed, delays_s in enumerate(unaided, 1):
         for candidate, delay_s in zip((PLAN, OWN_PROGRAMS), delays_s, strict=True):
             save(beside, candidate.with_settings(NO_TELEPORTS).episode(seed), delay_s)
-    return study_verdict(store, list(store.rows().values()), Study(scenario=settings, options={"plan": Option(PLAN)}))
+    return study_verdict(
+        store, list(store.rows().values()), Study(scenario=settings, options={"plan": Option(PLAN)}), {}
+    )
 
 
 @pytest.mark.parametrize(

@@ -49,8 +49,7 @@ def verdict_of(folder, fixed, marl, own=None, ours=None, chosen=AGENTS, beside=N
             save(others, plan.episode(seed), delay_s, **dict(*more))
     scenario = {"sumocfg": "city.sumocfg", "simulation": {"drain": drain}}
     study = Study(scenario=scenario, options=options, look=Look([["a"]], {}, []), **study)
-    drawing = {"links": [{"id": "b", "name": "Mill Lane"}]}
-    return study_verdict(store, list(store.rows().values()), study, drawing)
+    return study_verdict(store, list(store.rows().values()), study, {"b": "Mill Lane"})
 
 
 def test_a_verdict_gives_the_saving_splits_it_and_names_who_pays(tmp_path):

@@ -194,6 +194,15 @@ def test_a_sheet_goes_by_its_name_and_one_with_the_title_of_another_must_not_con
         read_counts([tmp_path / "a.xlsx"], IDS)
 
 
+def test_a_workbooks_error_is_not_read_as_no_vehicles(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["junction", "NBT", "SBT"], ["J1", 5, "#REF!"]):
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(InputError, match="row 2, column 3: '#REF!' is not a number of vehicles"):
+        read_counts([tmp_path / "a.xlsx"], IDS)
+
+
 def test_a_junction_is_no_total_for_a_word_of_its_name(tmp_path):
     text = "site,NBT,SBT\nPeak Rd,1,1\nAll Saints Way,2,2\nAll sites,3,3\nTotal,3,3"
     counts, _ = read_counts([saved(tmp_path, text)], IDS)

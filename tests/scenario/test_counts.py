@@ -17,6 +17,7 @@ from pc_rllib.scenario.counts.junctions import ids_of, road_graph
 from pc_rllib.scenario.counts.matching import Matcher
 from pc_rllib.scenario.counts.period import busiest_start_s
 from pc_rllib.scenario.counts.reading import read_counts
+from pc_rllib.scenario.drawing import junction_name, street_names
 from pc_rllib.scenario.signals.reader import read_network
 from pc_rllib.scenario.sumo_tools import run_tool
 from support import REAL_CITIES, ROOT, prepared
@@ -67,6 +68,13 @@ def test_where_the_network_has_no_names_the_flows_place_the_junctions(tmp_path):
     roads, (notice,) = on_corridor(tmp_path, corridor.NAMES, named=False)
     assert roads.items() >= SOME_ROADS.items()
     assert "0412) Main St & N Oak Ave is A; ELM RD at MAIN ST is B; Main / Ash is C" in notice
+
+
+def test_a_junction_with_no_street_names_gets_that_of_its_count(tmp_path):
+    network, settings = corridor.write(tmp_path, corridor.sheet(corridor.NAMES), named=False)
+    streets = street_names(prepared(network, settings | {"traffic.demand_s": 900}).roads)
+    assert streets["bn-B"] == "ELM RD at MAIN ST (SB)"
+    assert junction_name(["A-B", "bn-B", "C-B"], streets) == "ELM RD at MAIN ST"
 
 
 def test_a_junction_that_nothing_places_is_named_with_the_way_to_match_it(tmp_path):

@@ -1,11 +1,11 @@
 """`timings.csv`: what a technician keys into each controller, today beside new."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pc_rllib.control.baselines.retimed import new_timings
-from pc_rllib.files.text import csv_bytes
+from pc_rllib.scenario.drawing import junction_name, street_names
 from pc_rllib.scenario.network import GREEN, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.signals.retiming import Green, Layout, Times
@@ -56,9 +56,10 @@ def _until_next_green_s(layout: Layout, green: Green) -> dict[str, float]:
     return {"yellow_s": yellow_s, "all_red_s": all_red_s, "other_fixed_s": other_s}
 
 
-def _rows(signal: Signal, layout: Layout, new: Times) -> list[dict[str, Any]]:
+def _rows(signal: Signal, streets: Mapping[str, str], layout: Layout, new: Times) -> list[dict[str, Any]]:
     both = {"today": layout.today, "new": new}
-    of_signal: dict[str, Any] = {"signal": signal.id, "operation": layout.kind}
+    junction = junction_name((leg.approach.links[0] for leg in signal.legs), streets)
+    of_signal: dict[str, Any] = {"signal": signal.id, "junction": junction, "operation": layout.kind}
     has_cycle = layout.kind != "free"
     for when, times in both.items():
         of_signal[f"cycle_{when}_s"] = layout.cycle_s(times) if has_cycle else ""
@@ -84,10 +85,8 @@ def _rows(signal: Signal, layout: Layout, new: Times) -> list[dict[str, Any]]:
 
 def timing_rows(scenario: PreparedScenario, signals: Iterable[str]) -> list[dict[str, Any]]:
     """A row for each green that can change, at those of `signals` that get new timings."""
-    network = scenario.network
-    timings = new_timings(scenario, signals).items()
-    return [row for name, timing in timings for row in _rows(network.signals[network.numbers[name]], *timing)]
-
-
-def timings_csv(scenario: PreparedScenario, signals: Iterable[str]) -> bytes:
-    return csv_bytes(timing_rows(scenario, signals))
+    streets = street_names(scenario.roads)
+    rows = []
+    for name, timing in new_timings(scenario, signals).items():
+        rows += _rows(scenario.network.signals[scenario.network.numbers[name]], streets, *timing)
+    return rows

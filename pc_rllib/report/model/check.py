@@ -90,12 +90,11 @@ def _one_place(store: Store, rows: Sequence[Row], streets: Mapping[str, str]) ->
 
 
 def check_model(
-    store: Store, own_rows: Sequence[Row], settings: Mapping[str, Any], drawing: Mapping[str, Any] | None
+    store: Store, own_rows: Sequence[Row], settings: Mapping[str, Any], streets: Mapping[str, str]
 ) -> ModelCheck:
     """`own_rows` are those of the own programs, on the scenario as it was given."""
     rows = [row for row in own_rows if row["status"] != "failed"]
     finished = [row for row in rows if row["status"] == "completed"]
-    streets = {link["id"]: link["name"] for link in (drawing or {}).get("links", ()) if "name" in link}
     fit = fit_to_counts(store, rows)
     findings = []
     doubt = None

@@ -2,10 +2,10 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from pc_rllib.experiments.records.store import Store
-from pc_rllib.report.statistics.estimates import Entry
+from pc_rllib.experiments.records.store import Row, Store
 
 _KINDS = ("class", "people", "line")
 _CLASSES = {"passenger": "cars", "bus": "buses", "bicycle": "cyclists", "truck": "lorries", "tram": "trams"}
@@ -31,10 +31,10 @@ class Mode:
         return _KINDS.index(self.kind), self.name != "passenger", padded
 
 
-def delays_by_mode(store: Store, entry: Entry) -> dict[Mode, dict[int, tuple[int, float]]]:
+def delays_by_mode(store: Store, rows: Iterable[Row]) -> dict[Mode, dict[int, tuple[int, float]]]:
     """By mode and finished seed: the trips, and their mean delay."""
     found: dict[Mode, dict[int, tuple[int, float]]] = defaultdict(dict)
-    for row in entry.rows:
+    for row in rows:
         table = store.series(row, "modes") if row["status"] == "completed" else None
         for mode in table.to_pylist() if table else ():
             found[Mode(mode["kind"], mode["group"])][row["seed"]] = mode["trips"], mode["delay_s"]

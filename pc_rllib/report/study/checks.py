@@ -7,6 +7,7 @@ from typing import Any
 
 from pc_rllib.experiments.search.outcomes import paired
 from pc_rllib.report.study.options import Runs
+from pc_rllib.scenario.drawing import COUNTED_APPROACH
 
 _TURNS = {"l": "left", "L": "left", "r": "right", "R": "right", "t": "U-turn", "T": "U-turn"}
 _COMPASS = ("south", "south-west", "west", "north-west", "north", "north-east", "east", "south-east")
@@ -19,7 +20,9 @@ def turn_name(turn: str) -> str:
 
 
 def approach_name(link: str, heading_deg: float, streets: Mapping[str, str]) -> str:
-    return f"{streets.get(link, f'Road {link}')}, from the {_COMPASS[round(heading_deg / 45) % 8]}"
+    """Its junction's name is left out, as it stands under that."""
+    name = COUNTED_APPROACH.sub(r"\2", streets.get(link, f"Road {link}"))
+    return f"{name}, from the {_COMPASS[round(heading_deg / 45) % 8]}"
 
 
 def _both(plan: Runs, own: Runs, series: str, keys: Sequence[str]) -> list[dict[tuple[str, ...], Samples]]:

@@ -9,6 +9,7 @@ from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.search.outcomes import lost_by_signal, paired, totals
 from pc_rllib.report.statistics.estimates import Entry
 from pc_rllib.report.statistics.modes import delays_by_mode
+from pc_rllib.scenario.drawing import junction_name
 from pc_rllib.scenario.settings import OWN
 
 LEAST_GATE_DELAY_S = 2
@@ -18,15 +19,15 @@ _LEAST_VEHICLES = 20  # of an approach, for its mean to say anything
 class Effects:
     """On the seeds that both the plan and the own programs finished."""
 
-    def __init__(self, store: Store, entry: Entry, own: Entry, drawing: Mapping[str, Any] | None) -> None:
+    def __init__(self, store: Store, entry: Entry, own: Entry, streets: Mapping[str, str]) -> None:
         self._store = store
         self._both = paired(entry.rows, own.rows)
-        self.streets = {link["id"]: link["name"] for link in (drawing or {}).get("links", ()) if "name" in link}
+        self._streets = streets
         table = next(filter(None, (store.columns(row, "approaches") for row in own.rows)), None)
         self._signal_of = dict(zip(table["link"].tolist(), table["signal"].tolist(), strict=True)) if table else {}
 
     def modes(self) -> list[dict[str, Any]]:
-        after, before = (delays_by_mode(self._store, Entry("", "", tuple(rows))) for rows in self._both)
+        after, before = (delays_by_mode(self._store, rows) for rows in self._both)
         found = []
         for mode in (mode for mode in before if mode in after):
             trips, before_s = np.mean(list(before[mode].values()), axis=0)
@@ -50,11 +51,11 @@ class Effects:
         after_s, before_s = (lost_by_signal(self._store, rows) for rows in self._both)
         found: list[dict[str, Any]] = []
         for signal in before_s or runs:
-            streets = [self.streets.get(link) for link in self._signal_of if self._signal_of[link] == signal]
+            approaches = [link for link in self._signal_of if self._signal_of[link] == signal]
             found.append(
                 {
                     "signal": signal,
-                    "streets": " / ".join(dict.fromkeys(filter(None, streets))),
+                    "streets": junction_name(approaches, self._streets),
                     "controller": runs.get(signal, OWN),
                     "saving_veh_h": (before_s[signal] - after_s[signal]) / 3600 if before_s else None,
                 }
@@ -76,7 +77,7 @@ class Effects:
         if link is None or more_s[link] < 1:
             return None
         vehicles = totals(self._store, self._both[1], "approaches", "link", "vehicles")[link]
-        place = {"link": link, "street": self.streets.get(link), "signal": self._signal_of[link]}
+        place = {"link": link, "street": self._streets.get(link), "signal": self._signal_of[link]}
         return place | {"vehicles": vehicles, "before_s": before_s[link], "after_s": after_s[link]}
 
     def paying_gates(self) -> list[dict[str, Any]]:

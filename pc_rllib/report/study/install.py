@@ -88,13 +88,12 @@ def _context(results: Results, scenario: PreparedScenario, role: str, report: st
     assert results.verdict is not None and results.record.study is not None
     tests = Tests(results.store, results.rows, results.record.study)
     runs = tests.of(role)
-    streets = {road["id"]: road["name"] for road in scenario.roads if "name" in road}
     return Context(
+        shapes_of(scenario),
         report,
-        checks.movements(runs, tests.own, streets),
+        checks.movements(runs, tests.own, results.streets),
         checks.stage_greens_s(runs, tests.own),
         results.verdict["options"].get(ADAPTIVE, {}).get("dead_detection"),
-        shapes_of(scenario),
     )
 
 

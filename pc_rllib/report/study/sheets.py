@@ -13,8 +13,9 @@ from pc_rllib.control.registry import cards
 from pc_rllib.experiments.study.ladder import ADAPTIVE, rung_of
 from pc_rllib.report.page.templates import template
 from pc_rllib.report.study.checks import approach_name, turn_name
-from pc_rllib.report.study.junction import Junction, shapes_of
+from pc_rllib.report.study.junction import Junction
 from pc_rllib.report.study.options import Option, equipment
+from pc_rllib.scenario.drawing import junction_name, street_names
 from pc_rllib.scenario.network import GREEN, OPEN, PROTECTED, Leg, Phase, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import Scenario
@@ -27,11 +28,11 @@ from pc_rllib.sim.lights.fallback import patience_s
 class Context:
     """What the sheets of one option share."""
 
+    shapes: Mapping[str, LineString]
     report: str | None = None  # the way back to it
     movements: Mapping[str, Sequence[Mapping[str, Any]]] = field(default_factory=dict)  # by signal
     greens_s: Mapping[tuple[str, ...], Any] = field(default_factory=dict)  # by signal and the stage's lights
     dead_detection: Option | None = None
-    shapes: Mapping[str, LineString] | None = None
     timings: Sequence[Mapping[str, str]] = ()  # the rows of timings.csv
 
 
@@ -112,14 +113,13 @@ def sheet(
     controller: str,
     program: str | None,
     meters: bool,
-    context: Context | None = None,
+    context: Context,
 ) -> str:
     """`program` is its new `tlLogic`, where it runs one."""
-    context = context or Context()
     timing = scenario.settings.signals
     logic = scenario.logics[signal.id]
-    names = {road["id"]: road["name"] for road in scenario.roads if "name" in road}
-    junction = Junction(signal, context.shapes or shapes_of(scenario))
+    names = street_names(scenario.roads)
+    junction = Junction(signal, context.shapes)
     kind = cards()[controller].rule.kind
     chooses = kind is None or issubclass(kind, PhaseController)
     shown = [phase for phase in signal.phases if not phase.is_pc or (meters and chooses)]
@@ -146,7 +146,7 @@ def sheet(
         steps.append((new, old.duration_s, number, set(new.state) & set(GREEN)))
     return template("study/sheet.html.j2").render(
         signal=signal,
-        streets=" / ".join(dict.fromkeys(filter(None, (names.get(leg.approach.links[0]) for leg in signal.legs)))),
+        streets=junction_name((leg.approach.links[0] for leg in signal.legs), names),
         controller=controller,
         chooses=chooses,
         is_adaptive=rung_of([controller]) == ADAPTIVE,

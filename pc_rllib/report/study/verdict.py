@@ -11,7 +11,7 @@ from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.experiments.search.outcomes import MOST_HARM_PERCENT, MOST_HARM_S, costs, harms, is_harm, paired
 from pc_rllib.experiments.study.ladder import ADAPTIVE
 from pc_rllib.experiments.study.testing import fresh_rows
-from pc_rllib.progress import counted
+from pc_rllib.progress import counted, listed
 from pc_rllib.report.model.check import check_model
 from pc_rllib.report.statistics.estimates import Entry, measure_of, paired_difference
 from pc_rllib.report.statistics.judging import LEVEL, Judgement, gain_percent, judge, obstacle
@@ -24,7 +24,6 @@ from pc_rllib.sim.service import mean_of, score
 
 VERDICT_FILE = "verdict.json"
 FORMAT_VERSION = 1
-_MOST_NAMED = 5
 _TESTING_SHARE = 0.45  # of further minutes, as the choice is opened again
 _ADVICE = {
     "use": "Change your signals.",
@@ -90,11 +89,6 @@ def _split(entry: Entry, unmetered: Entry, own: Entry) -> tuple[float, float] | 
     return (local.mean + 0.0, whole.mean - local.mean) if whole and local else (None, None)
 
 
-def _named(parts: list[str]) -> str:
-    named = ", ".join(parts[:_MOST_NAMED])
-    return f"{named}, and {len(parts) - _MOST_NAMED} more" if len(parts) > _MOST_NAMED else named
-
-
 def _on_metering(found: Verdict, meters: bool, streets: Mapping[str, str]) -> list[str]:
     """Nothing where it did not act."""
     by_metering = found["from_metering_percent"]
@@ -112,7 +106,7 @@ def _on_metering(found: Verdict, meters: bool, streets: Mapping[str, str]) -> li
         for gate in found["gates_that_pay"]
     ]
     if waits:
-        lines.append(f"These gates pay for it, with a longer wait for each vehicle: {_named(waits)}.")
+        lines.append(f"These gates pay for it, with a longer wait for each vehicle: {listed(waits)}.")
     return lines
 
 
@@ -137,7 +131,7 @@ def _on_losers(found: Verdict) -> list[str]:
             )
     slower = sorted(filter(_is_worse, found["modes"]), key=lambda mode: mode["before_s"] - mode["after_s"])
     if parts := [f"{mode['who']} ({mode['before_s']:.0f} to {mode['after_s']:.0f} s)" for mode in slower]:
-        lines.append(f"These lose over {MOST_HARM_S} s and {MOST_HARM_PERCENT}% on each trip: {_named(parts)}.")
+        lines.append(f"These lose over {MOST_HARM_S} s and {MOST_HARM_PERCENT}% on each trip: {listed(parts)}.")
     if worst := found["worst_approach"]:
         signal = worst["signal"] if len(worst["signal"]) <= 20 else f"{worst['signal'][:19]}…"
         lines.append(
@@ -168,7 +162,7 @@ def _when_metering_pays(study: Study, by_metering: float | None) -> dict[str, An
     return found | {"text": text}
 
 
-def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapping[str, Any] | None = None) -> Verdict:
+def study_verdict(store: Store, rows: Sequence[Row], study: Study, streets: Mapping[str, str]) -> Verdict:
     """What `verdict.json` holds. Unless the gain is clear, its `controller` is `fixed`: the city's own programs."""
     plan = study.plan
     tests = Tests(store, list(rows), study)
@@ -183,13 +177,13 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
     judgement = judge(*deciding)
     fault = obstacle(entry, own, study.scenario["simulation"]["drain"])
     kind = fault[0] if fault else "keep" if study.lost_the_choice else kind
-    model = check_model(store, own.rows, study.scenario, drawing)
+    model = check_model(store, own.rows, study.scenario, streets)
     costs_percent, costs_s = costs(store, entry.rows, store, own.rows)
     may_meter = plan.runs and study.only in (None, ADAPTIVE)
     gain = gain_percent(*deciding)
     trip, total = (paired_difference(deciding[1], deciding[0], column) for column in ("delay_s", "delay_veh_h"))
     ours, theirs = map(score, paired(entry.rows, own.rows))
-    effects = Effects(store, entry, own, drawing)
+    effects = Effects(store, entry, own, streets)
     found: Verdict = {
         "format_version": FORMAT_VERSION,
         "controller": plan.controller if kind == "use" else UNTOUCHED,
@@ -216,7 +210,7 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
         "worst_approach": effects.worst_approach(),
         "signals": effects.signals(plan.runs),
         "options": {role: tests.option(role) for role in study.options} if plan.runs else {},
-        "movements": movements(tests.plan, tests.own, effects.streets),
+        "movements": movements(tests.plan, tests.own, streets),
         "learning": study.learned and asdict(study.learned),
         "when_metering_pays": _when_metering_pays(study, by_metering) if may_meter else None,
     }
@@ -226,8 +220,8 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, drawing: Mapp
     if kind in ("use", "too_few_seeds") and (gain or judgement.only_own_locked):
         what = in_words(found["options"]["plan"]) if plan.runs else f"{plan.controller} at the cordon"
         rest = ", and no change at the rest" if 0 < len(plan.runs) < len(found["signals"]) else ""
-        text += [f"The plan is {what}{rest}.", *_on_metering(found, plan.meters, effects.streets), *_on_losers(found)]
-    text += on_the_ladder(found["options"], effects.streets)
+        text += [f"The plan is {what}{rest}.", *_on_metering(found, plan.meters, streets), *_on_losers(found)]
+    text += on_the_ladder(found["options"], streets)
     if study.learned:
         text.append(study.learned.text)
     if found["is_lower_bound"]:

@@ -9,14 +9,14 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
-from numpy.typing import NDArray
 from sumolib.miscutils import parseTime
 from sumolib.net import Net
 
 from pc_rllib.errors import InputError
 from pc_rllib.files.xml_file import xml_bytes
+from pc_rllib.progress import listed
 from pc_rllib.scenario.city.loading import Start, load_city
-from pc_rllib.scenario.counts.count import Count, Place, Roads, Target, Targets, clock
+from pc_rllib.scenario.counts.count import Count, Place, Roads, Series, Target, Targets, clock
 from pc_rllib.scenario.counts.junctions import ids_of, road_graph
 from pc_rllib.scenario.counts.matching import Matcher
 from pc_rllib.scenario.counts.period import QUARTER_S, busiest_start_s, flows_veh_h
@@ -30,13 +30,7 @@ from pc_rllib.scenario.sumo_files import SumoFiles
 
 WARM_UP_S = 600  # fills the network before the counted period
 _LONG_INTERVAL_S = 3 * 3600
-_MOST_NAMED = 5
 _FEW_VEH_H = 50
-
-
-def _named(places: Sequence[Place]) -> str:
-    more = f", and {len(places) - _MOST_NAMED} more" if len(places) > _MOST_NAMED else ""
-    return ", ".join(place.label for place in places[:_MOST_NAMED]) + more
 
 
 def _period_s(scenario: Scenario, counts: Sequence[Count], start: Start) -> tuple[float, float]:
@@ -60,9 +54,7 @@ def _period_s(scenario: Scenario, counts: Sequence[Count], start: Start) -> tupl
     return max(begin_s, min(count.begin_s for count in within)), min(end_s, max(count.end_s for count in within))
 
 
-def _check_alike(
-    counts: Sequence[Count], first: Place, other: Place, flows: Mapping[Place, NDArray[np.float64]]
-) -> None:
+def _check_alike(counts: Sequence[Count], first: Place, other: Place, flows: Mapping[Place, Series]) -> None:
     """Two days of one movement are alike. Two classes of vehicle, or two junctions taken for one, are not."""
     less, more = sorted(np.nanmean(flows[place]) for place in (first, other))
     if more > 2 * less + _FEW_VEH_H:
@@ -81,7 +73,7 @@ def _flows(
     uncounted = [place for place, flows in by_place.items() if np.isnan(flows).all()]
     by_place = {place: flows for place, flows in by_place.items() if place not in uncounted}
     with_gaps = [place for place, flows in by_place.items() if np.isnan(flows).any()]
-    by_way: dict[Roads, dict[Place, NDArray[np.float64]]] = defaultdict(dict)
+    by_way: dict[Roads, dict[Place, Series]] = defaultdict(dict)
     targets = []
     lacking = []
     for place, veh_h in by_place.items():
@@ -105,7 +97,8 @@ def _flows(
         "have one count for over 3 hours, which is spread evenly and so has no peak. If it is of one hour, correct"
         " its interval": list(long),
     }
-    return flows, targets, [f"These movements {what}: {_named(places)}." for what, places in remarks.items() if places]
+    labels = {what: listed(place.label for place in places) for what, places in remarks.items() if places}
+    return flows, targets, [f"These movements {what}: {names}." for what, names in labels.items()]
 
 
 def _route_file(sampled: Sequence[Counter[Roads]], marks_s: Sequence[float]) -> bytes:
@@ -158,5 +151,6 @@ def with_counts(scenario: Scenario, files: SumoFiles, start: Start) -> tuple[Sum
             summary += " That is their busiest period, and traffic.start sets another."
         marks_s += max(WARM_UP_S - begin_s, 0)  # SUMO's clock has no time before 0
         files, start = load_city(_with_traffic(scenario, files, net, graph, flows, marks_s.tolist()), scenario.source)
-    files = replace(files, counts=Targets(float(marks_s[0]), float(marks_s[-1]), tuple(targets)))
+    names = {way[0]: f"{place.site[0]} ({place.approach})" for place, way in roads.items() if way and place.has_compass}
+    files = replace(files, counts=Targets(float(marks_s[0]), float(marks_s[-1]), tuple(targets), names))
     return files.with_notices([summary, *matcher.notices, *notices, *remarks]), start

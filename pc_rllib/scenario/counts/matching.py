@@ -5,29 +5,31 @@ import math
 import re
 import shlex
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import networkx as nx
 from sumolib.net import Net
 from sumolib.net.edge import Edge
 
 from pc_rllib.errors import InputError
+from pc_rllib.progress import listed
 from pc_rllib.scenario.counts.count import Count, Place, Roads, Site
 from pc_rllib.scenario.counts.junctions import Junction, bearing_deg, junctions_of
 from pc_rllib.scenario.counts.movements import Reading, read_at
 from pc_rllib.scenario.counts.neighbours import place_by_flows
 from pc_rllib.scenario.counts.period import by_quarter_hour
-from pc_rllib.scenario.counts.words import HEADINGS_DEG, plain
+from pc_rllib.scenario.counts.words import bare_id, plain
 
 LEFT_OUT = "none"  # in `traffic.match`
 _MOST_LOST_SHARE = 0.1  # of a junction's vehicles, in movements that the network lacks
 _ONE_CROSSING_M = 80
 _LONGEST_TURN = 6  # roads
-_MOST_LISTED = 12
 _KIND_OF_STREET = re.compile(
     r"\b(road|rd|street|st|avenue|ave?|boulevard|blvd|drive|dr|lane|ln|parkway|pkwy|highway|hwy|place|pl|court|ct"
     r"|north|south|east|west|[nsew]|[ns][ew])\b|(strasse|str)\b"
 )
+_listed = partial(listed, most=12, separator="; ")
 
 
 def _street_words(name: str) -> str:
@@ -37,12 +39,6 @@ def _street_words(name: str) -> str:
 
 def _mentions(text: str, words: str) -> bool:
     return f" {words} " in f" {text} "
-
-
-def _listed(names: Iterable[str]) -> str:
-    names = list(names)
-    more = f"; and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
-    return "; ".join(names[:_MOST_LISTED]) + more
 
 
 def _flag(name: str) -> str:
@@ -136,10 +132,9 @@ class Matcher:
                 )
             return [self._joined(list(filter(None, found)))], True
         junctions, is_named = self._by_streets(site)
-        if not is_named:
-            names = (re.sub(r"(?i)^(junction|intersection|signal|node) ", "", name) for name in site)
-            if junction := next(filter(None, map(self._by_id, names)), None):
-                return [junction], True
+        with_its_id = next(filter(None, (self._by_id(bare_id(name)) for name in site)), None)
+        if with_its_id and not is_named:
+            return [with_its_id], True
         return junctions, is_named or len(self._signals) == len(self._volumes) == 1
 
     def _read(self, site: Site, junction: Junction) -> Reading:
@@ -235,7 +230,7 @@ class Matcher:
         found: dict[Place, Roads] = {}
         sites = []
         for site, volumes in self._volumes.items():
-            has_compass = any(place.approach in HEADINGS_DEG for place in volumes)
+            has_compass = any(place.has_compass for place in volumes)
             has_roads = any(self._net.hasEdge(place.approach) or not place.turn for place in volumes)
             if not site or (has_roads and not has_compass):
                 found |= self._by_roads(site)

@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pc_rllib.scenario.counts.count import Place, Site
+from pc_rllib.scenario.counts.count import Place, Series, Site
 from pc_rllib.scenario.counts.movements import Reading
 from pc_rllib.scenario.signals import roads
 
@@ -20,7 +19,6 @@ _IMPOSSIBLE = -3.0  # evidence
 _CLEAR_BY = 1.0
 _MOST_ARRANGEMENTS = 50_000
 
-Series = NDArray[np.float64]  # vehicles in each quarter of an hour, or NaN
 Option = tuple[Site, int]  # a site, and the number of one of its readings
 
 

@@ -7,15 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pc_rllib.scenario.counts.count import Count, Place
+from pc_rllib.scenario.counts.count import Count, Place, Series
 
 QUARTER_S = 900
 _WELL_COVERED = 0.9  # of the most that any period has of places and time
 
-Flows = dict[Place, NDArray[np.float64]]
 
-
-def flows_veh_h(counts: Sequence[Count], marks_s: NDArray[np.float64]) -> Flows:
+def flows_veh_h(counts: Sequence[Count], marks_s: NDArray[np.float64]) -> dict[Place, Series]:
     """Between each two marks, or NaN where nothing was counted. Several days of one place give their mean."""
     by_place = defaultdict(list)
     for count in counts:
@@ -36,7 +34,7 @@ def _quarters_s(counts: Sequence[Count]) -> NDArray[np.float64]:
     return np.append(np.arange(first_s, last_s, QUARTER_S), last_s)
 
 
-def by_quarter_hour(counts: Sequence[Count]) -> Flows:
+def by_quarter_hour(counts: Sequence[Count]) -> dict[Place, Series]:
     return flows_veh_h(counts, _quarters_s(counts))
 
 

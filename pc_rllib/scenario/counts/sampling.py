@@ -12,11 +12,10 @@ from collections.abc import Mapping, Sequence
 
 import networkx as nx
 import numpy as np
-from numpy.typing import NDArray
 from sumolib.net.edge import Edge
 
 from pc_rllib.files.xml_file import xml_bytes
-from pc_rllib.scenario.counts.count import Roads
+from pc_rllib.scenario.counts.count import Roads, Series
 from pc_rllib.scenario.signals import roads
 from pc_rllib.scenario.sumo_tools import tool_output
 
@@ -33,7 +32,7 @@ _LEAST_VEH_H = 0.01
 _MOST_MOVED = 3  # vehicles on or off a route in an interval. With no limit, the fit is made of a few odd routes.
 
 Weights = Mapping[Roads, float]  # by route
-Flows = Mapping[Roads, NDArray[np.float64]]  # vehicles an hour, in each interval
+Flows = Mapping[Roads, Series]
 
 
 class _Walker:

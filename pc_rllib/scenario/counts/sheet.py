@@ -103,7 +103,7 @@ class Sheet:
     def _read_title(self, row: list[str]) -> None:
         texts = list(filter(None, row))
         if not self._read_labels(row) and len(texts) <= 2:
-            name = re.sub(r"(?i)^(junction|intersection|signal|node) ", "", texts[0])
+            name = words.bare_id(texts[0])
             if name in self._ids.junctions or _TWO_STREETS.search(name):
                 self._add_title(name)
 

@@ -61,6 +61,11 @@ def plain(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", unaccented))
 
 
+def bare_id(name: str) -> str:
+    """`J3` for `Junction J3`."""
+    return re.sub(r"(?i)^(junction|intersection|signal|node) ", "", name)
+
+
 def _first_match(patterns: dict[str, str], words: str) -> str:
     return next((name for name, pattern in patterns.items() if re.fullmatch(pattern, words)), "")
 
