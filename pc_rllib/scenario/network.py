@@ -9,6 +9,7 @@ from typing import Literal
 # Characters of a SUMO signal state that let traffic through.
 GREEN = "Gg"
 PROTECTED = "G"
+PERMITTED = "gso"  # but must give way
 OPEN = "GgsoO"
 CHANGING = "yYu"  # yellow, and red-amber
 JAM_SPACING_M = 7.5
@@ -18,6 +19,7 @@ Role = Literal["inflow", "outflow", "lateral"]
 Flow = Literal["inflow", "outflow", "other"]
 Point = tuple[float, float]
 Link = tuple[str, int]  # the lights that count as green (any, or only protected), and a link index
+Steps = list[tuple[str, float]]  # of the lights: each state, and its seconds
 StopLine = tuple[tuple[str, int], ...]  # each connection's origin lane and link index
 
 
@@ -176,6 +178,8 @@ class Safety:
     # By the link of a turn that gives way: the oncoming links that must not keep their green while it has yellow.
     oncoming: dict[int, frozenset[int]] = field(default_factory=dict)
     walkers_limits_s: dict[int, float] = field(default_factory=dict)  # the limit on red of each crossing's links
+    own_changes: dict[tuple[str, str], Steps] = field(default_factory=dict)  # from one stage to another
+    gives_way_to: dict[int, frozenset[int]] = field(default_factory=dict)  # by each link that is ever only permitted
 
 
 @dataclass(frozen=True)

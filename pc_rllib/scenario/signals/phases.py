@@ -1,5 +1,6 @@
 """A signal's actions, and its change times, from its own program."""
 
+import itertools
 from collections.abc import Collection, Sequence
 
 from pc_rllib.scenario.network import CHANGING, GREEN, OPEN, Phase
@@ -61,11 +62,20 @@ def runs_s(logic: Logic, index: int, lights: str) -> list[float]:
     return [sum(logic.phases[number].duration_s for number in run) for run in logic.showing(index, lights)]
 
 
-def own_change_times_s(logics: Sequence[Logic]) -> tuple[float, float]:
-    """The programs' longest yellow and longest all-red."""
+def _is_for_walkers(state: str, crossing_indices: Collection[int]) -> bool:
+    return set(state) != {"r"} and set(_with_red(state, crossing_indices)) == {"r"}
+
+
+def own_change_times_s(logics: Sequence[Logic], crossing_indices: Collection[int]) -> tuple[float, float]:
+    """The programs' longest yellow, and their longest all-red but for those that only clear crossings."""
     indices = range(len(logics[0].phases[0].state))
     yellows_s = [time_s for logic in logics for index in indices for time_s in runs_s(logic, index, "yY")]
-    all_reds_s = [phase.duration_s for logic in logics for phase in logic.cycle if set(phase.state) == {"r"}]
+    all_reds_s = [
+        phase.duration_s
+        for logic in logics
+        for before, phase in itertools.pairwise([logic.cycle[-1], *logic.cycle])
+        if set(phase.state) == {"r"} and not _is_for_walkers(before.state, crossing_indices)
+    ]
     return (
         max((time_s for time_s in yellows_s if time_s <= _LONGEST_YELLOW_S), default=0.0),
         max((time_s for time_s in all_reds_s if time_s <= LONGEST_ALL_RED_S), default=0.0),

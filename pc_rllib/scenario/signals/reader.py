@@ -20,10 +20,11 @@ from pc_rllib.scenario.signals import phases, roads
 from pc_rllib.scenario.signals.kept_stages import kept_stages, refuse_unknown, without_stages
 from pc_rllib.scenario.signals.movements import Lengths, legs_and_movements, regions_crossed
 from pc_rllib.scenario.signals.nema import Rings
+from pc_rllib.scenario.signals.own_changes import own_changes
 from pc_rllib.scenario.signals.programs import Logic, Program
 from pc_rllib.scenario.signals.safety import read_safety, walkers_limit_s
 from pc_rllib.scenario.signals.stages import own_order
-from pc_rllib.scenario.signals.traps import oncoming
+from pc_rllib.scenario.signals.traps import gives_way_to, oncoming
 
 _LEFT_HAND = re.compile(rb"""<net\s[^>]*lefthand\s*=\s*["'](1|t|x|yes|on)""", re.IGNORECASE)
 
@@ -155,7 +156,11 @@ class Reader:
         greens = _green_phases(name, logic.phases, self.program(logic), crossings, self._scenario)
         walks = {index for crossing in crossings for index in crossing.indices}
         safety = read_safety(logic.lit_programs, kept, walks)
-        yellow_s, all_red_s = phases.own_change_times_s(logic.lit_programs)
+        if len(logic.lit_programs) == 1:  # one program's change may be too quick for another
+            idle = {number for stage in kept[logic.name] for number in stage.phases}
+            driven = {link.getTLLinkIndex() for link in roads.of_vehicles(connections)}
+            safety = replace(safety, own_changes=own_changes(logic, greens, idle, driven, crossings, timing))
+        yellow_s, all_red_s = phases.own_change_times_s(logic.lit_programs, walks)
         # A program that clears any pair with more than yellow gets an all-red in the changes that it never makes too.
         gaps_s = (s for by_link in safety.intergreens_s[GREEN].values() for s in by_link.values())
         all_red_s = max(all_red_s, min(max(gaps_s, default=0) - yellow_s, USUAL_ALL_RED_S))
@@ -188,6 +193,7 @@ class Reader:
         safety = replace(
             rules.safety,
             oncoming=oncoming(roads.of_vehicles(connections), logic.lit_programs, self._net.keeps_left),
+            gives_way_to=gives_way_to(roads.of_vehicles(connections), rules.greens),
             walkers_limits_s={
                 index: timing.max_crossing_red_s or walkers_limit_s(logic.lit_programs, index)
                 for crossing in crossings

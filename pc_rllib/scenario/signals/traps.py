@@ -1,21 +1,39 @@
-"""Yellow traps. A driver who waits to turn sees yellow, takes it that oncoming traffic stops too, and goes."""
+"""Who gives way to whom, and yellow traps.
+
+In a trap, a driver who waits to turn sees yellow, takes it that oncoming traffic stops too, and goes.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
 
 from sumolib.net.connection import Connection
 
-from pc_rllib.scenario.network import GREEN
+from pc_rllib.scenario.network import GREEN, PERMITTED
 from pc_rllib.scenario.signals.programs import Logic
 from pc_rllib.scenario.signals.roads import heading_deg
 
 _ONCOMING_DEG = 60  # the most by which an oncoming road is off the straight line
 
 
+def _has_priority(other: Connection, link: Connection) -> bool:
+    junction = link.getJunction()
+    return other.getJunction() is junction and junction.forbids(other, link)
+
+
+def gives_way_to(links: Sequence[Connection], stages: Sequence[str]) -> dict[int, frozenset[int]]:
+    """For each link that a stage only permits, the links with priority over it that are then green."""
+    found = defaultdict(set)
+    for link in links:
+        permitting = [state for state in stages if state[link.getTLLinkIndex()] in PERMITTED]
+        for other in links:
+            if any(state[other.getTLLinkIndex()] in GREEN for state in permitting) and _has_priority(other, link):
+                found[link.getTLLinkIndex()].add(other.getTLLinkIndex())
+    return {index: frozenset(others) for index, others in found.items()}
+
+
 def _is_oncoming(turn: Connection, other: Connection) -> bool:
     off_deg = abs((heading_deg(turn.getFrom()) - heading_deg(other.getFrom())) % 360 - 180)
-    junction = turn.getJunction()
-    return off_deg < _ONCOMING_DEG and other.getJunction() is junction and junction.forbids(other, turn)
+    return off_deg < _ONCOMING_DEG and _has_priority(other, turn)
 
 
 def _has_trap(logic: Logic, turn: int, other: int) -> bool:

@@ -5,10 +5,9 @@ import math
 from functools import cache
 from typing import NamedTuple
 
-from pc_rllib.scenario.network import GREEN, OPEN, Link, Signal
+from pc_rllib.scenario.network import GREEN, OPEN, Link, Signal, Steps
 from pc_rllib.scenario.settings import Timing
 
-Steps = list[tuple[str, float]]  # each state, and its seconds
 Ended = dict[Link, float]  # when each green last ended
 
 _TRAP_RED_S = 2  # for a turn to clear, before the oncoming traffic that was stopped for it goes on
@@ -53,6 +52,7 @@ class Changes:
         self._safety = signal.safety
         self._has_own_order = timing.order == "own"
         self._intergreen = cache(self._work_out)
+        self._endings = cache(self._find_endings)
         self.usual_s = cache(self._usual_s)
         self._crossing_s = {
             index: crossing.length_m / timing.walking_speed_m_s
@@ -120,7 +120,7 @@ class Changes:
             least_reds_s,
         )
 
-    def _endings(self, old: str, new: str) -> list[Link]:
+    def _find_endings(self, old: str, new: str) -> list[Link]:
         return [
             (greens, index)
             for greens in self._safety.intergreens_s
@@ -132,8 +132,30 @@ class Changes:
         """For a signal whose past is not known: every green that `state` lacks may have only just ended."""
         return dict.fromkeys(self._endings("G" * len(state), state), now_s)
 
+    def _ended_by(self, old: str, steps: Steps, now_s: float, ended: Ended) -> Ended | None:
+        """`ended` after these steps, or None if they start a green before an earlier one has cleared."""
+        ended = dict(ended)
+        for state, seconds in steps:
+            ended |= dict.fromkeys(self._endings(old, state), now_s)
+            for greens, index in self._endings(state, old):  # read backwards, these are the greens that start
+                for other, clearance_s in self._safety.intergreens_s[greens][index].items():
+                    if now_s < ended.get((greens, other), -math.inf) + clearance_s - 1e-6:
+                        return None
+            old = state
+            now_s += seconds
+        return ended
+
     def steps(self, old: str, new: str, now_s: float, ended: Ended, is_full: bool = True) -> Steps:
         """It adds the greens that it ends to `ended`. Only a full change has the signal's usual times at the least."""
+        programs_steps = self._safety.own_changes.get((old, new))
+        if is_full and programs_steps is not None:
+            then_ended = self._ended_by(old, [*programs_steps, (new, 0)], now_s, ended)
+            if then_ended is not None:
+                ended |= then_ended
+                return list(programs_steps)
+        return self._made_up_steps(old, new, now_s, ended, is_full)
+
+    def _made_up_steps(self, old: str, new: str, now_s: float, ended: Ended, is_full: bool) -> Steps:
         intergreen = self._intergreen(old, new)
 
         def wait_s(index: int) -> float:

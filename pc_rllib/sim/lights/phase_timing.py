@@ -3,10 +3,10 @@
 import itertools
 import math
 
-from pc_rllib.scenario.network import KeptStage, Link, Signal
+from pc_rllib.scenario.network import KeptStage, Link, Signal, Steps
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.scenario.signals.phases import LONGEST_ALL_RED_S, steady
-from pc_rllib.sim.lights.changes import Changes, Ended, Steps, total_s
+from pc_rllib.sim.lights.changes import Changes, Ended, total_s
 from pc_rllib.sim.lights.head import has_green
 
 Due = dict[KeptStage, float]  # when each stage that must be kept is to come next

@@ -1,0 +1,100 @@
+"""The changes of stage that a program makes itself. An engineer timed them, so controllers make them the same way."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterator, Sequence
+
+from pc_rllib.scenario.network import GREEN, OPEN, Crossing, Steps
+from pc_rllib.scenario.settings import Timing
+from pc_rllib.scenario.signals.programs import Logic
+
+Timeline = list[tuple[float, str]]  # when each state begins, from the old stage to the new
+
+
+def _from_stage_to_stage(logic: Logic, stages: Collection[str], kept: Collection[int]) -> Iterator[list[int]]:
+    """The phases of each change, with the stage at either end. It has no choice and no kept stage in it."""
+    for first in logic.order:
+        if logic.phases[first].state not in stages:
+            continue
+        for second in logic.after(first):
+            way = [first, second]
+            while logic.phases[way[-1]].state not in stages and len(way) <= len(logic.phases):
+                if way[-1] in kept or len(logic.after(way[-1])) > 1:
+                    break
+                way += logic.after(way[-1])
+            if logic.phases[way[-1]].state in stages:
+                yield way
+
+
+def _timeline(old: str, steps: Steps, new: str) -> Timeline:
+    starts_s = itertools.accumulate((seconds for _, seconds in steps), initial=0.0)
+    return [(-math.inf, old), *zip(starts_s, [*(state for state, _ in steps), new], strict=True)]
+
+
+def _ends_s(timeline: Timeline, index: int, lights: str) -> list[float]:
+    """When the link stops showing one of these lights."""
+    changes = itertools.pairwise(timeline)
+    return [time_s for (_, old), (time_s, new) in changes if old[index] in lights and new[index] not in lights]
+
+
+def _next_green_s(timeline: Timeline, from_s: float) -> float:
+    """When a green next starts, or else the change is over."""
+    for (_, old), (time_s, new) in itertools.pairwise(timeline):
+        is_starting = any(was not in GREEN and light in GREEN for was, light in zip(old, new, strict=True))
+        if is_starting and time_s >= from_s:
+            return time_s
+    return timeline[-1][0]
+
+
+def _has_yellow_and_all_red(timeline: Timeline, index: int, timing: Timing) -> bool:
+    for green_end_s in _ends_s(timeline, index, GREEN):
+        yellow_ends_s = [time_s for time_s in _ends_s(timeline, index, "yY") if time_s > green_end_s]
+        if not yellow_ends_s or yellow_ends_s[0] - green_end_s < timing.yellow_s:
+            return False
+        all_red_s = _next_green_s(timeline, green_end_s) - yellow_ends_s[0]
+        if timing.least_all_red_s and all_red_s < timing.least_all_red_s:
+            return False
+    return True
+
+
+def _walk_lacking_s(timeline: Timeline, crossings: Sequence[Crossing], timing: Timing) -> float:
+    """By how much the next green comes too soon for the last walker."""
+    lacking_s = [
+        end_s + crossing.length_m / timing.walking_speed_m_s - _next_green_s(timeline, end_s)
+        for crossing in crossings
+        for index in crossing.indices
+        for end_s in _ends_s(timeline, index, OPEN)
+    ]
+    return max(lacking_s, default=0)
+
+
+def _with_time_to_cross(old: str, steps: Steps, new: str, crossings: Sequence[Crossing], timing: Timing) -> Steps:
+    """The crossings that turn red first do so earlier."""
+    lead_s = math.ceil(_walk_lacking_s(_timeline(old, steps, new), crossings, timing))
+    if lead_s <= 0 or not steps:
+        return steps
+    walks = {index for crossing in crossings for index in crossing.indices if index not in crossing.with_vehicles}
+    first = steps[0][0]
+    stopped = "".join("r" if index in walks and first[index] == "r" else light for index, light in enumerate(old))
+    return [(stopped, lead_s), *steps]
+
+
+def own_changes(
+    logic: Logic,
+    stages: Collection[str],
+    kept: Collection[int],
+    driven: Collection[int],
+    crossings: Sequence[Crossing],
+    timing: Timing,
+) -> dict[tuple[str, str], Steps]:
+    """By old and new stage, those that keep the scenario's times too. `driven` are the link indices of vehicles."""
+    found = {}
+    for way in _from_stage_to_stage(logic, stages, kept):
+        first, *between, last = (logic.phases[number] for number in way)
+        steps = [(phase.state, phase.shortest_s) for phase in between if phase.shortest_s]
+        steps = _with_time_to_cross(first.state, steps, last.state, crossings, timing)
+        timeline = _timeline(first.state, steps, last.state)
+        warns_drivers = all(_has_yellow_and_all_red(timeline, index, timing) for index in driven)
+        if first.state != last.state and warns_drivers and _walk_lacking_s(timeline, crossings, timing) <= 0:
+            found[first.state, last.state] = steps
+    return found
