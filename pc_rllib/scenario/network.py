@@ -143,6 +143,7 @@ class KeptStage:
     steps: tuple[tuple[str, float], ...]  # each state, and its seconds
     cycle_s: float  # it comes this often
     phases: tuple[int, ...]  # their numbers in the program
+    longest_cycle_s: float  # or, if it has a place in the order, once a round and within this time
 
     @property
     def duration_s(self) -> float:

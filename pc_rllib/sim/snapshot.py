@@ -92,15 +92,18 @@ class Losses:
 
 SIGHTED = np.dtype(
     [
-        ("arrival_s", float),  # at the stop line, at the speed limit
+        ("arrival_s", float),  # at the stop line, at its free speed
         ("way", int),
         ("riders", float),  # in carloads
         ("speed_m_s", float),
+        ("free_m_s", float),  # on an empty road
+        ("waits_for", int),  # the place, from 1, of a vehicle in another queue that must go first, or 0
     ]
 )
 WAY = np.dtype(
     [
         ("is_called", bool),
+        ("is_recalled", bool),  # the lights will serve it in this round, though it is most likely empty
         ("limit_s", float),  # what is left of the limit on red
         ("stuck_s", float),  # for how long its first vehicle has had a green that it cannot use
         ("halted_inside", float),  # of its movement, past the stop line

@@ -41,7 +41,9 @@ class Junction:
         ways["room"][self.way_from["west"]] = room
         ways["rate"][self.way_from["west"]] = rate
         ways["is_called"][[self.way_from[side] for side in calls]] = True
-        sighted = np.array([(due_s, self.way_from[side], riders, 0) for side, due_s, riders in vehicles], SIGHTED)
+        sighted = np.array(
+            [(due_s, self.way_from[side], riders, 10, 10, 0) for side, due_s, riders in vehicles], SIGHTED
+        )
         return Outlook(self.actions.index(self.keep), [True] * len(self.actions), 20, sighted, ways)
 
 
@@ -70,7 +72,9 @@ def costs(city):
 
 
 def test_each_step_of_an_empty_green_costs_a_step_for_each_who_waits(costs):
-    assert costs(("south", 0, 0), ("south", 0.5, 0), ("south", 1, 0)) == pytest.approx([3 * 2, 0])
+    assert costs(("south", 0, 0), ("south", 0.5, 0), ("south", 1, 0)) == pytest.approx(
+        [3 * 2 * 1.08, 0]
+    )  # 4% for each other
     assert costs(calls=["south"]) == pytest.approx([2, 0])
 
 
@@ -100,7 +104,7 @@ def test_a_signal_expects_what_its_neighbour_is_about_to_send(city, taken, due_s
     actions = np.full(9, getattr(before, taken))
     found = plans(planners, city, {middle.number: middle.outlook(rate=1e-9)}, time_s=2, actions=actions)
     expected = found[middle.number].vehicles[middle.keep]
-    # Kept, they leave at 0, 1.9 and 3.8 s. Changed, the green is back at 17 s, and they leave from 18 s. They take 3 s
+    # Kept, they leave at 0, 2.2 and 4.4 s. Changed, the green is back at 17 s, and they leave from 18 s. They take 3 s
     # to cross, 2 s have gone by, and they come in groups of 4 s.
     assert expected["arrival_s"].tolist() == due_s
     assert expected["size"].sum() == pytest.approx(3 * 0.8 * 0.8)

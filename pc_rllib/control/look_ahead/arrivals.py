@@ -1,7 +1,7 @@
 """Whom a signal plans for, compiled: those in sight, those whom its neighbours will send, and the usual flow."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -19,6 +19,9 @@ _CROSSING_S = 3  # from a stop line to the road beyond
 _TIMELINE_S = 256  # after which a timeline starts again from its first column
 _DRAIN_S = 5  # for a full road to make room for one more vehicle
 _LONGEST_STUCK_S = 30
+_ACCELERATION_M_S2 = 1.8
+_RECALL_WEIGHT = 0.1  # of the vehicle that a silent leg might have
+_BACKLOG_WEIGHT = 0.04  # more for each other vehicle in a queue, as a long one's delays reach beyond the horizon
 _IN_TURN_S = 1e-3  # nobody overtakes in a queue
 
 
@@ -73,12 +76,25 @@ def expect(sent: Floats, told_s: Floats, ways: Records, legs: Integers, now_s: f
 
 
 @njit(cache=True)
+def _due_s(seen: Any) -> float:
+    """When it could be at the line, if it sped up from now on."""
+    lacking_m_s = seen.free_m_s - seen.speed_m_s
+    if lacking_m_s <= 0:
+        return float(seen.arrival_s)
+    distance_m = seen.arrival_s * seen.free_m_s
+    speed_at_line_m_s = math.sqrt(seen.speed_m_s**2 + 2 * _ACCELERATION_M_S2 * distance_m)
+    if speed_at_line_m_s < seen.free_m_s:
+        return float(speed_at_line_m_s - seen.speed_m_s) / _ACCELERATION_M_S2
+    return float(seen.arrival_s + lacking_m_s**2 / (2 * _ACCELERATION_M_S2 * seen.free_m_s))
+
+
+@njit(cache=True)
 def _join(
-    vehicles: Records, queues: Records, place: int, way: int, arrival_s: float, size: float, riders: float
+    vehicles: Records, queues: Records, place: int, way: int, arrival_s: float, size: float, weight: float
 ) -> None:
     queue = queues[place]
     vehicle = vehicles[queue.end]
-    vehicle.way, vehicle.size, vehicle.weight = way, size, size + riders
+    vehicle.way, vehicle.size, vehicle.weight = way, size, weight
     vehicle.arrival_s = arrival_s
     vehicle.limit_s = vehicle.leaves_s = math.inf
     if queue.end > queue.first:
@@ -94,20 +110,24 @@ def line_up(
     queues = np.zeros(queueing.queue.max() + 1, QUEUE)
     vehicles = np.zeros(len(sighted) + len(queues) * (_GROUPS + 1), VEHICLE)
     sent_on = np.zeros(len(ways))
+    places = np.full(len(sighted), NOBODY)  # among the vehicles
     count = 0
     for place, queue in enumerate(queues):
         queue.first = queue.end = count
         its_ways = [way for way in range(len(ways)) if queueing.queue[way] == place and queueing.has_green[way]]
-        for seen in sighted:
+        for number, seen in enumerate(sighted):
             if queueing.queue[seen.way] == place and queueing.has_green[seen.way]:
+                places[number] = queue.end
                 sent_on[seen.way] += 1
                 has_room_s = (sent_on[seen.way] - ways[seen.way].room) * _DRAIN_S
-                _join(vehicles, queues, place, seen.way, max(seen.arrival_s, has_room_s), 1.0, priority * seen.riders)
+                _join(vehicles, queues, place, seen.way, max(_due_s(seen), has_room_s), 1.0, 1 + priority * seen.riders)
 
         usual = NOBODY
         for way in its_ways:
             if ways[way].is_called and queue.end == queue.first:  # a walker, or a vehicle that is out of sight
-                _join(vehicles, queues, place, way, 0.0, 1.0, 0.0)
+                _join(vehicles, queues, place, way, 0.0, 1.0, 1.0)
+            if ways[way].is_recalled and queue.end == queue.first:
+                _join(vehicles, queues, place, way, 0.0, 1.0, _RECALL_WEIGHT)
             if ways[way].stuck_s:  # it is taken to stay stuck for a little longer than it has been
                 queue.free_s = min(ways[way].stuck_s + 2, _LONGEST_STUCK_S)
             if usual == NOBODY or ways[way].rate > ways[usual].rate:
@@ -115,11 +135,20 @@ def line_up(
         if queue.end > queue.first:
             vehicles[queue.first].limit_s = ways[vehicles[queue.first].way].limit_s
 
+        backlog = queue.end - queue.first
         for group in range(_GROUPS):
             size = 0.0
             for way in its_ways:
                 size += expected[way, group]
             if size > 0.005:
-                _join(vehicles, queues, place, usual, ways[usual].sight_s + (group + 0.5) * _GROUP_S, size, 0.0)
+                _join(vehicles, queues, place, usual, ways[usual].sight_s + (group + 0.5) * _GROUP_S, size, size)
+        for vehicle in vehicles[queue.first : queue.end]:
+            vehicle.weight += vehicle.size * _BACKLOG_WEIGHT * max(backlog - 1, 0)
         count = queue.end
+
+    for number, seen in enumerate(sighted):
+        if seen.waits_for and places[number] != NOBODY:
+            vehicle = vehicles[places[number]]
+            vehicle.blocking_queue = queueing.queue[sighted[seen.waits_for - 1].way]
+            vehicle.blocked_until = places[seen.waits_for - 1] + 1
     return vehicles[:count], queues

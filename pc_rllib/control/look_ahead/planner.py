@@ -7,47 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pc_rllib.control.look_ahead.arrivals import NOBODY, Queueing, expect, line_up, tell, timeline
-from pc_rllib.control.look_ahead.playing import Stages, best_saving
-from pc_rllib.scenario.network import OPEN, Network, Signal
-from pc_rllib.scenario.settings import Scenario, Timing
-from pc_rllib.sim.lights.order import Order, Round
-from pc_rllib.sim.lights.phase_timing import PhaseTiming
+from pc_rllib.control.look_ahead.playing import best_saving
+from pc_rllib.control.look_ahead.stages import stages_of
+from pc_rllib.scenario.network import Network, Signal
+from pc_rllib.scenario.settings import Scenario
 from pc_rllib.sim.lights.stage_choice import moves_of
-from pc_rllib.sim.sensing.lookout import Way, ways_of
+from pc_rllib.sim.sensing.lookout import ways_of
 from pc_rllib.sim.snapshot import Floats, Outlook, Records, Snapshot
-
-_HEADWAYS_S = {"G": 1.9, "O": 1.9, "g": 3, "o": 3, "s": 4}  # by light
-
-
-def _headway_s(way: Way, state: str) -> float:
-    is_held_inside = way.movement and not way.movement.served_by(state)
-    return 0 if is_held_inside else _HEADWAYS_S.get(state[way.link], 0)
-
-
-def _stages(signal: Signal, timing: Timing, ways: list[Way], queues: list[list[int]]) -> Stages:
-    moves = moves_of(signal)
-    places = [move.place for move in moves]
-    states = [signal.phases[move.action].state for move in moves]
-    is_free = timing.order == "free"
-    order = Order(signal.stages, is_free)
-    skips = np.zeros((len(moves), len(moves), len(queues)), dtype=bool)
-    for queue, numbers in enumerate(queues):
-        calls = [*signal.safety.recalled, *((OPEN, ways[number].link) for number in numbers)]
-        for old, place in enumerate(places):
-            allowed = order.allowed(order.with_calls(Round(place), calls))
-            skips[old, :, queue] = [new not in allowed for new in places]
-    foreseen_s = PhaseTiming(signal, timing, {}).foreseen_s
-    times_s = np.array([[foreseen_s(old, new, 0, {}) for new in states] for old in states], dtype=float)
-    return Stages(
-        headways_s=np.array([[_headway_s(way, state) for way in ways] for state in states], dtype=float),
-        intergreens_s=times_s[..., 0].copy(),
-        turns_s=times_s[..., 1].copy(),
-        maximums_s=np.array([math.inf if is_free else signal.stages[place].maximum_s for place in places], dtype=float),
-        may_follow=np.array(
-            [[new != old and not signal.phases[action].is_pc for new, action in moves] for old in places]
-        ),
-        skips=skips,
-    )
 
 
 class Plans(NamedTuple):
@@ -67,11 +33,11 @@ class Planner:
         ways = ways_of(signal)
         lanes = list(dict.fromkeys(way.lane for way in ways))
         queues = [[number for number, way in enumerate(ways) if way.lane == lane] for lane in lanes]
-        self._stages = _stages(signal, settings.signals, ways, queues)
+        self._stages = stages_of(signal, settings.signals, ways, queues)
         self.queueing = Queueing(
             queue=np.array([lanes.index(way.lane) for way in ways]),
             leg=np.array([way.movement.leg if way.movement else NOBODY for way in ways]),
-            has_green=self._stages.headways_s.max(axis=0) > 0,
+            has_green=self._stages.greens["headway_s"].any(axis=(0, 1)),
         )
         roads = [way.movement.receiver.links[-1] if way.movement else "" for way in ways]
         self.next_legs = np.array([leg_from.get(road, NOBODY) for road in roads])  # by way

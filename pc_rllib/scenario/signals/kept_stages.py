@@ -9,6 +9,8 @@ from pc_rllib.scenario.network import GREEN, KeptStage
 from pc_rllib.scenario.signals.phases import LONGEST_ALL_RED_S, is_part_of, steady
 from pc_rllib.scenario.signals.programs import Logic
 
+_LONGEST_STRETCHED_CYCLE_S = 120  # however long an actuated program's maximums are
+
 
 def _neighbour_stage(seen: list[str], place: int, direction: int) -> str | None:
     """The nearest phase that opens more than this one, if all that this one opens stays open until then."""
@@ -26,13 +28,15 @@ def kept_stages(logic: Logic, used: Collection[int], usual_all_red_s: float) -> 
     seen = ["".join(light if n in used and light in GREEN else "r" for n, light in enumerate(p.state)) for p in cycle]
     around = [(_neighbour_stage(seen, place, -1), _neighbour_stage(seen, place, 1)) for place in range(len(cycle))]
     is_idle = [all(pair) and steady(phase.state) == phase.state for pair, phase in zip(around, cycle, strict=True)]
+    cycle_s = sum(phase.duration_s for phase in cycle)
+    longest_cycle_s = min(sum(phase.longest_s for phase in cycle), max(cycle_s, _LONGEST_STRETCHED_CYCLE_S))
     start, found = is_idle.index(False), []
     for idle, run in itertools.groupby([*range(start, len(cycle)), *range(start)], is_idle.__getitem__):
         places = list(run)
         if not idle:
             continue
         steps = tuple((cycle[place].state, cycle[place].shortest_s) for place in places)
-        stage = KeptStage(steps, sum(phase.duration_s for phase in cycle), tuple(order[place] for place in places))
+        stage = KeptStage(steps, cycle_s, tuple(order[place] for place in places), longest_cycle_s)
         lets_others_go = any(
             now in GREEN and before not in GREEN
             for place in places

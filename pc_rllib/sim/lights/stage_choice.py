@@ -45,7 +45,7 @@ def _serves(state: str, link: Link) -> bool:
     return state[index] in lights
 
 
-def _kept_in_order(signal: Signal) -> dict[Link, KeptStage]:
+def kept_in_order(signal: Signal) -> dict[Link, KeptStage]:
     """The kept stages that have a place in the order, each by a green that only it gives.
 
     The others give no green of their own, so they can come by the clock between any two stages.
@@ -66,7 +66,7 @@ class StageChoice:
 
     def __init__(self, signal: Signal, timing: Timing, due_s: Due) -> None:
         is_free = timing.order == "free"
-        self._kept = {} if is_free else _kept_in_order(signal)
+        self._kept = {} if is_free else kept_in_order(signal)
         self._kept_due_s = {link: due_s[kept] for link, kept in self._kept.items()}
         by_clock_s = {kept: time_s for kept, time_s in due_s.items() if kept not in self._kept.values()}
         self.timing = PhaseTiming(signal, timing, by_clock_s)
@@ -132,7 +132,7 @@ class StageChoice:
         self.action = move.action
         for link, kept in self._kept.items():
             if _serves(self._states[move.action], link):
-                self._kept_due_s[link] = max(self.timing.stage_from_s, now_s) + kept.cycle_s
+                self._kept_due_s[link] = max(self.timing.stage_from_s, now_s) + kept.longest_cycle_s
 
     def _is_owed_green(self, place: int, now_s: float, demand: Demand) -> bool:
         """No controller sees the traffic of failed detection, so that gets the green of the own program."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pc_rllib.scenario.network import JAM_SPACING_M, OPEN, Movement, Signal
+from pc_rllib.scenario.network import JAM_SPACING_M, OPEN, PERMITTED, Movement, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.lights.lights import Lights
 from pc_rllib.sim.lights.stage_choice import Demand
@@ -19,6 +19,9 @@ from pc_rllib.sim.snapshot import SIGHTED, WAY, Floats, Outlook, Records
 _EXACT_REACH_M = 250
 _MEMORY_S = 300  # of the arrival rates
 _STANDING_M_S = 0.3
+_QUEUEING_M_S = 1
+_OF_ALLOWED_SPEED = 0.92  # that a vehicle keeps up to the line
+_GAP_S = 4  # a turn gives way to those who are so near
 _STARTING_S = 4  # a vehicle that still stands so long into its green is stuck
 
 
@@ -43,6 +46,24 @@ class _Lane(NamedTuple):
     line_m: float  # the position on it that the stop line would have
     limit_m_s: float
     ways: list[int]  # that its vehicles can take
+    room_ahead: int = 0  # for a queue between its end and the stop line
+
+
+class _Vehicle(NamedTuple):
+    """What holds for as long as it is on one lane."""
+
+    lane: str
+    way: int | None
+    free_m_s: float
+
+
+class _Seen(NamedTuple):
+    distance_m: float  # to the stop line
+    way: int
+    name: str
+    speed_m_s: float
+    lane: str
+    free_m_s: float
 
 
 class Lookout:
@@ -71,7 +92,8 @@ class Lookout:
                 for lane in way.movement.inside_lanes:
                     self._ways_through[lane].append(place)
         self._widths = np.array([len(way.movement.connections) if way.movement else 1 for way in self._ways])
-        self._known: dict[str, tuple[str, int | None]] = {}  # each vehicle's lane and way at the last look
+        self._known: dict[str, _Vehicle] = {}  # at the last look
+        self._gave_way_s = [0.0] * len(self._ways)  # when each last had to
         self._arrived = np.zeros(len(self._ways))  # fading with time
         self._watched_s = _MEMORY_S / 5  # so that the first vehicle is not taken for a stream
         self._time_s = 0.0
@@ -84,7 +106,9 @@ class Lookout:
             line_m = {lane.id: lane.length_m + lane.to_stop_line_m for lane in leg.approach.lanes}
             for lane in leg.approach.inner_lanes:
                 line_m[lane] = lanes.getLength(lane) + line_m.get(lanes.getLinks(lane)[0][0], math.inf)
-            found |= {lane: _Lane(line_m[lane], max(lanes.getMaxSpeed(lane), 1), ways) for lane in line_m}
+            for lane in line_m:
+                room = min(line_m[lane] - lanes.getLength(lane), self._reach_m) / JAM_SPACING_M
+                found[lane] = _Lane(line_m[lane], max(lanes.getMaxSpeed(lane), 1), ways, round(room))
         crossings = {crossing.id for crossing in self._signal.crossings}
         for lane in sorted({way.lane for way in self._ways} - found.keys() - crossings):  # for cycles, or inside
             found[lane] = _Lane(lanes.getLength(lane), max(lanes.getMaxSpeed(lane), 1), self._ways_from(lane))
@@ -117,27 +141,46 @@ class Lookout:
     def _is_missed(self) -> bool:
         return self._is_camera and self._random.random() > SEEN_SHARE
 
-    def _vehicles(self) -> list[tuple[float, int, str]]:
-        """Nearest first: the free-flow seconds to the line, the way and the name."""
-        position_m = self._sumo.vehicle.getLanePosition
+    def _vehicles(self) -> list[_Seen]:
+        """Nearest first."""
+        sumo = self._sumo.vehicle
         vehicles_on = self._sumo.lane.getLastStepVehicleIDs
         before = self._known
         self._known = {}
         found = []
-        for name, lane in self._lanes.items():
-            for vehicle in reversed(vehicles_on(name)):
-                distance_m = lane.line_m - position_m(vehicle)
+        for lane_id, lane in self._lanes.items():
+            for name in reversed(vehicles_on(lane_id)):
+                distance_m = lane.line_m - sumo.getLanePosition(name)
                 if distance_m > self._reach_m:
                     break
-                last_lane, way = before.get(vehicle, (None, None))
-                if last_lane != name:
-                    way = self._way_of(vehicle, name)
-                self._known[vehicle] = name, way
-                if way is not None and not self._is_missed():
-                    if last_lane is None:
-                        self._arrived[way] += 1
-                    found.append((distance_m / lane.limit_m_s, way, vehicle))
+                vehicle = before.get(name)
+                if vehicle is None or vehicle.lane != lane_id:
+                    free_m_s = max(sumo.getAllowedSpeed(name) * _OF_ALLOWED_SPEED, 1)
+                    vehicle = _Vehicle(lane_id, self._way_of(name, lane_id), free_m_s)
+                self._known[name] = vehicle
+                if vehicle.way is not None and not self._is_missed():
+                    if name not in before:
+                        self._arrived[vehicle.way] += 1
+                    found.append(_Seen(distance_m, vehicle.way, name, sumo.getSpeed(name), lane_id, vehicle.free_m_s))
         return sorted(found)
+
+    def _waits_for(self, vehicles: list[_Seen]) -> list[int]:
+        """See `SIGHTED`. A queue that outgrows a turning lane holds up the lane beside it, and the reverse."""
+        found = [0] * len(vehicles)
+        if self._is_camera:  # which does not know who will turn
+            return found
+        queues: dict[str, list[int]] = defaultdict(list)  # by the lane at the stop line
+        blocks: dict[str, tuple[list[int], int]] = {}  # by lane: its last vehicle's queue, and who must go to move it
+        for place, vehicle in enumerate(vehicles):
+            queue = queues[self._ways[vehicle.way].lane]
+            queue.append(place + 1)
+            queue_ahead, first_to_go = blocks.get(vehicle.lane, (queue, 0))
+            if queue_ahead is not queue:
+                found[place] = first_to_go
+            overflow = len(queue) - self._lanes[vehicle.lane].room_ahead
+            is_in_the_way = overflow > 0 and vehicle.speed_m_s < _QUEUEING_M_S
+            blocks[vehicle.lane] = queue, queue[overflow - 1] if is_in_the_way else 0
+        return found
 
     def _room(self, road: str) -> float:
         """Within a camera's reach, and only if somebody stands there."""
@@ -162,18 +205,26 @@ class Lookout:
             return 0
         return USUAL_RIDERS if self._is_camera else riders
 
-    def _stuck_s(self, vehicles: list[tuple[float, int, str]], lights: Lights) -> dict[int, float]:
+    def _stuck_s(self, vehicles: list[_Seen], lights: Lights) -> dict[int, float]:
+        """By way. To give way is not to be stuck, as the planner foresees that."""
         green_s = lights.green_s[self._links]
         shown = lights.shown[self._number]
-        firsts = {self._ways[way].lane: (way, name) for _, way, name in reversed(vehicles)}
+        near = (self._ways[seen.way].link for seen in vehicles if seen.distance_m < _GAP_S * seen.free_m_s)
+        coming = {link for link in near if shown[link] in OPEN}
+        firsts = {self._ways[seen.way].lane: seen for seen in reversed(vehicles)}
         stuck_s = {}
-        for lane, (way, name) in firsts.items():
-            open_s = green_s[self._ways[way].link]
-            if open_s > _STARTING_S and self._sumo.vehicle.getSpeed(name) < _STANDING_M_S:
-                stuck_s[way] = min(open_s, self._sumo.vehicle.getWaitingTime(name))
-                if self._is_camera:  # so it is probably waiting to turn, by the lane's worst light
-                    turn = min(self._ways_from(lane), key=lambda way: "sgG".find(shown[self._ways[way].link]))
-                    self._known[name] = self._known[name][0], turn
+        for lane, first in firsts.items():
+            link = self._ways[first.way].link
+            if shown[link] in PERMITTED and not coming.isdisjoint(self._signal.safety.gives_way_to.get(link, ())):
+                self._gave_way_s[first.way] = self._time_s
+            if green_s[link] <= _STARTING_S or first.speed_m_s >= _STANDING_M_S:
+                continue
+            free_s = min(green_s[link], self._time_s - self._gave_way_s[first.way])
+            if free_s > _STARTING_S:
+                stuck_s[first.way] = min(free_s, self._sumo.vehicle.getWaitingTime(first.name))
+            if self._is_camera:  # so it is probably waiting to turn, by the lane's worst light
+                turn = min(self._ways_from(lane), key=lambda way: "sgG".find(shown[self._ways[way].link]))
+                self._known[first.name] = self._known[first.name]._replace(way=turn)
         return stuck_s
 
     def read(self, now_s: float, lights: Lights, calls: Calls) -> Outlook | None:
@@ -187,8 +238,12 @@ class Lookout:
         self._time_s = now_s
         vehicles = self._vehicles()
         demand = calls.demand(lights, self._number)
-        speed_m_s = self._sumo.vehicle.getSpeed
-        sighted = [(arrival_s, way, self._riders(name), speed_m_s(name)) for arrival_s, way, name in vehicles]
+        sighted = [
+            (distance_m / free_m_s, way, self._riders(name), speed_m_s, free_m_s, waits_for)
+            for (distance_m, way, name, speed_m_s, _, free_m_s), waits_for in zip(
+                vehicles, self._waits_for(vehicles), strict=True
+            )
+        ]
         ways = self._read_ways(demand, lights.red_s[self._links])
         for way, stuck_s in self._stuck_s(vehicles, lights).items():
             ways["stuck_s"][way] = stuck_s
@@ -198,10 +253,9 @@ class Lookout:
         ways = self._empty.copy()
         ways["rate"] = self._arrived / self._watched_s
         for (wanted, index), left_s in demand.calls.items():
-            if wanted == OPEN and not red_s[index] and index not in demand.undetected:
-                continue  # the recall of a silent leg, which the lights serve though it is most likely empty
+            is_recall = wanted == OPEN and not red_s[index] and index not in demand.undetected
             for place in self._ways_by[index]:
-                ways["is_called"][place] = True
+                ways["is_recalled" if is_recall else "is_called"][place] = True
                 ways["limit_s"][place] = left_s
         for road, places in self._ways_to.items():
             room = self._room(road)
