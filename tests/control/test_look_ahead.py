@@ -96,7 +96,7 @@ def test_it_does_not_hold_a_green_for_a_road_that_is_full(costs):
     assert costs(*queues, room=0)[1] == 0
 
 
-@pytest.mark.parametrize(("taken", "due_s"), [("keep", [2, 6]), ("change", [18, 22])])
+@pytest.mark.parametrize(("taken", "due_s"), [("keep", [2, 6]), ("change", [2, 18, 22])])
 def test_a_signal_expects_what_its_neighbour_is_about_to_send(city, taken, due_s):
     before, middle = Junction(city, "A1", "left1A1_0", "A0A1_0"), Junction(city, "B1", "A1B1_0", "B0B1_0")
     planners = Planners(city.network, city.settings)
@@ -104,8 +104,8 @@ def test_a_signal_expects_what_its_neighbour_is_about_to_send(city, taken, due_s
     actions = np.full(9, getattr(before, taken))
     found = plans(planners, city, {middle.number: middle.outlook(rate=1e-9)}, time_s=2, actions=actions)
     expected = found[middle.number].vehicles[middle.keep]
-    # Kept, they leave at 0, 2.2 and 4.4 s. Changed, the green is back at 17 s, and they leave from 18 s. They take 3 s
-    # to cross, 2 s have gone by, and they come in groups of 4 s.
+    # Kept, they leave at 0, 2.2 and 4.4 s. Changed, the first goes at yellow, the green is back at 17 s, and the others
+    # leave from 18 s. They take 3 s to cross, 2 s have gone by, and they come in groups of 4 s.
     assert expected["arrival_s"].tolist() == due_s
     assert expected["size"].sum() == pytest.approx(3 * 0.8 * 0.8)
 
