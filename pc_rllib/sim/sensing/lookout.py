@@ -136,7 +136,17 @@ class Lookout:
         for way in ways:
             if self._ways[way].lane == lane:
                 return way
-        return ways[self._random.integers(len(ways))] if ways else None
+        if not self._is_camera:
+            return ways[self._random.integers(len(ways))] if ways else None
+        shares = self._arrived[ways] + 0.1  # before the turning lanes, it can only guess by where others went
+        return int(self._random.choice(ways, p=shares / shares.sum()))
+
+    def _count(self, before: _Vehicle | None, now: _Vehicle) -> None:
+        """A vehicle counts for the way that it was last thought to take."""
+        if before is not None and before.way is not None:
+            self._arrived[before.way] = max(self._arrived[before.way] - 1, 0)
+        if now.way is not None:
+            self._arrived[now.way] += 1
 
     def _is_missed(self) -> bool:
         return self._is_camera and self._random.random() > SEEN_SHARE
@@ -157,10 +167,9 @@ class Lookout:
                 if vehicle is None or vehicle.lane != lane_id:
                     free_m_s = max(sumo.getAllowedSpeed(name) * _OF_ALLOWED_SPEED, 1)
                     vehicle = _Vehicle(lane_id, self._way_of(name, lane_id), free_m_s)
+                    self._count(before.get(name), vehicle)
                 self._known[name] = vehicle
                 if vehicle.way is not None and not self._is_missed():
-                    if name not in before:
-                        self._arrived[vehicle.way] += 1
                     found.append(_Seen(distance_m, vehicle.way, name, sumo.getSpeed(name), lane_id, vehicle.free_m_s))
         return sorted(found)
 
