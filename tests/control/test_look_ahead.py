@@ -1,6 +1,7 @@
 """The planner against cases worked by hand, and the controller on real SUMO."""
 
 import math
+from dataclasses import replace
 
 import libsumo
 import numpy as np
@@ -147,3 +148,37 @@ def test_attached_it_gives_the_episode_of_evaluate(tmp_path, sumo):
         sumo.close()
     expected = run_episode(prepared(sumocfg, {"simulation.time_limit_s": 100}), "look-ahead", 1).row
     assert (control.row["en_ttt"], control.row["arrived"]) == (expected["en_ttt"], expected["arrived"])
+
+
+def leaving_s(city, sighted):
+    """When each would leave, in the order of `sighted`, if the middle signal kept its green from west and east."""
+    middle = Junction(city, "B1", "A1B1_0", "B0B1_0")
+    ways = {(way.lane, way.movement.turn): number for number, way in enumerate(middle.ways)}
+    rows = [(due_s, ways[way], 0, speed_m_s, 10, waits_for) for way, due_s, speed_m_s, waits_for in sighted]
+    outlook = replace(middle.outlook(), vehicles=np.array(rows, SIGHTED))
+    outlook.allowed[middle.actions.index(middle.change)] = False
+    planned = plans(Planners(city.network, city.settings), city, {middle.number: outlook})[middle.number]
+    vehicles = planned.vehicles[middle.keep]
+    left = {way: iter(vehicles["leaves_s"][vehicles["way"] == way]) for way in ways.values()}
+    return [next(left[ways[way]]) for way, *_ in sighted]
+
+
+def test_a_turn_waits_for_the_oncoming_queue(city):
+    turn = (("A1B1_0", "l"), 0, 10, 0)
+    oncoming = [(("C1B1_0", "s"), 0, 10, 0)] * 4
+    assert leaving_s(city, [turn]) == [0]
+    *straight_s, turn_s = leaving_s(city, [*oncoming, turn])
+    assert straight_s == pytest.approx([0, 2.2, 4.4, 6.6])
+    assert turn_s == 7 + 2.5  # the last passes in the step that serves until 7 s
+
+
+def test_a_slow_vehicle_must_first_speed_up(city):
+    straight = "A1B1_0", "s"
+    # From a stand at 1.8 m/s², 10 m take 3.33 s. At 100 m it has lost half of the 5.56 s that it took to reach 10 m/s.
+    assert leaving_s(city, [(straight, 1, 0, 0), (straight, 10, 0, 0)]) == pytest.approx([3.33, 12.78], abs=0.01)
+
+
+def test_a_vehicle_waits_for_one_of_another_queue_that_stands_in_its_lane(city):
+    first, second = (("A1B1_0", "s"), 6, 10, 0), (("C1B1_0", "s"), 0, 10, 1)
+    first_s, second_s = leaving_s(city, [first, second])
+    assert first_s == 6 <= second_s <= 8
