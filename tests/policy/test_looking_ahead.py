@@ -55,8 +55,10 @@ def test_an_agent_sees_who_waits_and_what_each_stage_would_cost(tmp_path):
     seen = dict(zip(PLANNED.movement, row, strict=True))
     assert (seen["halted"], seen["riders"]) == pytest.approx([(3 / 8) ** 0.5, (8 / 12) ** 0.5])
     assert (seen["is_called"], seen["moving"], seen["shown_protected"]) == (1, 0, 0)
-    # Another 2 s of red would delay all eleven carloads by as much, and a sliver of a car that is expected.
-    assert 400 * phases[:, PLANNED.phase.index("cost")] ** 2 == pytest.approx([2 * 11, 0], abs=0.2)
+    # Another 2 s of red would delay all eleven carloads by as much. In a queue of three each counts 8% more.
+    # The cars could be at the line in 1.05 and 3.07 s, and leave at 4 and 6.2 s, so some of that time counts double.
+    cost = 2 * 11.24 + 1.08 * ((4 - (4 - 1.05)) + (4 - (6.2 - 3.07)))
+    assert 400 * phases[:, PLANNED.phase.index("cost")] ** 2 == pytest.approx([cost, 0], abs=0.2)
 
 
 @pytest.mark.parametrize(("priority", "riders"), [(1, 8), (0.5, 4)])

@@ -30,7 +30,6 @@ class QNetwork(nn.ModuleDict):
     def __init__(self, settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> None:
         shapes = layers_of(settings, observation, inputs, actions)
         super().__init__({name: nn.Linear(*shape) for name, shape in shapes.items()})
-        self._observation = observation
         self._settings = settings
         self._activation = getattr(torch, settings.activation)
 
@@ -54,17 +53,12 @@ class QNetwork(nn.ModuleDict):
 
     @torch.no_grad()
     def in_training(self, observations: Any) -> Tensor:
-        """The scores that exploring and the target choose by. With look-ahead they are those of evaluation."""
-        return self.infer(observations, torch.float32) if self._observation.look_ahead else self.forward(observations)
+        """The scores that exploring and the target choose by."""
+        return self.forward(observations)
 
     def units(self, observations: Any) -> Tensor | float:
         """The size of each observation's Q-values."""
         return 1.0
-
-
-def _prior(phases: Any) -> Any:
-    """Minus the planner's cost of each phase, on the scale of the Q-values."""
-    return phases[:, _COST] ** 2 * (-COST_UNIT / _SECONDS_A_POINT)
 
 
 class OwnQNetwork(QNetwork):
@@ -91,6 +85,12 @@ class OwnQNetwork(QNetwork):
         return q_values.to(dtype)
 
 
+def _as_table(seen: Unpacked, by_phase: Any, like: Tensor) -> Tensor:
+    table = np.zeros(like.shape, dtype=by_phase.dtype)
+    table[seen.phase_owners, seen.phase_places] = by_phase
+    return torch.from_numpy(table).to(like.device)
+
+
 class MovementQNetwork(QNetwork):
     """For any junction. It scores a phase from the movements that the phase serves and holds.
 
@@ -102,9 +102,6 @@ class MovementQNetwork(QNetwork):
     def __init__(self, settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> None:
         super().__init__(settings, observation, inputs, actions)
         self._features = MovementInputs(observation).features
-        if observation.look_ahead:  # so that an untrained agent is the planner
-            for parameter in self["phase2"].parameters():
-                nn.init.zeros_(parameter)
 
     def _unpacked(self, observations: Unpacked | Tensor) -> Unpacked:
         if not isinstance(observations, Tensor):
@@ -112,39 +109,28 @@ class MovementQNetwork(QNetwork):
         count, size = observations.shape  # as the environment gives them, stacked
         return self._features.unpack(observations.cpu().numpy().ravel(), np.arange(count) * size)
 
-    def units(self, observations: Unpacked | Tensor) -> Tensor | float:
-        """With look-ahead, about the root of the vehicles in sight, so that jams do not drown out light traffic."""
-        if not self._observation.look_ahead:
-            return 1.0
-        seen = self._unpacked(observations)
-        crowds = np.maximum.reduceat(seen.phases[:, _CROWD], np.flatnonzero(seen.phase_places == 0))
-        return torch.from_numpy(np.maximum(2 * crowds, 0.5)).to(next(self.parameters()).device)
+    def _preferences(self, seen: Unpacked, dtype: torch.dtype) -> Tensor:
+        return super().infer(seen, dtype)
 
     def infer(self, observations: Unpacked | Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-        """The scores that an agent chooses by.
-
-        With look-ahead they lean towards the planner. Two phases' Q-values often differ by less than the network's
-        error, and an agent that chooses every step would take each such error for a reason to change.
-
-        With the mask, a PC phase at best ties with the best other phase, which comes first and so wins.
+        """With the mask, a PC phase at best ties with the best other phase, which comes first and so wins.
 
         Where a gate is empty the network cannot tell the two apart, and would shut it on the next car to come.
         """
         seen = self._unpacked(observations)
-        q_values = super().infer(seen, dtype)
+        scores = self._preferences(seen, dtype)
         if not self._features.has_mask:
-            return q_values
+            return scores
+        closes = _as_table(seen, seen.phases[:, _IS_PC] > 0, like=scores)
+        best_open = scores.masked_fill(closes, -math.inf).amax(1, keepdim=True)
+        return torch.where(closes & (best_open > RULED_OUT), torch.minimum(scores, best_open), scores)
 
-        def as_table(by_phase: Any) -> Tensor:
-            table = np.zeros(q_values.shape, dtype=by_phase.dtype)
-            table[seen.phase_owners, seen.phase_places] = by_phase
-            return torch.from_numpy(table).to(q_values.device)
+    def _in_the_mean(self, phases: Tensor) -> Tensor:
+        """1 for each phase that the dueling head measures the others against."""
+        return torch.ones_like(phases[:, -1:])
 
-        if self._observation.look_ahead:
-            q_values = q_values + _CAUTION * as_table(_prior(seen.phases))
-        closes = as_table(seen.phases[:, _IS_PC] > 0)
-        best_open = q_values.masked_fill(closes, -math.inf).amax(1, keepdim=True)
-        return torch.where(closes & (best_open > RULED_OUT), torch.minimum(q_values, best_open), q_values)
+    def _q_values(self, outputs: Tensor, seen: Unpacked, phases: Tensor) -> Tensor:
+        return outputs
 
     def forward(self, observations: Unpacked | Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         through = self._through
@@ -174,19 +160,56 @@ class MovementQNetwork(QNetwork):
         q_values = through("phase2", self._activation(through("phase1", hidden)))
         if self._settings.dueling:  # the state's value is large and the phases' differences small
             worth = through("worth1", self._activation(through("worth0", whole)))
-            counted = phases[:, -1:] if self._observation.look_ahead else torch.ones_like(q_values)
+            counted = self._in_the_mean(phases)
             q_values = q_values + (worth - sum_by_signal(q_values * counted) / sum_by_signal(counted))[owners]
-        q_values = q_values.squeeze(1)
-        if self._observation.look_ahead:
-            units: Any = self.units(seen)
-            q_values = q_values * units[owners] + _prior(phases)
+        q_values = self._q_values(q_values.squeeze(1), seen, phases)
         if self._features.has_mask:
             q_values = q_values.masked_fill(phases[:, -1] == 0, RULED_OUT)
         return q_values.new_full((len(counts), int(counts.max())), -math.inf).index_put((owners, places), q_values)
 
 
+def _prior(phases: Any) -> Any:
+    """Minus the planner's cost of each phase, on the scale of the Q-values."""
+    return phases[:, _COST] ** 2 * (-COST_UNIT / _SECONDS_A_POINT)
+
+
+class LookAheadQNetwork(MovementQNetwork):
+    """Its Q-values start from the planner's costs, and the layers add what those lack."""
+
+    def __init__(self, settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> None:
+        super().__init__(settings, observation, inputs, actions)
+        for parameter in self["phase2"].parameters():  # so that an untrained agent is the planner
+            nn.init.zeros_(parameter)
+
+    def units(self, observations: Unpacked | Tensor) -> Tensor:
+        """About the root of the vehicles in sight, so that jams do not drown out light traffic."""
+        seen = self._unpacked(observations)
+        crowds = np.maximum.reduceat(seen.phases[:, _CROWD], np.flatnonzero(seen.phase_places == 0))
+        return torch.from_numpy(np.maximum(2 * crowds, 0.5)).to(next(self.parameters()).device)
+
+    def _in_the_mean(self, phases: Tensor) -> Tensor:
+        return phases[:, -1:]  # those that are allowed
+
+    def _q_values(self, outputs: Tensor, seen: Unpacked, phases: Tensor) -> Tensor:
+        return outputs * self.units(seen)[seen.phase_owners] + _prior(phases)
+
+    def _preferences(self, seen: Unpacked, dtype: torch.dtype) -> Tensor:
+        """They lean towards the planner.
+
+        Two phases' Q-values often differ by less than the network's error, and an agent that chooses every step would
+        take each such error for a reason to change.
+        """
+        q_values = super()._preferences(seen, dtype)
+        return q_values + _CAUTION * _as_table(seen, _prior(seen.phases), like=q_values)
+
+    def in_training(self, observations: Any) -> Tensor:
+        return self.infer(observations, torch.float32)
+
+
 def q_network(settings: NetworkSettings, observation: ObservationSettings, inputs: int, actions: int) -> QNetwork:
-    kind = MovementQNetwork if settings.kind == "general" else OwnQNetwork if settings.function else QNetwork
+    kind: type[QNetwork] = OwnQNetwork if settings.function else QNetwork
+    if settings.kind == "general":
+        kind = LookAheadQNetwork if observation.look_ahead else MovementQNetwork
     return kind(settings, observation, inputs, actions)
 
 
