@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pc_rllib.control.look_ahead.arrivals import NOBODY, Queueing, expect, line_up, tell, timeline
-from pc_rllib.control.look_ahead.playing import best_saving
+from pc_rllib.control.look_ahead.playing import best_plans
 from pc_rllib.control.look_ahead.stages import stages_of
 from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.scenario.settings import Scenario
@@ -47,14 +48,14 @@ class Planner:
         allowed = np.array(outlook.allowed)
         if not closes_gates and not self._is_pc[allowed].all():
             allowed &= ~self._is_pc
+        savings, by_move = best_plans(vehicles, queues, self._stages, outlook.move, float(outlook.shown_s), allowed)
         costs = np.full(self._phases, math.inf)
         planned = {}
-        for first in allowed.nonzero()[0].tolist():
-            action = self._actions[first]
-            saving = best_saving(vehicles, queues, self._stages, outlook.move, float(outlook.shown_s), allowed, first)
+        for move, saving in enumerate(savings.tolist()):
+            action = self._actions[move]
             if -saving < costs[action]:
                 costs[action] = -saving
-                planned[action] = vehicles.copy()
+                planned[action] = by_move[move]
         return Plans(costs - costs.min(), planned)
 
 
@@ -63,7 +64,7 @@ class Planners:
 
     def __init__(self, network: Network, settings: Scenario) -> None:
         leg_from = {leg.approach.links[-1]: number for number, leg in enumerate(network.legs)}
-        self._planners = [Planner(signal, settings, leg_from) for signal in network.signals]
+        self._planner = cache(lambda number: Planner(network.signals[number], settings, leg_from))  # if it plans
         self._leg_slices = network.leg_slices
         self._sent, self._told_s = timeline(len(network.legs))
         self._plans: dict[int, Plans] = {}
@@ -75,12 +76,13 @@ class Planners:
         for number, plans in self._plans.items():  # only now is it known which plan each has taken up
             vehicles = plans.vehicles.get(snapshot.action[number])
             if vehicles is not None:
-                tell(self._sent, self._told_s, vehicles, self._planners[number].next_legs, self._planned_at_s)
+                tell(self._sent, self._told_s, vehicles, self._planner(number).next_legs, self._planned_at_s)
         self._plans = {}
         self._planned_at_s = now_s = float(snapshot.time_s)
         for number in signals:
-            outlook, planner, legs = snapshot.signal_outlook[number], self._planners[number], self._leg_slices[number]
+            outlook = snapshot.signal_outlook[number]
             if outlook is not None:
+                planner, legs = self._planner(number), self._leg_slices[number]
                 expected = expect(self._sent[legs], self._told_s[legs], outlook.ways, planner.queueing.leg, now_s)
                 self._plans[number] = planner.plans(outlook, expected, closes_gates)
         return self._plans

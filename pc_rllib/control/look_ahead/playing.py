@@ -150,10 +150,10 @@ def _serve(vehicles: Records, queues: Records, greens: Records, now_s: float, en
 
 
 @njit(cache=True, inline="always")
-def _copy(queues: Records, into: Records) -> None:
+def _copy(records: Records, into: Records) -> None:
     """A loop compiles far sooner than a slice."""
-    for place in range(len(queues)):
-        into[place] = queues[place]
+    for place in range(len(records)):
+        into[place] = records[place]
 
 
 @njit(cache=True, inline="always")
@@ -191,7 +191,7 @@ def _play_again(vehicles: Records, plans: Records, queues: Records, stages: Stag
 
 
 @njit(cache=True)
-def best_saving(
+def _best_saving(
     vehicles: Records, start: Records, stages: Stages, shown: int, shown_s: float, allowed: Flags, first: int
 ) -> float:
     """Of the plans that go to `first` now. For each step and stage, only the best plan that ends there is kept."""
@@ -239,3 +239,17 @@ def best_saving(
     if ranks[steps].max() > -math.inf:
         _play_again(vehicles, plans, queues, stages, ranks[steps].argmax())
     return best
+
+
+@njit(cache=True)
+def best_plans(
+    vehicles: Records, start: Records, stages: Stages, shown: int, shown_s: float, allowed: Flags
+) -> tuple[Floats, Records]:
+    """By the stage that it goes to now: the best plan's saving, and the vehicles with when they leave in it."""
+    savings = np.full(len(allowed), -math.inf)
+    planned = np.empty((len(allowed), len(vehicles)), VEHICLE)
+    for first in range(len(allowed)):
+        if allowed[first]:
+            savings[first] = _best_saving(vehicles, start, stages, shown, shown_s, allowed, first)
+            _copy(vehicles, planned[first])
+    return savings, planned

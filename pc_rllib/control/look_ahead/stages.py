@@ -77,16 +77,17 @@ def stages_of(signal: Signal, timing: Timing, ways: list[Way], queues: list[list
     steps = {(old, new): changes.steps(old, new, 0, {}) if old != new else [] for old in states for new in states}
     intergreens_s = np.array([[total_s(steps[old, new]) for new in states] for old in states], dtype=float)
     turns_s = np.array([[turn_s(old, new) for new in states] for old in states], dtype=float)
-    foes = {(way, state): _foes(signal, way, state, ways, queues) for way in ways for state in states}
-    greens = [
-        [[_green(way, old, steps[old, new], new, foes[way, old], foes[way, new]) for way in ways] for new in states]
-        for old in states
-    ]
+    greens = np.zeros((len(states), len(states), len(ways)), GREEN)
+    for place, way in enumerate(ways):
+        foes = {state: _foes(signal, way, state, ways, queues) for state in states}
+        greens[..., place] = [
+            [_green(way, old, steps[old, new], new, foes[old], foes[new]) for new in states] for old in states
+        ]
     headways_s = np.array([[_headway_s(way, state) for way in ways] for state in states], dtype=float)
     may_follow = np.array([[new != old and not signal.phases[action].is_pc for new, action in moves] for old in places])
     is_next = may_follow & np.array([[order.changes[old][new] == 1 for new in places] for old in places])
     return Stages(
-        greens=np.array(greens, GREEN),
+        greens=greens,
         intergreens_s=intergreens_s,
         turns_s=turns_s,
         maximums_s=np.array([math.inf if is_free else signal.stages[place].maximum_s for place in places], dtype=float),

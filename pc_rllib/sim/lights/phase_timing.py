@@ -83,6 +83,8 @@ class PhaseTiming:
         return max(self._link_minimums_ends_s().values(), default=-math.inf)
 
     def keeps_link_minimums(self, new: str, now_s: float) -> bool:
+        if not self._started:  # as at most signals, whose links have no times of their own
+            return True
         too_short = [link for link, ends_s in self._link_minimums_ends_s().items() if ends_s > now_s]
         if not too_short:
             return True

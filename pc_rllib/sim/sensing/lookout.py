@@ -82,6 +82,7 @@ class Lookout:
         self._lanes = self._find_lanes()
         self._empty = self._empty_ways()
         self._beyond = {movement.to_link: zones_of(movement.receiver, is_ahead=True) for movement in signal.movements}
+        self._lanes_beyond = {road: [lane for lane, _, _ in zones] for road, zones in self._beyond.items()}
         self._ways_to: dict[str, list[int]] = defaultdict(list)  # by the road beyond
         self._ways_through: dict[str, list[int]] = defaultdict(list)  # by the lane inside the junction
         self._ways_by: dict[int, list[int]] = defaultdict(list)  # by link index
@@ -131,8 +132,10 @@ class Lookout:
         """None for a vehicle that will not reach the signal. A camera takes it to go as straight as its lane does."""
         ways = self._lanes[lane].ways
         if not self._is_camera:
-            ahead = [light[:2] for light in self._sumo.vehicle.getNextTLS(vehicle)[:1]]
-            ways = [way for way in ways if (self._signal.id, self._ways[way].link) in ahead]
+            lights = self._sumo.vehicle.getNextTLS(vehicle)
+            if not lights or lights[0][0] != self._signal.id:
+                return None
+            ways = [way for way in self._ways_by[lights[0][1]] if way in ways]
         for way in ways:
             if self._ways[way].lane == lane:
                 return way
@@ -195,7 +198,7 @@ class Lookout:
         """Within a camera's reach, and only if somebody stands there."""
         vehicle = self._sumo.vehicle
         zones = self._beyond[road]
-        if not any(self._sumo.lane.getLastStepHaltingNumber(lane) for lane, _, _ in zones):
+        if not any(map(self._sumo.lane.getLastStepHaltingNumber, self._lanes_beyond[road])):
             return math.inf
         seen = [
             name
