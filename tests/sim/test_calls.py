@@ -47,7 +47,8 @@ def test_dead_detection_hides_the_road_from_the_controller_but_not_from_the_meas
     row, states = logged(busy_main_road(tmp_path / "b", SIDE_ROAD_DEAD), "greedy")
     assert healthy["longest_red_s"] < 90 < row["longest_red_s"] <= 170
     # Once vehicles are seen to come out of it, it gets the 42 s of the own program, and not the minimum of 7 s.
-    assert max(seconds for light, seconds in lights(states, NORTHBOUND) if light == "G") in (42, 43)
+    # After a red of over twice the planned 48 s, it gets twice that.
+    assert max(seconds for light, seconds in lights(states, NORTHBOUND) if light == "G") in (84, 85)
 
 
 def test_dead_detection_shortens_the_greens_of_sumos_own_actuation(tmp_path):
@@ -64,11 +65,19 @@ def test_an_unknown_road_is_refused(tmp_path):
         busy_main_road(tmp_path, {"events": [{"dead_detectors": ["B0B7"], "begin_s": 0, "end_s": 10}]})
 
 
-@pytest.mark.parametrize(("order", "is_protected"), [("own", True), ("free", False)])
-def test_a_turn_that_finds_no_gap_calls_its_protected_stage(tmp_path, order, is_protected):
+@pytest.mark.parametrize(
+    ("changes", "is_protected"),
+    [
+        ({}, True),
+        ({"signals.order": "free"}, False),
+        ({"events": [{"dead_detectors": ["A1B1"], "begin_s": 0, "end_s": 999}]}, True),
+    ],
+    ids=["own", "free", "dead"],
+)
+def test_a_turn_that_finds_no_gap_calls_its_protected_stage(tmp_path, changes, is_protected):
     phases = [(30, "rrrGGgrrrGGg"), (3, "rrryyyrrrGGg"), (10, "rrrrrrrrrGGG"), (3, "rrrrrrrrryyy")]
     program = plain_city.program("B1", *phases, (20, "GGgrrrGGgrrr"), (3, "yyyrrryyyrrr"))
     routes = flow("oncoming", "right1C1 C1B1 B1A1", 2, 300) + flow("left", "left1A1 A1B1 B1B2", 10, 300)
-    scenario = one_signal(tmp_path, routes, {"signals.order": order, "simulation.time_limit_s": 160}, program)
+    scenario = one_signal(tmp_path, routes, changes | {"simulation.time_limit_s": 200}, program)
     _, states = logged(scenario, FirstStage)
     assert any(state[EASTBOUND_LEFT] == "G" for state in states) == is_protected

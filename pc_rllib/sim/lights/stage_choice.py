@@ -9,6 +9,7 @@ from pc_rllib.sim.lights.order import Order, Round
 from pc_rllib.sim.lights.phase_timing import Due, PhaseTiming
 
 _ALL_LIGHTS = OPEN + CHANGING + "r"
+_MOST_STRETCH = 2  # of the planned green, where detection has failed
 
 
 class Demand(NamedTuple):
@@ -79,6 +80,7 @@ class StageChoice:
         self._possible_calls = list({self._order.serving(link): link for link in links}.values())  # one of each kind
         self._round: Round | None = None  # until it shows a stage
         self._began_s = 0.0  # the stage, whatever its gates have done since
+        self._ended_s: dict[int, float] = {}  # each stage's last green, by its place
         self._last_mask: tuple[object, Round, list[_Move]] | None = None  # after what it was worked out from
 
     def take_over(self, shown: str, now_s: float, spent_s: float) -> None:
@@ -127,6 +129,8 @@ class StageChoice:
     def _make(self, move: _Move, now_s: float) -> None:
         self.timing.go_to(self._states[move.action], now_s)
         if self._round is None or move.place != self._round.place:
+            if self._round:
+                self._ended_s[self._round.place] = now_s
             self._began_s = max(self.timing.stage_from_s, now_s)
             self._round = self._order.after(self._round or Round(move.place), move.place)
         self.action = move.action
@@ -135,10 +139,15 @@ class StageChoice:
                 self._kept_due_s[link] = max(self.timing.stage_from_s, now_s) + kept.longest_cycle_s
 
     def _is_owed_green(self, place: int, now_s: float, demand: Demand) -> bool:
-        """No controller sees the traffic of failed detection, so that gets the green of the own program."""
-        stage = self._signal.stages[place]
-        is_undetected = any(stage.state[index] in GREEN for index in demand.undetected)
-        return is_undetected and now_s - self._began_s < stage.planned_s
+        """No controller sees the traffic of failed detection, so that gets its planned share of a longer round."""
+        signal = self._signal
+        stage = signal.stages[place]
+        if not any(stage.state[index] in GREEN for index in demand.undetected):
+            return False
+        cycle_s = sum(each.planned_s + signal.yellow_s + signal.all_red_s for each in signal.stages)
+        red_s = self._began_s - self._ended_s.get(place, self._began_s)
+        stretch = min(max(red_s / (cycle_s - stage.planned_s), 1), _MOST_STRETCH)
+        return now_s - self._began_s < stretch * stage.planned_s
 
     def _allowed(self, now: Round, now_s: float) -> list[_Move]:
         places = self._order.allowed(now)

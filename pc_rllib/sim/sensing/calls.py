@@ -167,6 +167,8 @@ class Calls:
                 demand.unseen[OPEN, index] = left_s
             if has_failed:
                 demand.undetected.append(index)
+                if index in self._turns[number] and shown[index] != "G":  # one unseen turner can block its whole lane
+                    demand.calls["G", index] = math.inf
         for index, since_s in self._turn_calls(number, shown).items():
             demand.calls["G", index] = self._max_red_s - (self._time_s - since_s)
         return demand
