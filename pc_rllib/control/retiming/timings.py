@@ -14,6 +14,10 @@ _HEADINGS = ("NB", "NEB", "EB", "SEB", "SB", "SWB", "WB", "NWB")
 _TURNS = {"l": "left", "r": "right", "t": "U-turn"}
 
 
+def turn_name(turn: str) -> str:
+    return _TURNS.get(turn.lower(), "through")
+
+
 def leg_names(headings_deg: Sequence[float]) -> list[str]:
     """By four points of the compass, or eight if those leave two legs alike, or else by their bearings."""
     for step in (2, 1):
@@ -29,7 +33,7 @@ def _movements(signal: Signal, state: str) -> str:
     for move in signal.movements:
         lights = {state[link] for link in move.indices}
         if lights.intersection(GREEN):
-            name = f"{legs[move.leg]} {_TURNS.get(move.true_turn.lower(), 'through')}"
+            name = f"{legs[move.leg]} {turn_name(move.true_turn)}"
             names.append(name if "G" in lights else f"{name} (gives way)")
     if any(state[link] in GREEN for crossing in signal.crossings for link in crossing.indices):
         names.append("pedestrians")

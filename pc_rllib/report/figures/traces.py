@@ -8,7 +8,7 @@ import numpy as np
 from pc_rllib.experiments.records.store import Store, series_of
 from pc_rllib.experiments.search.mfd import smoothed_points
 from pc_rllib.report.figures.style import colour
-from pc_rllib.report.statistics.estimates import Comparison, Entry, best
+from pc_rllib.report.statistics.estimates import Comparison, Entry
 from pc_rllib.sim.measures.totals import Columns, of_region
 from pc_rllib.sim.snapshot import Floats
 
@@ -52,9 +52,7 @@ class Traces:
 def read_traces(store: Store, comparison: Comparison) -> list[Traces]:
     """For each controller, its best swept setting."""
     found = []
-    for controller in dict.fromkeys(entry.controller for entry in comparison.entries):
-        variants = [entry for entry in comparison.entries if entry.controller == controller]
-        entry = best(variants, "en_ttt") or variants[0]
+    for entry in comparison.best_of_each:
         episodes = []
         for row in [row for row in entry.rows if row["status"] != "failed"][:MOST_SEEDS]:
             series: list[Any] = [store.columns(row, kind) for kind in series_of(row)]

@@ -23,10 +23,7 @@ _MOST_CONTROLLERS = 14
 
 def _episodes(comparison: Comparison) -> dict[str, Row]:
     """By label, each controller's best setting on the seed that most of them ran."""
-    entries = []
-    for controller in dict.fromkeys(entry.controller for entry in comparison.entries):
-        variants = [entry for entry in comparison.entries if entry.controller == controller]
-        entries.append(best(variants, "en_ttt") or variants[0])
+    entries = comparison.best_of_each
     rows = [(entry.label, row) for entry in entries[:_MOST_CONTROLLERS] for row in entry.rows if row["end_time"]]
     seeds = [row["seed"] for _, row in rows]
     seed = max(sorted(set(seeds)), key=seeds.count, default=None)

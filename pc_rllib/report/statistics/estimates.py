@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from statistics import fmean
 
 import numpy as np
@@ -95,6 +95,10 @@ class Entry:
     controller: str
     variant: str
     rows: tuple[Row, ...]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row]) -> "Entry":
+        return cls(rows[0]["controller"] if rows else "", "", tuple(rows))
 
     @cached_property
     def runs(self) -> dict[str, "Entry"]:
@@ -230,6 +234,12 @@ class Comparison:
         """Those that break no more safety rules than the own programs, or without these, than any other."""
         yardsticks = [entry for entry in self.entries if entry.controller == UNTOUCHED] or self.entries
         return [entry for entry in self.entries if not any(map(entry.breaks_more_rules_than, yardsticks))]
+
+    @property
+    def best_of_each(self) -> list[Entry]:
+        """Each controller with its best swept settings."""
+        groups = (list(group) for _, group in groupby(self.entries, attrgetter("controller")))
+        return [best(variants, "en_ttt") or variants[0] for variants in groups]
 
     def best_baseline(self, column: str) -> Entry | None:
         # The same trips can cover more or less distance, and neither is better.

@@ -5,18 +5,14 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from pc_rllib.control.retiming.timings import turn_name
 from pc_rllib.experiments.search.outcomes import paired
 from pc_rllib.report.study.options import Runs
 from pc_rllib.scenario.drawing import COUNTED_APPROACH
 
-_TURNS = {"l": "left", "L": "left", "r": "right", "R": "right", "t": "U-turn", "T": "U-turn"}
 _COMPASS = ("south", "south-west", "west", "north-west", "north", "north-east", "east", "south-east")
 
 Samples = list[dict[str, Any]]  # one place's row of each seed
-
-
-def turn_name(turn: str) -> str:
-    return _TURNS.get(turn, "straight on")
 
 
 def approach_name(link: str, heading_deg: float, streets: Mapping[str, str]) -> str:

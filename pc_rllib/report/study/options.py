@@ -69,7 +69,7 @@ class Runs:
 
     @property
     def entry(self) -> Entry:
-        return Entry(self.rows[0]["controller"] if self.rows else "", "", tuple(self.rows))
+        return Entry.of(self.rows)
 
 
 class Tests:

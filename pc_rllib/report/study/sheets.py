@@ -10,9 +10,10 @@ from shapely import LineString
 
 from pc_rllib.control.controller import PhaseController
 from pc_rllib.control.registry import cards
+from pc_rllib.control.retiming.timings import turn_name
 from pc_rllib.experiments.study.ladder import ADAPTIVE, rung_of
 from pc_rllib.report.page.templates import template
-from pc_rllib.report.study.checks import approach_name, turn_name
+from pc_rllib.report.study.checks import approach_name
 from pc_rllib.report.study.junction import Junction
 from pc_rllib.report.study.options import Option, equipment
 from pc_rllib.scenario.drawing import junction_name, street_names

@@ -34,13 +34,9 @@ _ADVICE = {
 Verdict = dict[str, Any]
 
 
-def _entry(rows: Sequence[Row]) -> Entry:
-    return Entry("", "", tuple(rows))
-
-
 def is_clear(rows: Sequence[Row], own_rows: Sequence[Row]) -> bool:
-    entry = _entry(charged(rows, own_rows))
-    own = _entry(own_rows)
+    entry = Entry.of(charged(rows, own_rows))
+    own = Entry.of(own_rows)
     return bool(obstacle(entry, own, drains=True)) or judge(entry, own).kind != "too_few_seeds"
 
 
@@ -85,7 +81,7 @@ def _minutes_needed(study: Study, judgement: Judgement, seeds_run: int) -> int |
 
 def _split(entry: Entry, unmetered: Entry, own: Entry) -> tuple[float, float] | tuple[None, None]:
     """The saving by local timing and by metering, in percent, on the seeds that all three finished."""
-    whole, local = (gain_percent(_entry(rows), own) for rows in paired(entry.rows, unmetered.rows))
+    whole, local = (gain_percent(Entry.of(rows), own) for rows in paired(entry.rows, unmetered.rows))
     return (local.mean + 0.0, whole.mean - local.mean) if whole and local else (None, None)
 
 
@@ -171,7 +167,7 @@ def study_verdict(store: Store, rows: Sequence[Row], study: Study, streets: Mapp
     if "unmetered" in study.options:
         unmetered = tests.of("unmetered").entry
     else:  # a plan with no signals of its own is one controller at the cordon
-        unmetered = entry if plan.runs else _entry(fresh_rows(rows, cards()[plan.controller].local_twin))
+        unmetered = entry if plan.runs else Entry.of(fresh_rows(rows, cards()[plan.controller].local_twin))
     by_local_timing, by_metering = _split(entry, unmetered, own)
     deciding, kind, on_teleports = fair_comparison(entry, own, tests.with_no_teleports())
     judgement = judge(*deciding)
