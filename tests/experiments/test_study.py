@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import pytest
 import pc_rllib
 import plain_city
 from pc_rllib.config.scenario_file import load_scenario
+from pc_rllib.errors import InputError
 from pc_rllib.experiments.records.record import read_record
 from pc_rllib.experiments.records.search_parts import Screening
 from pc_rllib.experiments.records.store import Store
@@ -19,7 +21,7 @@ from pc_rllib.experiments.search.loads import start_shares
 from pc_rllib.experiments.search.mfd import Mfd
 from pc_rllib.experiments.search.race import Racer
 from pc_rllib.experiments.study import mixtures
-from pc_rllib.experiments.study.budget import busiest_window, plan_screening
+from pc_rllib.experiments.study.budget import busiest_window, check_minutes, plan_screening
 from pc_rllib.experiments.study.choosing import Chooser
 from pc_rllib.experiments.study.first_look import first_look
 from pc_rllib.experiments.study.ladder import RUNGS
@@ -29,6 +31,7 @@ from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.report.figures import style
 from pc_rllib.report.figures.cordon_map import draw_map
+from pc_rllib.scenario.city.survey import Survey, Trip
 from pc_rllib.scenario.prepared import load_network
 from pc_rllib.sim.watching import watch
 from support import ONE, corner_city, files_of, grid_city, prepared
@@ -96,6 +99,14 @@ def test_too_few_minutes_are_refused_with_the_least_that_would_do(tmp_path, refu
     assert "the least is 1" in refused("study", "tiny", "--minutes", 0.5, "--out", tmp_path / "out")
     assert "--minutes: must be above 0" in refused("study", "tiny", "--minutes", "nan", "--out", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_survey_that_jams_does_not_refuse_a_study():
+    trips = [Trip(second / 2, ()) for second in range(7200)]
+    check_minutes(15, Survey(Counter(), 5000 * len(trips), trips), signals=6, workers=1)
+    # An episode is taken to last 7200 x 600 / 60,000 + 2.2 + 1 s, five run, and starting and reporting take 40 s.
+    with pytest.raises(InputError, match="the least is 7"):
+        check_minutes(6, Survey(Counter(), 5000 * len(trips), trips), signals=6, workers=1)
 
 
 def test_screening_takes_the_busiest_part_where_episodes_are_dear():

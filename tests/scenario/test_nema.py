@@ -6,7 +6,8 @@ import pytest
 
 import pc_rllib
 from light_log import KEEP, LOGGED, gaps, lights, logged, runs, states_in, straight_to_red
-from pc_rllib.report.study.sheets import sheet
+from pc_rllib.report.study.junction import shapes_of
+from pc_rllib.report.study.sheets import Context, sheet
 from plain_city import city, network, plain_trips
 from support import running
 
@@ -110,8 +111,8 @@ def test_a_recalled_phase_comes_with_nobody_there_and_a_max_recall_lasts_its_max
 
 def test_its_sheet_gives_each_phases_times(tmp_path):
     scenario = corridor(tmp_path, nema(minRecall="2,6"))
-    text = sheet(scenario, scenario.watched.of(["B1"]).signals[0], "greedy", None, meters=False)
-    assert "from the south: straight on, with right of way</td><td>11</td><td>24</td><td>yes</td>" in text
+    text = sheet(scenario, scenario.watched.of(["B1"]).signals[0], "greedy", None, False, Context(shapes_of(scenario)))
+    assert "from the south: through, with right of way</td><td>11</td><td>24</td><td>yes</td>" in text
     assert "from the south: left, with right of way</td><td>4</td><td>9</td><td>no</td>" in text
 
 

@@ -10,7 +10,8 @@ import pc_rllib
 from light_log import KEEP, LOGGED, lights, logged, runs
 from pc_rllib.control.baselines.actuated import Actuated
 from pc_rllib.control.controller import GateController
-from pc_rllib.report.study.sheets import sheet
+from pc_rllib.report.study.junction import shapes_of
+from pc_rllib.report.study.sheets import Context, sheet
 from pc_rllib.scenario.first_reading import FIRST_RULES, as_learned
 from pc_rllib.scenario.sumo_tools import run_tool
 from plain_city import city, flows, network, program, write
@@ -145,7 +146,9 @@ def test_a_minimum_binds_wherever_it_is_written(tmp_path, text, controller):
     row, states = logged(scenario, controller)
     assert min(greens_s(states, 1)) >= 19 > min(greens_s(states, 4))
     assert row["violations"] == 0
-    assert "at least 19 s of green" in sheet(scenario, signal_of(scenario), "greedy", None, meters=False)
+    assert "at least 19 s of green" in sheet(
+        scenario, signal_of(scenario), "greedy", None, False, Context(shapes_of(scenario))
+    )
 
 
 def test_a_maximum_by_link_binds(tmp_path):
@@ -166,7 +169,7 @@ def test_actuation_stretches_no_green_past_a_maximum_or_the_limit_on_red(tmp_pat
 def test_the_sheet_gives_the_order_the_maximums_and_what_was_assumed(tmp_path):
     def text(order):
         scenario = with_plan(tmp_path, plan(east=""), {"signals.order": order})
-        return sheet(scenario, signal_of(scenario), "greedy", None, meters=False)
+        return sheet(scenario, signal_of(scenario), "greedy", None, False, Context(shapes_of(scenario)))
 
     assert "own order" in text("own")
     assert "at least 6 s of green, at most 30 s; then stage 2" in text("own")

@@ -13,6 +13,7 @@ from pc_rllib.sim.watching import SAMPLE_S
 REPORT_S = 20
 _START_S = 20  # Ray, and the workers' imports
 _SURVEYED_VEHICLE_SECONDS_PER_S = 60_000
+_LONGEST_MEAN_TRIP_S = 600  # the survey jams where episodes do not, as at NEMA signals
 _SIGNAL_SECONDS_PER_S = 10_000  # a long run costs time even when it is empty
 _LEAST_EPISODES = 4  # the agents and the own programs, on two seeds
 _KEPT_FOR_THE_TEST = 12  # episodes: four seeds of the plan and the own programs, and the other options
@@ -24,7 +25,8 @@ _WINDOW_OVERHEAD = 1.2  # it is the busiest part, and must drain
 
 def check_minutes(minutes: float, traffic: Survey, signals: int, workers: int) -> None:
     span_s = float(np.ptp([trip.depart_s for trip in traffic.trips] or [0]))
-    episode_s = traffic.vehicle_seconds / _SURVEYED_VEHICLE_SECONDS_PER_S + span_s * signals / _SIGNAL_SECONDS_PER_S + 1
+    vehicle_seconds = min(traffic.vehicle_seconds, _LONGEST_MEAN_TRIP_S * len(traffic.trips))
+    episode_s = vehicle_seconds / _SURVEYED_VEHICLE_SECONDS_PER_S + span_s * signals / _SIGNAL_SECONDS_PER_S + 1
     least = math.ceil((_START_S + REPORT_S + episode_s * (1 + math.ceil(_LEAST_EPISODES / workers))) / 60)
     if minutes < least:
         raise InputError(f"--minutes: {minutes:g} is too few for one comparison of this city; the least is {least}")
