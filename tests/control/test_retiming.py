@@ -114,6 +114,17 @@ def test_the_sheet_of_a_nema_signal_is_by_phase(tmp_path):
     assert rows[1]["offset_reference"] == "first start of green of phase 2 or phase 6"
 
 
+def test_a_coordinated_phase_that_no_vehicle_extends_gets_its_split_by_recall(tmp_path):
+    text = nema().replace('value="1,4,5"', 'value=""').replace('maxDur="27" vehext="2"', 'maxDur="27" vehext="0"')
+    scenario = planned(crossroads(tmp_path, text), [10, 20, 15, 7, 23])
+    assert [row["recall_new"] for row in timing_rows(scenario, ["B1"])] == ["min", "min", "max", "min", "min"]
+    ((layout, times),) = new_timings(scenario, ["B1"]).values()
+    (tmp_path / "new.xml").write_text(f"<additional>{layout.program(times)}{LOGGED}</additional>")
+    plain_delay_s(tmp_path, "-a", "add.xml,new.xml")
+    north = [state[1] for state in states_in((tmp_path / "lights.xml").read_text())]
+    assert north[60:120].count("G") >= 15
+
+
 def test_no_two_legs_have_one_name():
     assert leg_names([350, 60, 180]) == ["NB", "EB", "SB"]
     assert leg_names([90, 235, 270]) == ["EB", "SWB", "WB"]

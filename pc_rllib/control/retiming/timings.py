@@ -82,7 +82,7 @@ def _rows(signal: Signal, streets: Mapping[str, str], layout: Layout, new: Times
         row |= {f"green_{when}_s": times.durations_s[place] for when, times in both.items()}
         row |= {"minimum_green_s": green.minimum_s} | fixed_s
         row["recall_today"] = recalls.get(green.phase, "")
-        row["recall_new"] = (recalls[green.phase] or "min") if recalls else ""
+        row["recall_new"] = layout.recalls.get(green.phase, "")
         rows.append({key: value if isinstance(value, str) else f"{round(value, 3):zg}" for key, value in row.items()})
     return rows
 

@@ -80,7 +80,7 @@ def _draw(axes: Axes, directions: Sequence[Street], timings: Mapping[str, tuple[
         axes.plot(travel_s, street_m, "--", color=colour, label=f"{name}: a band for {share:.0%} of the time")
     axes.set_yticks(list(heights_m.values()), [f"{name[:16]} ({own_m:,.0f} m)" for name, own_m in heights_m.items()])
     axes.set(xlim=(0, span_s), ylim=(-2 * bar_m, length_m + 2 * bar_m), xlabel="Time (s)")
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14))
 
 
 def time_space(scenario: PreparedScenario, signals: Iterable[str]) -> Figure | None:

@@ -74,6 +74,22 @@ class Layout:
     def today(self) -> Times:
         return Times(np.array([step.duration_s for step in self.steps], float), self.offset_s)
 
+    @property
+    def recalls(self) -> dict[int, str]:
+        """By NEMA phase, with new timings.
+
+        Where SUMO may skip a phase, it can starve a lane, cut a minimum or show a yellow trap. And a phase that no
+        vehicle extends would never get its split.
+        """
+        if not self.logic.rings:
+            return {}
+        recalls = {phase.number: phase.recall or "min" for phase in self.logic.rings.phases}
+        for phase in ET.fromstring(self.logic.xml).iter("phase"):
+            number = int(phase.attrib["name"])
+            if self.kind == "coordinated" and number in recalls and not parseTime(phase.get("vehext", "2")):
+                recalls[number] = "max"
+        return recalls
+
     def cycle_s(self, times: Times) -> float:
         return round(float(times.durations_s[self.rings[0]].sum()), 3)
 
@@ -128,9 +144,11 @@ class Layout:
         for parameter in element.iter("param"):
             if parameter.get("key") in _CYCLE_KEYS and self.kind == "coordinated":
                 parameter.set("value", f"{self.cycle_s(times):g}")
-            elif parameter.get("key") == "minRecall" and self.logic.rings:
-                # Where SUMO may skip a phase, it can starve a lane, cut a minimum or show a yellow trap.
-                parameter.set("value", ",".join(str(green.phase) for green in self.greens))
+        if self.logic.rings:
+            element[:] = [child for child in element if child.get("key") not in ("minRecall", "maxRecall")]
+            on_max = [phase for phase, recall in self.recalls.items() if recall == "max"]
+            for key, phases in (("minRecall", self.recalls), ("maxRecall", on_max)):
+                ET.SubElement(element, "param", key=key, value=",".join(map(str, phases)))
         greens = {green.phase: green for green in self.greens}
         for place, phase in enumerate(element.iter("phase")):
             green = greens.get(int(phase.attrib["name"]) if self.logic.rings else place)
