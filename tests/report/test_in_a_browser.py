@@ -9,13 +9,15 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import pc_rllib
+import plain_city
 from pc_rllib.experiments.episodes import Episode
 from pc_rllib.experiments.records.store import Store
 from pc_rllib.experiments.retiming import PLANS
 from pc_rllib.experiments.search.candidate import Candidate
+from pc_rllib.experiments.study.ladder import RUNGS
 from pc_rllib.experiments.training import save_curve
 from pc_rllib.files.storage import open_folder
-from support import ROOT, write_evaluation
+from support import ROOT, prepared, write_evaluation
 from tabulated_study import one_episode, save_rows, with_a_stage_for_pedestrians, write_study
 
 pytestmark = pytest.mark.slow
@@ -40,7 +42,7 @@ def ladder(adaptive, retimed=(90, 91, 89, 90), actuated=(104, 105, 103, 104)):
 
 VERDICTS = {  # the own programs' outcomes, the options', what the first page must say, and the rungs with files
     "use": (TODAY, ladder(SAVES), "Change your signals. The plan saves 40.0 s", {"retimed", "adaptive"}),
-    "beaten": (TODAY, ladder(SAVES, retimed=[50] * 4), "Another option beat the plan", {"retimed", "adaptive"}),
+    "beaten": (TODAY, ladder(SAVES, [50] * 4, [80] * 4), "Another option beat the plan", set(RUNGS)),
     "keep": (TODAY, ladder([110, 113, 108, 111], retimed=[120] * 4), "Keep your present programs", set()),
     "unsafe": (TODAY, ladder([{"delay_s": 60, "violations": 2}] * 4), "broke their safety rules", {"retimed"}),
     "too few seeds": (TODAY[:2], ladder(SAVES[:2], (), ()), "Too few seeds to tell", {"adaptive"}),
@@ -204,6 +206,21 @@ def test_each_kind_of_sheet_draws_every_stage_and_fits(page, studies, rung, sign
     for stage in page.locator(".stages svg").all():
         assert stage.locator(".go, .yield, .walk").count() or "vehicles wait" in stage.text_content()
     assert_links_lead_somewhere(page)
+    assert_fits_a_phone_and_a4(page)
+
+
+def test_new_maximums_on_invented_traffic_have_a_sheet_and_a_warning(page, tmp_path):
+    network = tmp_path / "a.net.xml"
+    network.write_text(plain_city.network("--tls.default-type", "actuated", signals="B1"))
+    scenario = prepared(network, {"traffic.demand_s": 120})
+    plan = Candidate.of_plan("", {"B1": "retimed"}, {PLANS: [{"signal": "B1", "greens_s": [20, 30]}]})
+    results = write_study(
+        tmp_path / "out", scenario, one_episode(scenario), TODAY, {"retimed": (plan, SAVES)}, "retimed"
+    )
+    page.goto(f"file://{results.report}")
+    assert "The traffic is invented, so do not act" in page.locator("h1 + .answer").inner_text()
+    page.locator(".signal-map a").click()
+    assert "It runs free, with no cycle or offset" in page.locator("body").inner_text()
     assert_fits_a_phone_and_a4(page)
 
 
