@@ -93,6 +93,8 @@ def _on_metering(found: Verdict, meters: bool, streets: Mapping[str, str]) -> li
         lines = [
             f"Of the saving, {local:.1f} points come from local timing and {by_metering:.1f} from metering the centre."
         ]
+        if not math.isclose(local + by_metering, found["gain_percent"] or 0, abs_tol=0.5):
+            lines[0] += " That is on the seeds that also ran with no metering, so it adds up to another saving."
     elif by_metering is None and meters:
         lines = ["There was no time to measure how much of the saving comes from metering."]
     else:
