@@ -57,6 +57,8 @@ def keep(folder: Path, name: str, data: Path = _DATA) -> None:
     staying = {key: row for key, row in Store(target).rows().items() if key not in rows}
     if earlier := read_record(target).evaluation:
         scenario = ScenarioFile.model_validate(kept.scenario)
+        # A setting that is newer than the kept rows had its default there.
+        earlier.scenario = ScenarioFile.model_validate(earlier.scenario).model_dump(mode="json")
         for difference in differences(earlier, kept):
             if any(_depends_on(row, difference, scenario) for row in staying.values()):
                 raise InputError(f"{target}: holds another run: {difference}. Delete it to keep this run in its place")
