@@ -126,8 +126,9 @@ def test_a_policy_for_a_joined_signal_keeps_its_view(past):
         folder / "city.yaml", past / "new", controllers="marl", seeds=[1], policy=policy, overrides=changes
     )
     (then,) = pq.read_table(folder / "later" / "city-policy.parquet").to_pylist()
-    # The limit on red now also sees a car behind a very short link, which moves the episode a little.
-    assert results.rows[0]["en_ttt"] == pytest.approx(then["en_ttt"], rel=0.01)
+    # Two rules move the episode a little. The limit on red now also sees a car behind a very short link, and the
+    # all-red after a stage for walkers is no longer added to the vehicles' changes.
+    assert results.rows[0]["en_ttt"] == pytest.approx(then["en_ttt"], rel=0.02)
 
 
 @pytest.mark.parametrize(
