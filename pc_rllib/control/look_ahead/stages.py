@@ -48,8 +48,9 @@ def _green(way: Way, old: str, steps: Steps, new: str, old_foes: int, new_foes: 
 def _skips(signal: Signal, order: Order, ways: list[Way], queues: list[list[int]]) -> Flags:
     places = [move.place for move in moves_of(signal)]
     skips = np.zeros((len(places), len(places), len(queues)), dtype=bool)
+    always_called = [*signal.safety.recalled, *kept_in_order(signal)]
     for queue, numbers in enumerate(queues):
-        calls = [*signal.safety.recalled, *kept_in_order(signal), *((OPEN, ways[number].link) for number in numbers)]
+        calls = [*always_called, *((OPEN, ways[number].link) for number in numbers)]
         for old, place in enumerate(places):
             allowed = order.allowed(order.with_calls(Round(place), calls))
             skips[old, :, queue] = [new not in allowed for new in places]
@@ -83,7 +84,7 @@ def stages_of(signal: Signal, timing: Timing, ways: list[Way], queues: list[list
         greens[..., place] = [
             [_green(way, old, steps[old, new], new, foes[old], foes[new]) for new in states] for old in states
         ]
-    headways_s = np.array([[_headway_s(way, state) for way in ways] for state in states], dtype=float)
+    has_green = greens["headway_s"].diagonal().T > 0  # by stage and way, while nothing changes
     may_follow = np.array([[new != old and not signal.phases[action].is_pc for new, action in moves] for old in places])
     is_next = may_follow & np.array([[order.changes[old][new] == 1 for new in places] for old in places])
     return Stages(
@@ -91,7 +92,7 @@ def stages_of(signal: Signal, timing: Timing, ways: list[Way], queues: list[list
         intergreens_s=intergreens_s,
         turns_s=turns_s,
         maximums_s=np.array([math.inf if is_free else signal.stages[place].maximum_s for place in places], dtype=float),
-        soonest_s=_soonest_s(is_next, headways_s > 0, intergreens_s, turns_s),
+        soonest_s=_soonest_s(is_next, has_green, intergreens_s, turns_s),
         may_follow=may_follow,
         skips=_skips(signal, order, ways, queues),
     )
