@@ -1,8 +1,8 @@
 """A network as plain data: its signals, with their legs, movements and phases, and its regions, with their gates."""
 
 import math
-from collections.abc import Container
-from dataclasses import dataclass, field
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -148,6 +148,9 @@ class KeptStage:
     @property
     def duration_s(self) -> float:
         return sum(seconds for _, seconds in self.steps)
+
+    def with_states(self, new: Mapping[str, str]) -> "KeptStage":
+        return replace(self, steps=tuple((new.get(state, state), seconds) for state, seconds in self.steps))
 
 
 @dataclass(frozen=True)

@@ -122,10 +122,11 @@ def line_up(
                 has_room_s = (sent_on[seen.way] - ways[seen.way].room) * _DRAIN_S
                 _join(vehicles, queues, place, seen.way, max(_due_s(seen), has_room_s), 1.0, 1 + priority * seen.riders)
 
-        usual = NOBODY
         for way in its_ways:
             if ways[way].is_called and queue.end == queue.first:  # a walker, or a vehicle that is out of sight
                 _join(vehicles, queues, place, way, 0.0, 1.0, 1.0)
+        usual = NOBODY
+        for way in its_ways:
             if ways[way].is_recalled and queue.end == queue.first:
                 _join(vehicles, queues, place, way, 0.0, 1.0, _RECALL_WEIGHT)
             if ways[way].stuck_s:  # it is taken to stay stuck for a little longer than it has been

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 
-from pc_rllib.scenario.network import GREEN, OPEN, Crossing, Steps
+from pc_rllib.scenario.network import GREEN, Steps
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.scenario.signals.programs import Logic
 
@@ -57,44 +57,15 @@ def _has_yellow_and_all_red(timeline: Timeline, index: int, timing: Timing) -> b
     return True
 
 
-def _walk_lacking_s(timeline: Timeline, crossings: Sequence[Crossing], timing: Timing) -> float:
-    """By how much the next green comes too soon for the last walker."""
-    lacking_s = [
-        end_s + crossing.length_m / timing.walking_speed_m_s - _next_green_s(timeline, end_s)
-        for crossing in crossings
-        for index in crossing.indices
-        for end_s in _ends_s(timeline, index, OPEN)
-    ]
-    return max(lacking_s, default=0)
-
-
-def _with_time_to_cross(old: str, steps: Steps, new: str, crossings: Sequence[Crossing], timing: Timing) -> Steps:
-    """The crossings that turn red first do so earlier."""
-    lead_s = math.ceil(_walk_lacking_s(_timeline(old, steps, new), crossings, timing))
-    if lead_s <= 0 or not steps:
-        return steps
-    walks = {index for crossing in crossings for index in crossing.indices if index not in crossing.with_vehicles}
-    first = steps[0][0]
-    stopped = "".join("r" if index in walks and first[index] == "r" else light for index, light in enumerate(old))
-    return [(stopped, lead_s), *steps]
-
-
 def own_changes(
-    logic: Logic,
-    stages: Collection[str],
-    kept: Collection[int],
-    driven: Collection[int],
-    crossings: Sequence[Crossing],
-    timing: Timing,
+    logic: Logic, stages: Collection[str], kept: Collection[int], driven: Collection[int], timing: Timing
 ) -> dict[tuple[str, str], Steps]:
     """By old and new stage, those that keep the scenario's times too. `driven` are the link indices of vehicles."""
     found = {}
     for way in _from_stage_to_stage(logic, stages, kept):
         first, *between, last = (logic.phases[number] for number in way)
         steps = [(phase.state, phase.shortest_s) for phase in between if phase.shortest_s]
-        steps = _with_time_to_cross(first.state, steps, last.state, crossings, timing)
         timeline = _timeline(first.state, steps, last.state)
-        warns_drivers = all(_has_yellow_and_all_red(timeline, index, timing) for index in driven)
-        if first.state != last.state and warns_drivers and _walk_lacking_s(timeline, crossings, timing) <= 0:
+        if first.state != last.state and all(_has_yellow_and_all_red(timeline, index, timing) for index in driven):
             found[first.state, last.state] = steps
     return found

@@ -11,7 +11,7 @@ _LONGEST_TRANSITION_S = 10  # a longer phase that shows only a part of a stage i
 LONGEST_ALL_RED_S = 6.0  # a longer one is a stage of its own, such as one for pedestrians
 
 
-def _with_red(state: str, indices: Collection[int]) -> str:
+def with_red(state: str, indices: Collection[int]) -> str:
     return "".join("r" if index in indices else light for index, light in enumerate(state))
 
 
@@ -34,7 +34,7 @@ def green_phases(program: Program, crossing_indices: Collection[int]) -> list[st
     def is_transition(state: str) -> bool:
         return any(
             durations_s[state] < _LONGEST_TRANSITION_S
-            or _with_red(state, crossing_indices) == _with_red(other, crossing_indices)
+            or with_red(state, crossing_indices) == with_red(other, crossing_indices)
             for other in durations_s
             if is_part_of(state, other)
         )
@@ -52,7 +52,7 @@ def actions(greens: Sequence[str], inflow_indices: Collection[int]) -> tuple[Pha
     """The green phases, then each with its inflow closed, duplicates dropped."""
     phases = {state: Phase(state) for state in greens}
     for state in greens:
-        closed = _with_red(state, inflow_indices)
+        closed = with_red(state, inflow_indices)
         phases.setdefault(closed, Phase(closed, parent=state))
     return tuple(phases.values())
 
@@ -62,8 +62,8 @@ def runs_s(logic: Logic, index: int, lights: str) -> list[float]:
     return [sum(logic.phases[number].duration_s for number in run) for run in logic.showing(index, lights)]
 
 
-def _is_for_walkers(state: str, crossing_indices: Collection[int]) -> bool:
-    return set(state) != {"r"} and set(_with_red(state, crossing_indices)) == {"r"}
+def is_for_walkers(state: str, crossing_indices: Collection[int]) -> bool:
+    return set(state) != {"r"} and set(with_red(state, crossing_indices)) == {"r"}
 
 
 def own_change_times_s(logics: Sequence[Logic], crossing_indices: Collection[int]) -> tuple[float, float]:
@@ -74,7 +74,7 @@ def own_change_times_s(logics: Sequence[Logic], crossing_indices: Collection[int
         phase.duration_s
         for logic in logics
         for before, phase in itertools.pairwise([logic.cycle[-1], *logic.cycle])
-        if set(phase.state) == {"r"} and not _is_for_walkers(before.state, crossing_indices)
+        if set(phase.state) == {"r"} and not is_for_walkers(before.state, crossing_indices)
     ]
     return (
         max((time_s for time_s in yellows_s if time_s <= _LONGEST_YELLOW_S), default=0.0),

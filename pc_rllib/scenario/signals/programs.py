@@ -56,6 +56,10 @@ class Logic:
     def cycle(self) -> Program:
         return tuple(self.phases[number] for number in self.order)
 
+    def with_states(self, new: Mapping[str, str]) -> "Logic":
+        phases = (replace(phase, state=new.get(phase.state, phase.state)) for phase in self.phases)
+        return replace(self, phases=tuple(phases))
+
     def after(self, number: int) -> tuple[int, ...]:
         """The phases that may come next."""
         return self.phases[number].following or ((number + 1) % len(self.phases),)

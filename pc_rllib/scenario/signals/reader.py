@@ -25,6 +25,7 @@ from pc_rllib.scenario.signals.programs import Logic, Program
 from pc_rllib.scenario.signals.safety import read_safety, walkers_limit_s
 from pc_rllib.scenario.signals.stages import own_order
 from pc_rllib.scenario.signals.traps import gives_way_to, oncoming
+from pc_rllib.scenario.signals.walkers import shorter_walkers_stages, with_time_to_cross
 
 _LEFT_HAND = re.compile(rb"""<net\s[^>]*lefthand\s*=\s*["'](1|t|x|yes|on)""", re.IGNORECASE)
 
@@ -51,8 +52,7 @@ def _why_not(logic: Logic, otherwise: str) -> str:
     return logic.left_alone or ("are switched off" if logic.kind == "off" else otherwise)
 
 
-def _crossings(connections: list[Connection]) -> tuple[Crossing, ...]:
-    driven = {link.getTLLinkIndex() for link in roads.of_vehicles(connections)}
+def _crossings(connections: list[Connection], driven: set[int]) -> tuple[Crossing, ...]:
     indices: dict[Edge, set[int]] = defaultdict(set)
     for connection in connections:
         for edge in (connection.getFrom(), connection.getTo()):
@@ -149,17 +149,21 @@ class Reader:
             )
         return kept
 
-    def _from_phases(self, name: str, connections: list[Connection]) -> _Rules:
+    def _from_phases(
+        self, name: str, connections: list[Connection], crossings: tuple[Crossing, ...], driven: set[int]
+    ) -> _Rules:
         kept = self._kept_stages(name, connections)
         logic, timing = self.logics[name], self._scenario.signals
-        crossings = _crossings(connections)
+        shorter = shorter_walkers_stages(logic, crossings)
+        if shorter:
+            logic = logic.with_states(shorter)
+            kept = {logic.name: tuple(stage.with_states(shorter) for stage in kept[logic.name])}
         greens = _green_phases(name, logic.phases, self.program(logic), crossings, self._scenario)
         walks = {index for crossing in crossings for index in crossing.indices}
         safety = read_safety(logic.lit_programs, kept, walks)
         if len(logic.lit_programs) == 1:  # one program's change may be too quick for another
             idle = {number for stage in kept[logic.name] for number in stage.phases}
-            driven = {link.getTLLinkIndex() for link in roads.of_vehicles(connections)}
-            safety = replace(safety, own_changes=own_changes(logic, greens, idle, driven, crossings, timing))
+            safety = replace(safety, own_changes=own_changes(logic, greens, idle, driven, timing))
         yellow_s, all_red_s = phases.own_change_times_s(logic.lit_programs, walks)
         # A program that clears any pair with more than yellow gets an all-red in the changes that it never makes too.
         gaps_s = (s for by_link in safety.intergreens_s[GREEN].values() for s in by_link.values())
@@ -182,18 +186,20 @@ class Reader:
         return _Rules(greens, stages, rings.safety(self.logics[name].name, yellow_s), yellow_s, all_red_s)
 
     def _signal(self, name: str, connections: list[Connection]) -> Signal:
+        of_vehicles = roads.of_vehicles(connections)
+        driven = {link.getTLLinkIndex() for link in of_vehicles}
+        crossings = _crossings(connections, driven)
         rings = self.logics[name].rings
-        rules = self._from_rings(name, rings) if rings else self._from_phases(name, connections)
+        rules = self._from_rings(name, rings) if rings else self._from_phases(name, connections, crossings, driven)
         logic, timing = self.logics[name], self._scenario.signals
-        crossings = _crossings(connections)
         legs, movements = legs_and_movements(
             self._net, connections, rules.greens, self._region_of, len(self._regions), self.lengths()
         )
         inflow_indices = {index for move in movements if move.flow == "inflow" for index in move.indices}
         safety = replace(
-            rules.safety,
-            oncoming=oncoming(roads.of_vehicles(connections), logic.lit_programs, self._net.keeps_left),
-            gives_way_to=gives_way_to(roads.of_vehicles(connections), rules.greens),
+            with_time_to_cross(rules.safety, crossings, driven, timing.walking_speed_m_s),
+            oncoming=oncoming(of_vehicles, logic.lit_programs, self._net.keeps_left),
+            gives_way_to=gives_way_to(of_vehicles, rules.greens),
             walkers_limits_s={
                 index: timing.max_crossing_red_s or walkers_limit_s(logic.lit_programs, index)
                 for crossing in crossings

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from pc_rllib.scenario.network import GREEN, OPEN, Link, Signal, Steps
 from pc_rllib.scenario.settings import Timing
+from pc_rllib.scenario.signals.phases import with_red
 
 Ended = dict[Link, float]  # when each green last ended
 
@@ -23,7 +24,6 @@ class _Intergreen(NamedTuple):
     walkers_stopped: str
     yellow: str
     all_red: str
-    walks_s: list[float]  # over each crossing that stops
     crossings_ending: list[Link]
     vehicles_ending: list[Link]
     clearances_s: dict[int, dict[Link, float]]  # for each green that starts, after each green's end
@@ -54,13 +54,8 @@ class Changes:
         self._intergreen = cache(self._work_out)
         self._endings = cache(self._find_endings)
         self.usual_s = cache(self._usual_s)
-        self._crossing_s = {
-            index: crossing.length_m / timing.walking_speed_m_s
-            for crossing in signal.crossings
-            for index in crossing.indices
-        }
-        self._with_vehicles = {index for crossing in signal.crossings for index in crossing.with_vehicles}
-        self._walkers_only = self._crossing_s.keys() - self._with_vehicles
+        self._walks = {index for crossing in signal.crossings for index in crossing.indices}
+        self._walkers_only = self._walks.difference(*(crossing.with_vehicles for crossing in signal.crossings))
 
     def _light(self, index: int, old: str, new: str, stopping: str) -> str:
         """One link's light between two states. `stopping` is what a link that must stop shows."""
@@ -85,14 +80,16 @@ class Changes:
                         turns.append(index)
         return stopped
 
+    def _with_walkers_stopped(self, old: str, new: str) -> str:
+        """Those who share their light with a lane are only stopped by its yellow."""
+        return with_red(old, [index for index in self._walkers_only if old[index] in OPEN and new[index] not in OPEN])
+
     def _work_out(self, old: str, new: str) -> _Intergreen:
         stopped = self._stopped_against_traps(old, new)
         passing = ["r" if index in stopped else light for index, light in enumerate(new)]
         yellow = "".join(self._light(index, light, passing[index], "y") for index, light in enumerate(old))
         all_red = "".join(self._light(index, light, passing[index], "r") for index, light in enumerate(old))
-        ending = [index for index in self._crossing_s if old[index] in OPEN and new[index] not in OPEN]
-        walked = [index for index in ending if index in self._walkers_only]
-        walkers_stopped = "".join("r" if index in walked else light for index, light in enumerate(old))
+        walkers_stopped = self._with_walkers_stopped(old, new)
         clearances_s: dict[int, dict[Link, float]] = {}
         for greens, index in self._endings(new, all_red):  # read backwards, these are the greens that start
             conflicts_s = self._safety.intergreens_s[greens][index].items()
@@ -102,17 +99,13 @@ class Changes:
             for index, seconds in self._safety.red_ambers_s.items()
             if all_red[index] not in GREEN and new[index] in GREEN
         }
-        # Walkers who share their light with a lane are stopped by its yellow, and cross after that.
-        walk_s = max((self._crossing_s[index] for index in ending if index in self._with_vehicles), default=0)
-        least_reds_s = {}
-        for index in clearances_s:
-            red_s = red_ambers_s.get(index, 0) + (_TRAP_RED_S if index in stopped else 0)
-            least_reds_s[index] = max(red_s, math.ceil(walk_s - self._signal.yellow_s))
+        least_reds_s = {
+            index: red_ambers_s.get(index, 0) + (_TRAP_RED_S if index in stopped else 0) for index in clearances_s
+        }
         return _Intergreen(
             walkers_stopped,
             yellow,
             all_red,
-            [self._crossing_s[index] for index in walked],
             self._endings(old, walkers_stopped),
             self._endings(walkers_stopped, yellow),
             clearances_s,
@@ -132,28 +125,38 @@ class Changes:
         """For a signal whose past is not known: every green that `state` lacks may have only just ended."""
         return dict.fromkeys(self._endings("G" * len(state), state), now_s)
 
-    def _ended_by(self, old: str, steps: Steps, now_s: float, ended: Ended) -> Ended | None:
-        """`ended` after these steps, or None if they start a green before an earlier one has cleared."""
+    def _played(self, old: str, steps: Steps, now_s: float, ended: Ended) -> tuple[Ended, int]:
+        """`ended` after these steps, and by how many seconds they start a green before an earlier one has cleared."""
         ended = dict(ended)
+        early_s = 0.0
         for state, seconds in steps:
             ended |= dict.fromkeys(self._endings(old, state), now_s)
             for greens, index in self._endings(state, old):  # read backwards, these are the greens that start
                 for other, clearance_s in self._safety.intergreens_s[greens][index].items():
-                    if now_s < ended.get((greens, other), -math.inf) + clearance_s - 1e-6:
-                        return None
+                    early_s = max(early_s, ended.get((greens, other), -math.inf) + clearance_s - now_s)
             old = state
             now_s += seconds
-        return ended
+        return ended, math.ceil(early_s - 1e-6)
+
+    def _programs_steps(self, old: str, new: str, now_s: float, ended: Ended) -> Steps | None:
+        """Its first crossings turn red sooner if they must. None if it has no such change, or none that is safe now."""
+        if (old, new) not in self._safety.own_changes:
+            return None
+        steps = [*self._safety.own_changes[old, new], (new, 0)]
+        then_ended, early_s = self._played(old, steps, now_s, ended)
+        walkers_stopped = self._with_walkers_stopped(old, steps[0][0])
+        if early_s and walkers_stopped != old:
+            steps.insert(0, (walkers_stopped, early_s))
+            then_ended, early_s = self._played(old, steps, now_s, ended)
+        if early_s:
+            return None
+        ended |= then_ended
+        return steps[:-1]
 
     def steps(self, old: str, new: str, now_s: float, ended: Ended, is_full: bool = True) -> Steps:
         """It adds the greens that it ends to `ended`. Only a full change has the signal's usual times at the least."""
-        programs_steps = self._safety.own_changes.get((old, new))
-        if is_full and programs_steps is not None:
-            then_ended = self._ended_by(old, [*programs_steps, (new, 0)], now_s, ended)
-            if then_ended is not None:
-                ended |= then_ended
-                return list(programs_steps)
-        return self._made_up_steps(old, new, now_s, ended, is_full)
+        steps = self._programs_steps(old, new, now_s, ended) if is_full else None
+        return self._made_up_steps(old, new, now_s, ended, is_full) if steps is None else steps
 
     def _made_up_steps(self, old: str, new: str, now_s: float, ended: Ended, is_full: bool) -> Steps:
         intergreen = self._intergreen(old, new)
@@ -172,8 +175,8 @@ class Changes:
         # Crossings turn red first, so that they are clear when the next green starts.
         ended |= dict.fromkeys(intergreen.crossings_ending, now_s)
         lead_s = 0
-        if intergreen.walks_s and is_full:
-            clear_s = max([*map(wait_s, intergreen.clearances_s), *intergreen.walks_s])
+        if intergreen.crossings_ending and is_full:
+            clear_s = max(map(wait_s, intergreen.clearances_s), default=0)
             lead_s = math.ceil(max(0, clear_s - yellow_s - all_red_s))
         ended |= dict.fromkeys(intergreen.vehicles_ending, now_s + lead_s)
 
@@ -183,7 +186,7 @@ class Changes:
             cleared_s = math.ceil(wait_s(index) - lead_s - yellow_s - 1e-6)
             starts_s[index] = max(all_red_s, cleared_s, intergreen.least_reds_s[index])
         last_s = max([all_red_s, *starts_s.values()])
-        first_s = max((starts_s.get(index, 0) for index in self._crossing_s), default=0) if is_full else last_s
+        first_s = max((starts_s.get(index, 0) for index in self._walks), default=0) if is_full else last_s
         starts_s = {index: max(start_s, first_s) for index, start_s in starts_s.items()}
 
         steps = [(intergreen.walkers_stopped, lead_s), (intergreen.yellow, yellow_s)]
