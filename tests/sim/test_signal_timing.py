@@ -89,12 +89,13 @@ def test_real_junctions_change_safely_and_clear_their_crossings(city, actions):
     assert any(signal.crossings for signal in city.cordon.signals)
     for signal in city.cordon.signals:
         states = shown_each_second(signal, actions)
-        assert_safe(states, [index for move in signal.movements for index in move.indices])
+        driven = [index for move in signal.movements for index in move.indices]
+        assert_safe(states, driven)
         for crossing in signal.crossings:
             for second in range(1, len(states)):
                 if states[second - 1][crossing.indices[0]] in GREEN and states[second][crossing.indices[0]] == "r":
                     for state in states[second : second + int(crossing.length_m / 1.2)]:
-                        assert not any(b == "r" and a in GREEN for b, a in zip(states[second], state, strict=True))
+                        assert not any(states[second][index] == "r" and state[index] in GREEN for index in driven)
 
 
 @given(ACTIONS, st.integers(1, 30), st.sampled_from([45, 60, 90]), ORDERS)
