@@ -109,6 +109,8 @@ WAY = np.dtype(
         ("halted_inside", float),  # of its movement, past the stop line
         ("room", float),  # for how many of its vehicles on the road beyond, or infinity if nobody stands there
         ("rate", float),  # the vehicles that have come into sight each second of late
+        ("busy_s", float),  # the protected green of late in which its lane had a queue
+        ("passed", float),  # the vehicles that left its lane in that time
         ("sight_s", float),  # from there to the line
         ("unseen_s", float),  # from the start of its leg to there
     ]

@@ -14,7 +14,7 @@ from pc_rllib.control.look_ahead.planner import Planners
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.sumo_tools import binary
 from pc_rllib.sim.lights.stage_choice import moves_of
-from pc_rllib.sim.sensing.lookout import ways_of
+from pc_rllib.sim.sensing.lookout import Lookout, ways_of
 from pc_rllib.sim.snapshot import SIGHTED, WAY, Outlook
 from support import prepared, snapshot
 
@@ -150,12 +150,13 @@ def test_attached_it_gives_the_episode_of_evaluate(tmp_path, sumo):
     assert (control.row["en_ttt"], control.row["arrived"]) == (expected["en_ttt"], expected["arrived"])
 
 
-def leaving_s(city, sighted):
+def leaving_s(city, sighted, busy_s=0, passed=0):
     """When each would leave, in the order of `sighted`, if the middle signal kept its green from west and east."""
     middle = Junction(city, "B1", "A1B1_0", "B0B1_0")
     ways = {(way.lane, way.movement.turn): number for number, way in enumerate(middle.ways)}
     rows = [(due_s, ways[way], 0, speed_m_s, 10, waits_for) for way, due_s, speed_m_s, waits_for in sighted]
     outlook = replace(middle.outlook(), vehicles=np.array(rows, SIGHTED))
+    outlook.ways["busy_s"], outlook.ways["passed"] = busy_s, passed
     outlook.allowed[middle.actions.index(middle.change)] = False
     planned = plans(Planners(city.network, city.settings), city, {middle.number: outlook})[middle.number]
     vehicles = planned.vehicles[middle.keep]
@@ -170,6 +171,37 @@ def test_a_turn_waits_for_the_oncoming_queue(city):
     *straight_s, turn_s = leaving_s(city, [*oncoming, turn])
     assert straight_s == pytest.approx([0, 2.2, 4.4, 6.6])
     assert turn_s == 7 + 2.5  # the last passes in the step that serves until 7 s
+
+
+def test_a_lane_that_has_been_slow_is_taken_to_stay_so(city):
+    queue = [(("A1B1_0", "s"), 0, 10, 0)] * 3
+    # 10 vehicles in 64 s, beside 20 s at the usual 2.2 s each, make (64 + 20) / (22 + 20) of that headway.
+    assert leaving_s(city, queue, busy_s=64, passed=10) == pytest.approx([0, 4.4, 8.8])
+
+
+@pytest.mark.parametrize(("reaction_s", "headway_s"), [(1, 2), (3, 4)])
+def test_the_headway_of_a_queue_is_measured(tmp_path, monkeypatch, reaction_s, headway_s):
+    """A driver keeps the reaction time, and then 7.5 m at some 8 m/s."""
+    west, south = (
+        f'<flow id="{edges[:4]}" type="t" begin="0" number="60" period="1"><route edges="{edges}"/></flow>'
+        for edges in ("A1B1 B1C1", "B0B1 B1B2")
+    )
+    routes = f'<vType id="t" tau="{reaction_s}"/>{west}{south}'
+    outlooks = []
+    read = Lookout.read
+    monkeypatch.setattr(Lookout, "read", lambda *arguments: outlooks.append(read(*arguments)) or outlooks[-1])
+    run_episode(plain_city.city(tmp_path, ALL | {"simulation.time_limit_s": 300}, routes=routes), "look-ahead", 1)
+    busiest = max((way for outlook in filter(None, outlooks) for way in outlook.ways), key=lambda way: way["busy_s"])
+    assert busiest["busy_s"] / busiest["passed"] == pytest.approx(headway_s, rel=0.25)
+
+
+def test_a_recall_does_not_hide_a_call_on_the_same_lane(city):
+    middle = Junction(city, "B1", "A1B1_0", "B0B1_0")
+    first, second = [number for number, way in enumerate(middle.ways) if way.lane == "B0B1_0"][:2]
+    outlook = middle.outlook()
+    outlook.ways["is_recalled"][first] = outlook.ways["is_called"][second] = True
+    found = plans(Planners(city.network, city.settings), city, {middle.number: outlook})[middle.number]
+    assert found.costs[middle.keep] == pytest.approx(2)
 
 
 def test_a_slow_vehicle_must_first_speed_up(city):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from pc_rllib.control.look_ahead.playing import QUEUE, VEHICLE
+from pc_rllib.control.look_ahead.playing import HEADWAY_S, QUEUE, VEHICLE
 from pc_rllib.sim.snapshot import Flags, Floats, Integers, Records
 
 NOBODY = -1  # in place of a leg
@@ -22,6 +22,7 @@ _LONGEST_STUCK_S = 30
 _ACCELERATION_M_S2 = 1.8
 _RECALL_WEIGHT = 0.1  # of the vehicle that a silent leg might have
 _BACKLOG_WEIGHT = 0.04  # more for each other vehicle in a queue, as a long one's delays reach beyond the horizon
+_USUAL_FOR_S = 20  # of green at the usual headway, which count beside what was measured
 _IN_TURN_S = 1e-3  # nobody overtakes in a queue
 
 
@@ -133,6 +134,8 @@ def line_up(
                 queue.free_s = min(ways[way].stuck_s + 2, _LONGEST_STUCK_S)
             if usual == NOBODY or ways[way].rate > ways[usual].rate:
                 usual = way
+        if usual != NOBODY:
+            queue.slowness = (ways[usual].busy_s + _USUAL_FOR_S) / (ways[usual].passed * HEADWAY_S + _USUAL_FOR_S)
         if queue.end > queue.first:
             vehicles[queue.first].limit_s = ways[vehicles[queue.first].way].limit_s
 

@@ -12,6 +12,7 @@ from numba import njit
 from pc_rllib.sim.snapshot import Flags, Floats, Records
 
 HORIZON_S = 80
+HEADWAY_S = 2.2  # at a protected green, as SUMO's mixed traffic keeps it
 _START_S = 1  # from the start of a green until the first vehicle leaves
 _YELLOW_S = 1  # of the yellow, which vehicles still use
 _GAP_S = 4.5  # of a turn's green, that each vehicle with the right of way takes
@@ -42,6 +43,7 @@ QUEUE = np.dtype(
         ("first", int),  # a place among the vehicles
         ("end", int),
         ("free_s", float),  # when its first can go
+        ("slowness", float),  # a factor on its headways
         ("room_inside", float),  # for so many to wait for a gap in the junction, which they leave as the green ends
         ("passed", float),  # with the right of way, in the green that was played last
     ]
@@ -58,7 +60,7 @@ _PLAN = np.dtype(
 )
 
 
-GREEN = np.dtype(  # what one way gets, in a change of stage and the green after it
+WAY_GREEN = np.dtype(  # what one way gets, in a change of stage and the green after it
     [
         ("headway_s", float),  # or 0 if it is red throughout
         ("starts_s", float),  # into the change, or -infinity if it has this green already
@@ -142,7 +144,7 @@ def _serve(vehicles: Records, queues: Records, greens: Records, now_s: float, en
                     queue.room_inside = max(queue.room_inside - vehicle.size, 0)
                 else:
                     queue.passed += vehicle.size
-                queue.free_s = vehicle.leaves_s + green.headway_s * vehicle.size
+                queue.free_s = vehicle.leaves_s + green.headway_s * queue.slowness * vehicle.size
                 queue.first += 1
         if not some_give_way:
             break

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from pc_rllib.control.look_ahead.playing import FOE_BITS, GREEN, Stages
+from pc_rllib.control.look_ahead.playing import FOE_BITS, HEADWAY_S, WAY_GREEN, Stages
 from pc_rllib.scenario.network import OPEN, PERMITTED, Signal, Steps
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.sim.lights.changes import Changes, total_s
@@ -15,7 +15,7 @@ from pc_rllib.sim.lights.stage_choice import kept_in_order, moves_of
 from pc_rllib.sim.sensing.lookout import Way
 from pc_rllib.sim.snapshot import Flags, Floats
 
-_HEADWAYS_S = {"G": 2.2, "O": 2.2, "g": 2.7, "o": 2.7, "s": 4}  # by light, as SUMO's mixed traffic keeps them
+_HEADWAYS_S = {"G": HEADWAY_S, "O": HEADWAY_S, "g": 2.7, "o": 2.7, "s": 4}  # by light
 
 
 def _headway_s(way: Way, state: str) -> float:
@@ -33,7 +33,7 @@ def _foes(signal: Signal, way: Way, state: str, ways: list[Way], queues: list[li
 
 
 def _green(way: Way, old: str, steps: Steps, new: str, old_foes: int, new_foes: int) -> tuple[float, ...]:
-    """A row of `GREEN`."""
+    """A row of `WAY_GREEN`."""
     lights = [state[way.link] for state, _ in steps]
     if not _headway_s(way, new):
         still_open = list(itertools.takewhile(lambda light: light in OPEN, lights))
@@ -78,7 +78,7 @@ def stages_of(signal: Signal, timing: Timing, ways: list[Way], queues: list[list
     steps = {(old, new): changes.steps(old, new, 0, {}) if old != new else [] for old in states for new in states}
     intergreens_s = np.array([[total_s(steps[old, new]) for new in states] for old in states], dtype=float)
     turns_s = np.array([[turn_s(old, new) for new in states] for old in states], dtype=float)
-    greens = np.zeros((len(states), len(states), len(ways)), GREEN)
+    greens = np.zeros((len(states), len(states), len(ways)), WAY_GREEN)
     for place, way in enumerate(ways):
         foes = {state: _foes(signal, way, state, ways, queues) for state in states}
         greens[..., place] = [

@@ -76,7 +76,7 @@ class Monitor:
             self._start_watching()
         self._now_s = now_s = round(self._sumo.simulation.getTime() - self._begin_s, 3)
         is_look_due = now_s >= self._next_look_s
-        waiters = {}
+        waiters: dict[str, list[Waiter]] = {}
         if is_look_due:
             self._next_look_s = now_s + _LOOK_EVERY_S
             waiters = self._waiting.by_signal(now_s)
@@ -91,7 +91,8 @@ class Monitor:
             watch.set_charge(is_chosen or self._is_ours(signal, program, state), is_chosen, since_s)
             if has_changed:
                 self._note(signal, since_s, watch.change(state, since_s))
-            if is_look_due:
+            if is_look_due or watch.suspects_a_skip(now_s):
+                waiters = waiters or self._waiting.by_signal(now_s)
                 self._note(signal, now_s, watch.look(waiters.get(signal, []), program, now_s))
 
     def row(self) -> dict[str, Any]:

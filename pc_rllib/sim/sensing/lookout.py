@@ -7,19 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pc_rllib.scenario.network import JAM_SPACING_M, OPEN, PERMITTED, Movement, Signal
+from pc_rllib.scenario.network import JAM_SPACING_M, OPEN, PERMITTED, PROTECTED, Movement, Signal
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.lights.lights import Lights
 from pc_rllib.sim.lights.stage_choice import Demand
 from pc_rllib.sim.measures.trips import USUAL_RIDERS, Trips
 from pc_rllib.sim.sensing.calls import Calls
 from pc_rllib.sim.sensing.camera import REACH_M, SEEN_SHARE, zones_of
+from pc_rllib.sim.sensing.discharge import Discharge
 from pc_rllib.sim.snapshot import SIGHTED, WAY, Floats, Outlook, Records
 
 _EXACT_REACH_M = 250
 _MEMORY_S = 300  # of the arrival rates
 _STANDING_M_S = 0.3
 _QUEUEING_M_S = 1
+_CRAWLING_M_S = 4
 _OF_ALLOWED_SPEED = 0.92  # that a vehicle keeps up to the line
 _GAP_S = 4  # a turn gives way to those who are so near
 _STARTING_S = 4  # a vehicle that still stands so long into its green is stuck
@@ -98,6 +100,7 @@ class Lookout:
         self._arrived = np.zeros(len(self._ways))  # fading with time
         self._watched_s = _MEMORY_S / 5  # so that the first vehicle is not taken for a stream
         self._time_s = 0.0
+        self._discharge = Discharge([way.lane for way in self._ways], scenario.settings.signals.step_s)
 
     def _find_lanes(self) -> dict[str, _Lane]:
         lanes = self._sumo.lane
@@ -239,6 +242,18 @@ class Lookout:
                 self._known[first.name] = self._known[first.name]._replace(way=turn)
         return stuck_s
 
+    def _busy_queues(self, vehicles: list[_Seen], shown: str) -> dict[str, list[str]]:
+        """By lane, the vehicles of each queue that has a protected green and has yet to clear."""
+        queues: dict[str, list[_Seen]] = defaultdict(list)
+        for seen in vehicles:
+            queues[self._ways[seen.way].lane].append(seen)
+        busy = {}
+        for lane, queue in queues.items():
+            crawling = sum(seen.speed_m_s < _CRAWLING_M_S for seen in queue)
+            if crawling > 1 and shown[self._ways[queue[0].way].link] == PROTECTED:
+                busy[lane] = [seen.name for seen in queue]
+        return busy
+
     def read(self, now_s: float, lights: Lights, calls: Calls) -> Outlook | None:
         """None unless a controller drives the signal, and it is free to choose."""
         choice = lights.cabinets[self._number].driven
@@ -247,8 +262,10 @@ class Lookout:
         fading = math.exp((self._time_s - now_s) / _MEMORY_S)
         self._arrived *= fading
         self._watched_s = self._watched_s * fading + now_s - self._time_s
-        self._time_s = now_s
         vehicles = self._vehicles()
+        self._discharge.count(now_s - self._time_s, fading, self._known)
+        self._discharge.busy = self._busy_queues(vehicles, lights.shown[self._number])
+        self._time_s = now_s
         demand = calls.demand(lights, self._number)
         sighted = [
             (distance_m / free_m_s, way, self._riders(name), speed_m_s, free_m_s, waits_for)
@@ -264,6 +281,8 @@ class Lookout:
     def _read_ways(self, demand: Demand, red_s: Floats) -> Records:
         ways = self._empty.copy()
         ways["rate"] = self._arrived / self._watched_s
+        ways["busy_s"] = self._discharge.busy_s
+        ways["passed"] = self._discharge.passed
         for (wanted, index), left_s in demand.calls.items():
             is_recall = wanted == OPEN and not red_s[index] and index not in demand.undetected
             for place in self._ways_by[index]:

@@ -154,10 +154,12 @@ class SignalWatch:
         self.measure_waits(now_s)
         self._maximums.follow(new, now_s)
         history.add(new, now_s)
-        if now_s in history.new_greens_s:
-            self._has_new_green = True
-            lasting += self._order_faults(now_s)
+        self._has_new_green |= now_s in history.new_greens_s
         return faults + self._finish(lasting)
+
+    def suspects_a_skip(self, now_s: float) -> bool:
+        """Only a new look can tell, as SUMO may have teleported whoever waited at the last."""
+        return self._has_new_green and not self._told.issuperset(self._order_faults(now_s))
 
     def look(self, waiters: list[Waiter], program: str, now_s: float) -> list[str]:
         """The breaches that the traffic shows. `program` is SUMO's name for the one that runs."""
