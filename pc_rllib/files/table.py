@@ -2,11 +2,14 @@
 
 import csv
 import io
+import re
 import zipfile
 import zlib
 from pathlib import Path
 
+import xlrd
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+from xlrd.compdoc import CompDocError
 
 from pc_rllib.errors import InputError
 from pc_rllib.files.text import read_bytes, read_text
@@ -15,6 +18,7 @@ MAX_TABLE_BYTES = 20_000_000
 _MAX_UNPACKED_BYTES = 500_000_000
 _ZIP = b"PK\x03\x04"  # as .xlsx and .ods start
 _XLS = b"\xd0\xcf\x11\xe0"
+_ODS_ERROR = re.compile(rb' office:value-type="\w+" office:[\w-]*value="[^"]*" calcext:value-type="error"')
 
 Rows = list[list[str]]
 
@@ -40,7 +44,7 @@ def _csv_rows(path: Path) -> Rows:
 
 
 def _with_errors_as_text(content: bytes) -> io.BytesIO:
-    """Calamine reads a cell such as #REF! as empty, which would pass for no vehicles."""
+    """Calamine reads a cell such as #REF! as empty, which would pass for no vehicles. This mends .xlsx and .ods."""
     if not content.startswith(_ZIP):
         return io.BytesIO(content)
     copy = io.BytesIO()
@@ -48,9 +52,19 @@ def _with_errors_as_text(content: bytes) -> io.BytesIO:
         if sum(part.file_size for part in source.infolist()) > _MAX_UNPACKED_BYTES:
             raise zipfile.BadZipFile(f"it unpacks to over {_MAX_UNPACKED_BYTES // 10**6} MB")
         for name in source.namelist():
-            target.writestr(name, source.read(name).replace(b' t="e"', b' t="str"'))
+            part = source.read(name).replace(b' t="e"', b' t="str"')
+            target.writestr(name, _ODS_ERROR.sub(b' office:value-type="string"', part))
     copy.seek(0)
     return copy
+
+
+def _put_back_errors(content: bytes, sheets: dict[str, Rows]) -> None:
+    """The same for .xls."""
+    for sheet in xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True):
+        for row, cells in zip(sheets.get(sheet.name, ()), sheet.get_rows(), strict=False):
+            for column, cell in enumerate(cells):
+                if cell.ctype == xlrd.XL_CELL_ERROR:
+                    row[column : column + 1] = [xlrd.error_text_from_code[cell.value]]
 
 
 def read_sheets(path: Path) -> dict[str, Rows]:
@@ -63,8 +77,11 @@ def read_sheets(path: Path) -> dict[str, Rows]:
         workbook = CalamineWorkbook.from_filelike(_with_errors_as_text(content))
         for sheet in workbook.sheets_metadata:
             if sheet.visible == SheetVisibleEnum.Visible:
-                rows = workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
+                cells = workbook.get_sheet_by_name(sheet.name, load_merged_cells=False)
+                rows = cells.to_python(skip_empty_area=False)
                 sheets[sheet.name] = [[_as_text(cell) for cell in row] for row in rows]
-    except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
+        if content.startswith(_XLS):
+            _put_back_errors(content, sheets)
+    except (CalamineError, xlrd.XLRDError, CompDocError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise InputError(f"{path}: is no workbook, or is damaged or has a password: {error}") from None
     return sheets

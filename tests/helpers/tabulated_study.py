@@ -8,7 +8,9 @@ from pc_rllib.experiments.records.parts import Evaluation
 from pc_rllib.experiments.records.record import Record
 from pc_rllib.experiments.records.search_parts import Look, Option, Study
 from pc_rllib.experiments.records.store import Store
+from pc_rllib.experiments.search.candidate import OWN_PROGRAMS
 from pc_rllib.experiments.study import ladder
+from pc_rllib.experiments.study.testing import NO_TELEPORTS, NO_TELEPORTS_FOLDER
 from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.report.page.writing import write_page
@@ -51,8 +53,11 @@ def save_rows(store, episode, plan, outcomes):
         store.save("city", plan(seed), replace(episode, row=row))
 
 
-def write_study(out, scenario, episode, own, options, plan_role, dead=(), **part):
-    """`own` are the own programs' outcomes, and `options` has each role's candidate and outcomes."""
+def write_study(out, scenario, episode, own, options, plan_role, dead=(), unaided=(), **part):
+    """`own` are the own programs' outcomes, and `options` has each role's candidate and outcomes.
+
+    `unaided` are the outcomes of the plan and of the own programs with teleports off.
+    """
     folder = open_folder(out)
     plan, outcomes = options[plan_role]
     save_rows(Store(folder), episode, lambda seed: Episode("fixed", seed), own)
@@ -62,6 +67,8 @@ def write_study(out, scenario, episode, own, options, plan_role, dead=(), **part
             save_rows(Store(folder / ladder.BESIDE), episode, candidate.episode, outcomes)
     if dead:
         save_rows(Store(folder / ladder.DEAD_DETECTION), episode, options["adaptive"][0].episode, dead)
+    for candidate, outcomes in zip((plan, OWN_PROGRAMS), unaided, strict=False):
+        save_rows(Store(folder / NO_TELEPORTS_FOLDER), episode, candidate.with_settings(NO_TELEPORTS).episode, outcomes)
     candidates = {"plan": plan} | {role: candidate for role, (candidate, _) in options.items()}
     scenarios = {
         role: scenario.with_settings(scenario.settings.changed(candidate.changes))

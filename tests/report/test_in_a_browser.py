@@ -50,6 +50,7 @@ VERDICTS = {  # the own programs' outcomes, the options', what the first page mu
     "today locks": ([-9] * 7, ladder([60] * 7, (), ()), "the plan cleared the network", {"adaptive"}),
     "bad fit": (TODAY, ladder(SAVES), "does not fit its counts, so do not act", {"retimed", "adaptive"}),
     "teleports": (TODAY, ladder([{"delay_s": 30, "teleports": 3}] * 4), "the plan pays", {"retimed", "adaptive"}),
+    "no teleports": (TODAY, ladder([{"delay_s": 30, "teleports": 3}] * 4), "rests on those", {"retimed", "adaptive"}),
     "all lock": ([-9] * 3, ladder([-9] * 3, (), ()), "No seed has a finished run of both", set()),
 }
 
@@ -75,7 +76,8 @@ def studies(city, tmp_path_factory):
             with pytest.MonkeyPatch.context() as patch:
                 if kind != "use":  # the analyst's figures take most of the time, and one page can show that they fit
                     patch.setattr("pc_rllib.report.page.writing._drawings", lambda *_: {})
-                write_study(out, scenario, episode, own, options, "adaptive", dead=[75] * len(own))
+                unaided = (SAVES, TODAY) if kind == "no teleports" else ()
+                write_study(out, scenario, episode, own, options, "adaptive", [75] * len(own), unaided)
         return out
 
     return folder
@@ -221,6 +223,30 @@ def test_new_maximums_on_invented_traffic_have_a_sheet_and_a_warning(page, tmp_p
     assert "The traffic is invented, so do not act" in page.locator("h1 + .answer").inner_text()
     page.locator(".signal-map a").click()
     assert "It runs free, with no cycle or offset" in page.locator("body").inner_text()
+    assert_fits_a_phone_and_a4(page)
+
+
+def test_a_coordinated_actuated_signal_has_a_sheet_with_its_new_cycle_and_ends(page, tmp_path):
+    program = plain_city.program(
+        "B1",
+        (42, "GGgrrrGGgrrr", 'minDur="10" maxDur="60" earliestEnd="56" latestEnd="56"'),
+        (4, "yyyrrryyyrrr"),
+        (20, "rrrGGgrrrGGg", 'minDur="6" maxDur="40" earliestEnd="10" latestEnd="10"'),
+        (4, "rrryyyrrryyy"),
+        kind="actuated",
+    )
+    on_a_cycle = '<param key="coordinated" value="true"/><param key="cycleTime" value="70"/></tlLogic>'
+    net = plain_city.network(signals="B1")
+    file = plain_city.write(tmp_path, net=net, additional=program.replace("</tlLogic>", on_a_cycle))
+    scenario = prepared(file.with_suffix(".sumocfg"))
+    timings = {PLANS: [{"signal": "B1", "greens_s": [30, 22], "offset_s": 9}]}
+    options = {"retimed": (Candidate.of_plan("", {"B1": "retimed"}, timings), SAVES)}
+    page.goto(
+        f"file://{write_study(tmp_path / 'out', scenario, one_episode(scenario), TODAY, options, 'retimed').report}"
+    )
+    page.locator(".signal-map a").click()
+    assert "Cycle: 70 → 60 s" in page.locator("body").inner_text()
+    assert_links_lead_somewhere(page)
     assert_fits_a_phone_and_a4(page)
 
 

@@ -2,9 +2,11 @@
 
 import datetime
 import gzip
+import zipfile
 
 import openpyxl
 import pytest
+import xlwt
 
 from pc_rllib.errors import InputError
 from pc_rllib.scenario.counts.count import Ids
@@ -67,6 +69,12 @@ Start Time,Left,Thru,Peds,Thru,Right,Peds
 07:00 AM,10,100,1,50,5,0
 07:15 AM,12,1200,1,,7,0
 Total,22,1300,2,50,12,0
+""",
+    "a column of text within a merged header": """Junction J1
+,Northbound,Weather,,Eastbound,Notes,
+Time,Left,,Thru,Thru,Notes,Right
+07:00,10,dry,100,50,ok,5
+07:15,12,wet,1200,0,ok,7
 """,
     "a signal timing program's export": """Turning Movement Count
 15 Minute Counts
@@ -201,6 +209,34 @@ def test_a_workbooks_error_is_not_read_as_no_vehicles(tmp_path):
     book.save(tmp_path / "a.xlsx")
     with pytest.raises(InputError, match="row 2, column 3: '#REF!' is not a number of vehicles"):
         read_counts([tmp_path / "a.xlsx"], IDS)
+
+
+def test_nor_is_that_of_an_old_workbook(tmp_path):
+    workbook = xlwt.Workbook()
+    sheet = workbook.add_sheet("counts")
+    for number, row in enumerate((["junction", "NBT", "SBT"], ["J1", 5])):
+        for column, value in enumerate(row):
+            sheet.write(number, column, value)
+    sheet.row(1).set_cell_error(2, "#REF!")
+    workbook.save(tmp_path / "counts.xls")
+    with pytest.raises(InputError, match="row 2, column 3: '#REF!' is not a number of vehicles"):
+        read(tmp_path / "counts.xls")
+
+
+@pytest.mark.parametrize("value", ['"string" office:string-value=""', '"float" office:value="0"'])
+def test_nor_is_that_of_an_open_document(value, tmp_path):
+    def cell(text, kind='"string"'):
+        return f"<table:table-cell office:value-type={kind}><text:p>{text}</text:p></table:table-cell>"
+
+    error = cell("#REF!", f'{value} calcext:value-type="error"')
+    rows = cell("junction") + cell("NBT") + cell("SBT"), cell("J1") + cell("5") + error
+    table = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(tmp_path / "counts.ods", "w") as document:
+        document.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        document.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        document.writestr("content.xml", f'<table:table table:name="counts">{table}</table:table>')
+    with pytest.raises(InputError, match="row 2, column 3: '#REF!' is not a number of vehicles"):
+        read(tmp_path / "counts.ods")
 
 
 def test_a_junction_is_no_total_for_a_word_of_its_name(tmp_path):

@@ -46,9 +46,12 @@ def _label_facts(text: str) -> Facts:
     return {"begin": text} if is_time else words.facts_in(text)
 
 
-def _label_over(row: list[str], column: int) -> str:
-    """A merged cell has its text in its first column."""
-    return next((text for text in reversed(row[: column + 1]) if text), "")
+def _label_over(row: list[str], headers: list[str], column: int) -> str:
+    """A merged cell has its text in its first column. A word such as Notes, with no other below, is its column's."""
+    for text, header in zip(reversed(row[: column + 1]), reversed(headers[: len(row[: column + 1])]), strict=True):
+        if text and (header not in ("", text) or _label_facts(text)):
+            return text
+    return ""
 
 
 def _key_facts(role: str, text: str, roads: Container[str]) -> Facts:
@@ -118,7 +121,8 @@ class Sheet:
         names_values = facts or any(text in self._ids.roads for text in texts)
         return is_repeated or len(roles) > 1 or (bool(roles) and roles != ["site"] and bool(names_values))
 
-    def _column_facts(self, column: int, text: str, has_approach_key: bool) -> Facts:
+    def _column_facts(self, headers: list[str], column: int, has_approach_key: bool) -> Facts:
+        text = headers[column]
         facts = _label_facts(text)
         if words.role_of(text) == "count":
             facts = {"kind": words.ALL, "unit": "veh/h" if words.is_per_hour(text) else ""}
@@ -126,7 +130,7 @@ class Sheet:
             facts = {"turn" if has_approach_key else "approach": text}
         if not facts:
             return {}
-        labels = [_label_over(row, column) for row in reversed(self._above[-_HEADER_ROWS:])]
+        labels = [_label_over(row, headers, column) for row in reversed(self._above[-_HEADER_ROWS:])]
         for label in labels:
             is_ignored = _label_facts(label).get("kind") == words.NOT_TRAFFIC
             facts = facts | _label_facts(label) if is_ignored else _label_facts(label) | facts
@@ -145,7 +149,7 @@ class Sheet:
         for column, (text, role) in enumerate(zip(row, roles, strict=True)):
             if role and role != "count":
                 layout.keys[column] = role
-            elif facts := self._column_facts(column, text, has_approach_key):
+            elif facts := self._column_facts(row, column, has_approach_key):
                 layout.values[column] = facts
             elif not layout.values and (not text or "begin" not in roles):
                 layout.keys[column] = ""
