@@ -171,7 +171,7 @@ def test_evaluate_refuses_a_bad_plan_before_it_writes_anything(tmp_path, refused
 def test_the_model_gives_one_queue_its_delay_by_hand(tmp_path):
     routes = f'<flow id="east" begin="0" end="901" period="10"><route edges="{plain_city.WEST_EAST}"/></flow>'
     scenario = crossroads(tmp_path, FIXED, routes=routes)
-    veh_s, most_veh_s, cycle_s, red_s = 91 / 900, 1 / 1.9, 72, 72 - 29
+    veh_s, most_veh_s, cycle_s, red_s = 91 / 900, 1 / 1.7, 72, 72 - 29
     busy_s = red_s / (1 - veh_s / most_veh_s)  # until the queue has gone
     capacity = most_veh_s * 29 / cycle_s
     load = veh_s / capacity
@@ -179,6 +179,41 @@ def test_the_model_gives_one_queue_its_delay_by_hand(tmp_path):
     delay_s = red_s * busy_s / (2 * cycle_s) + 4 * busy_s / cycle_s + by_chance_s
     model = Model(layouts_of(scenario), read_demands(scenario, [1]))
     assert model.cost({}) / veh_s == pytest.approx(delay_s, rel=0.02)
+
+
+def flows_at_b1(folder, text, periods_s, lanes=1):
+    """Each route comes from the west, unless it is that of the oncoming traffic."""
+    routes = "".join(
+        f'<flow id="{number}" begin="0" end="900" period="{period_s}"><route edges="{edges}"/></flow>'
+        for number, (edges, period_s) in enumerate(periods_s.items())
+    )
+    net = plain_city.network("--default.lanenumber", str(lanes), signals="B1")
+    scenario = prepared(plain_city.write(folder, routes, additional=text, net=net).with_suffix(".sumocfg"))
+    model = Model(layouts_of(scenario), read_demands(scenario, [1]))
+    return model.flows["B1"], model.layouts["B1"]
+
+
+def test_a_longer_green_does_little_for_a_lane_that_is_shared_with_another_stages_turn(tmp_path):
+    through, left = "rrrrrrrrrGGr", "rrrrrrrrrrrG"
+    text = program("B1", (20, through), (3, ALL_RED), (20, left), (3, ALL_RED), (20, NORTH), (3, NORTH_ENDS))
+    flows, layout = flows_at_b1(tmp_path, text, {"A1B1 B1C1": 20, "A1B1 B1B2": 20})
+    durations_s = layout.today.durations_s
+    longer_s = durations_s + np.array([20, 0, 0, 0, 0, 0])
+    vehicles = [flows.capacity(layout, plan_s[None], np.zeros(1)).sum() for plan_s in (durations_s, longer_s)]
+    # Every second vehicle is for the other stage, so a green passes about two, where it has time for ten.
+    assert 3 < vehicles[0] < 5
+    assert vehicles[1] - vehicles[0] == pytest.approx(0.05 * 20 / 1.7, rel=0.01)
+
+
+def test_through_traffic_shuns_the_lane_in_which_others_wait_to_turn(tmp_path):
+    periods_s = {"A1B1 B1C1": 5, "A1B1 B1B2": 20}
+    shares = []
+    for name, oncoming in (("clear", {}), ("opposed", {"C1B1 B1A1": 3})):
+        flows, _ = flows_at_b1(tmp_path / name, None, periods_s | oncoming, lanes=2)
+        shares.append(flows.veh_s[:, flows.lanes.index("A1B1_0")].sum() * 5)
+    # Lanes of equal load would need 0.66 of it in the right one: (0.2 x 1.7 + 0.05 x 2.2) / 2 / (0.2 x 1.7).
+    assert 0.6 < shares[0] < 0.66
+    assert shares[1] > 0.85
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -254,9 +289,10 @@ def test_the_time_space_diagram_shows_the_band_that_the_offsets_open(street):
     today, new = time_space(with_found_plans(scenario, found), ["A1", "B1", "C1"]).axes
     assert [label.get_text().split()[0] for label in today.get_yticklabels()] == ["A1", "B1", "C1"]
     rows = timing_rows(with_found_plans(scenario, found), ["A1", "B1", "C1"])
-    shortest_s = min(float(row["green_new_s"]) for row in rows if "EB through" in row["movements"])
+    eastbound = [row for row in rows if "EB through" in row["movements"]]
+    least_percent = min(100 * float(row["green_new_s"]) / float(row["cycle_new_s"]) for row in eastbound)
     band_percent = int(re.search(r"(\d+)%", new.get_legend().get_texts()[0].get_text())[1])
-    assert 0.7 * shortest_s <= band_percent / 100 * float(rows[0]["cycle_new_s"]) <= shortest_s + 1
+    assert 0.7 * least_percent <= band_percent <= least_percent + 2
     assert time_space(planned(scenario, [12, 27]), ["B1"]) is None  # no neighbour has that cycle
 
 

@@ -2,29 +2,22 @@
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Container, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from sumolib.net import Net
-from sumolib.net.connection import Connection
 
+from pc_rllib.control.retiming.stop_lines import Feed, Flows, Turn, at_stop_lines
 from pc_rllib.scenario.city.survey import Trip, survey
 from pc_rllib.scenario.network import JAM_SPACING_M
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.signals import roads
 from pc_rllib.scenario.signals.reader import read_network
+from pc_rllib.scenario.signals.retiming import Layout
 from pc_rllib.sim.snapshot import Floats
 
 _HOUR_S = 3600
-_STRAIGHT_HEADWAY_S = 1.9
-_TURNING_HEADWAY_S = 2.2
-
-
-class Turn(NamedTuple):
-    signal: str
-    ways: tuple[Connection, ...]  # one for each lane that it can use
 
 
 class Passing(NamedTuple):
@@ -33,27 +26,6 @@ class Passing(NamedTuple):
     turn: Turn
     distance_m: float
     time_s: float  # at the speed limits
-
-
-class Feed(NamedTuple):
-    """What one signal sends to the lanes of another."""
-
-    veh_s: Floats  # by the lane that it joins, and the lane that it leaves
-    travel_s: Floats  # by the lane that it joins
-
-
-@dataclass
-class Flows:
-    """Of one signal. A way is a lane's connection that has traffic."""
-
-    lanes: list[str]
-    roads: list[str]  # by lane
-    links: list[int]  # by way, its place in the signal's states
-    veh_s: Floats  # by way and lane
-    headways_s: Floats  # by way
-    gives_way: Floats  # 1 where a way (column) yields to another (row)
-    room: Floats  # by lane, the vehicles that can queue before they block another signal
-    feeds: dict[str, Feed] = field(default_factory=dict)  # by the signal upstream
 
 
 class Demand(NamedTuple):
@@ -102,34 +74,7 @@ def read_demands(scenario: PreparedScenario, seeds: Sequence[int]) -> list[Deman
     return demands
 
 
-def _at_stop_lines(turns: dict[Turn, float]) -> tuple[Flows, dict[Turn, Floats]]:
-    """Also each turn's shares by lane. Drivers even out the lanes that they can choose from."""
-    ways = [way for turn in turns for way in turn.ways]
-    lanes = list(dict.fromkeys(way.getFromLane() for way in ways))
-    in_lane = np.array([[way.getFromLane() is lane for lane in lanes] for way in ways], float)
-    of_turn = np.array([[way in turn.ways for way in ways] for turn in turns], float)
-    turns_veh_s = np.array(list(turns.values()))
-    veh_s = np.ones(len(ways))
-    for _ in range(20):
-        veh_s /= in_lane @ (veh_s @ in_lane)
-        veh_s *= (turns_veh_s / (of_turn @ veh_s)) @ of_turn
-    gives_way = [
-        [first.getJunction() is way.getJunction() and way.getJunction().forbids(first, way) for way in ways]
-        for first in ways
-    ]
-    flows = Flows(
-        lanes=[lane.getID() for lane in lanes],
-        roads=[lane.getEdge().getID() for lane in lanes],
-        links=[way.getTLLinkIndex() for way in ways],
-        veh_s=veh_s[:, None] * in_lane,
-        headways_s=np.array([_STRAIGHT_HEADWAY_S if way.getDirection() == "s" else _TURNING_HEADWAY_S for way in ways]),
-        gives_way=np.array(gives_way, float),
-        room=np.full(len(lanes), np.inf),
-    )
-    return flows, dict(zip(turns, of_turn @ flows.veh_s / turns_veh_s[:, None], strict=True))
-
-
-def flows_of(demands: Sequence[Demand]) -> dict[str, Flows]:
+def flows_of(demands: Sequence[Demand], layouts: Mapping[str, Layout]) -> dict[str, Flows]:
     """Their mean, by signal, for those that have traffic."""
     routes = sum((demand.routes for demand in demands), Counter())
     period_s = sum(demand.period_s for demand in demands)
@@ -140,7 +85,7 @@ def flows_of(demands: Sequence[Demand]) -> dict[str, Flows]:
     flows: dict[str, Flows] = {}
     shares: dict[Turn, Floats] = {}
     for signal in sorted(turns):
-        flows[signal], own_shares = _at_stop_lines(turns[signal])
+        flows[signal], own_shares = at_stop_lines(turns[signal], layouts.get(signal))
         shares |= own_shares
     for route, count in routes.items():
         for before, after in itertools.pairwise(route):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pc_rllib.control.retiming.flows import Demand, flows_of
-from pc_rllib.scenario.signals.retiming import RED, RIGHT_OF_WAY, STOP_FIRST, Layout, Seconds, Times
+from pc_rllib.scenario.signals.retiming import Layout, Seconds, Times
 from pc_rllib.sim.snapshot import Floats
 
 Timings = Mapping[str, Times]  # by signal
@@ -20,18 +20,14 @@ Delays = Mapping[str, tuple[float, float]]  # by the road at a stop line: its ve
 Platoons = dict[str, tuple[int, Any]]  # by signal: its cycle, and the harmonics of each lane's outflow over its mean
 
 _STOP_S = 4  # lost in braking and pulling away
-_GAP_S = 5  # each opposing vehicle a second cuts the flow of a turn that gives way by exp(-this)
-_SNEAKING = 0.12  # of a lane's flow, which such a turn gets however dense the opposing traffic is
-_AFTER_STOPPING = 0.5  # of a lane's flow, where each vehicle must stop first
-_BLOCKING_S = 30  # for which a vehicle at red holds up a lane that has green for others
 _SPILLING = 3  # the further weight of a vehicle that queues back into another signal
 _FACTORS = 1.06 ** np.arange(-15, 9)
-_OTHER_LOSSES_S = np.geomspace(2, 64, 6)  # on the way to a stop line, which no timing changes
+_OTHER_LOSSES_S = np.geomspace(1, 64, 7)  # on the way to a stop line, which no timing changes
 
 
 class Model:
     def __init__(self, layouts: Mapping[str, Layout], demands: Sequence[Demand]) -> None:
-        self.flows = flows = flows_of(demands)
+        self.flows = flows = flows_of(demands, layouts)
         self.layouts = {signal: layouts[signal] for signal in flows if signal in layouts}
         self.today = {signal: layout.today for signal, layout in self.layouts.items() if layout.kind != "free"}
         self.factors: Mapping[str, float] = {}  # on each road's capacity
@@ -46,19 +42,9 @@ class Model:
 
     def _capacity(self, signal: str, durations_s: Seconds, offsets_s: Seconds) -> Floats:
         """In vehicles, by plan, lane and second. The plans have one cycle."""
-        flows, layout = self.flows[signal], self.layouts[signal]
-        cycle_s = max(round(layout.cycle_s(Times(durations_s[0], 0))), 1)
-        rights = layout.rights(durations_s, offsets_s, cycle_s)[..., flows.links]
-        is_green = rights > STOP_FIRST
-        at_green_veh_s = is_green * flows.veh_s.sum(1) / np.maximum(is_green.mean(1, keepdims=True), 0.05)
-        gaps = np.maximum(np.exp(-_GAP_S * at_green_veh_s @ flows.gives_way), _SNEAKING)
-        share = np.where(rights == RIGHT_OF_WAY, 1, np.where(is_green, gaps, gaps * _AFTER_STOPPING))
-        headways_s = np.where(rights == RED, _BLOCKING_S, flows.headways_s / share)
-        mix = flows.veh_s / flows.veh_s.sum(0)
-        veh_s = (((rights != RED) @ mix) / (headways_s @ mix)).swapaxes(1, 2)
-        veh_s *= [[self.factors.get(road, 1)] for road in flows.roads]
-        # A queue starts 2 s into its green, and goes on for 1 s of its yellow.
-        return np.asarray(np.minimum(np.roll(veh_s, 1, -1), np.roll(veh_s, 2, -1)))
+        flows = self.flows[signal]
+        factors = np.array([[self.factors.get(road, 1)] for road in flows.roads])
+        return np.asarray(flows.capacity(self.layouts[signal], durations_s, offsets_s) * factors)
 
     def _arrivals(self, signal: str, cycle_s: int, platoons: Platoons) -> Floats:
         """By plan, lane and second. Of a signal with another cycle, only the harmonics that both cycles have arrive."""
@@ -137,8 +123,8 @@ class Model:
 
     def fitted_factors(self, observed: Sequence[tuple[Timings, Delays]]) -> dict[str, float]:
         """Those that best explain the delays that were simulated, which know of blocked lanes and slow vehicles."""
-        # By factor and other loss. Without evidence, the likeliest are a factor of 1 and a loss of 6 s.
-        prior = np.add.outer((np.log(_FACTORS) / 0.2) ** 2, np.log(_OTHER_LOSSES_S / 6) ** 2)
+        # By factor and other loss. Without evidence, the likeliest are a factor of 1 and a loss of 3 s.
+        prior = np.add.outer((np.log(_FACTORS) / 0.2) ** 2, np.log(_OTHER_LOSSES_S / 3) ** 2)
         misfits = defaultdict[str, Floats](prior.copy)
         for timings, delays in observed:
             self.start_from({**self.today, **timings})

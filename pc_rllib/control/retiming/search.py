@@ -17,7 +17,8 @@ from pc_rllib.sim.service import Row, ranking, score
 
 Plans = tuple[Plan, ...]
 
-_SEEDS = range(FIRST_TUNING_SEED + 5000, FIRST_TUNING_SEED + 5004)  # apart from those of a study or a calibration
+_SEEDS = range(FIRST_TUNING_SEED + 5000, FIRST_TUNING_SEED + 5006)  # apart from those of a study or a calibration
+_SURVEYS = 4  # whose mean traffic the timings are made for
 _HOPELESS = 1.5  # times the EN-TTT of today's timings
 _UNLIKE = 0.15  # between two cycles
 _CYCLES_TRIED_AGAIN = 5
@@ -142,7 +143,7 @@ def find_plans(day: PreparedScenario, signals: frozenset[str], run: Runner) -> P
     race = _Race(layouts, run)
     if signals.isdisjoint(layouts) or not race.enter([Proposal({}, 0)]):
         return ()
-    demands = read_demands(day, _SEEDS)
+    demands = read_demands(day, _SEEDS[:_SURVEYS])
     model = Model(layouts, demands)
     as_raced = Model(layouts, demands[:1])  # the chance in one seed's traffic must not pass for a road's capacity
 
