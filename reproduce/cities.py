@@ -9,7 +9,7 @@ from pc_rllib.experiments.records.store import Row, Store
 from pc_rllib.files.storage import open_folder
 from pc_rllib.report.statistics.estimates import compare
 from pc_rllib.report.statistics.modes import delays_by_mode
-from reproduce.cells import Cells
+from reproduce.cells import Cells, change_cell, finished, kept_comparison, mean_cell
 from reproduce.kept import DOCS, kept_rows
 
 CITIES = ("bologna", "hamburg", "berlin", "chattanooga", "wildau", "lemgo")
@@ -113,6 +113,15 @@ def changes() -> Cells:
         figures = [f"{of(found):+z.1f}%" if found else "-" for found in (cities, towns) for of in (fmean, max)]
         if cities or towns:
             cells.append([rival, str(len(cities)), *figures])
+    return cells
+
+
+def on_the_grid() -> Cells:
+    """The general policy against the one that was trained there, both with the penalty."""
+    general, grid = kept_comparison("general/grid").entries
+    cells = [["Policy", "Finished", "EN-TTT (1e5 veh·s)", "Against the grid's (%)"]]
+    for name, entry in (("General", general), ("The grid's", grid)):
+        cells.append([name, finished(entry), mean_cell(entry, "en_ttt", 1e5), change_cell(entry, grid)])
     return cells
 
 

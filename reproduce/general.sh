@@ -43,15 +43,23 @@ for step in "$@"; do
     ;;
   earlier) # the general policy of release 0.3, under today's rules
     git archive 17c061e sumo_assets/general-policy | tar -x -C "$runs"
-    compare earlier marl 1 --set signals.order=free --policy "$runs/sumo_assets/general-policy"
+    compare earlier marl 1-3 --set signals.order=free --policy "$runs/sumo_assets/general-policy"
     ;;
   grid)
     python -m pc_rllib evaluate paper-1-full --controllers marl --sweep policy=general,shipped --seeds "${SEEDS:-15000}" \
       $workers --out "$runs/grid"
     python -m reproduce keep "$runs/grid" general/grid
     ;;
+  resco) # RESCO is the folder sumo_rl/nets/RESCO of sumo-rl 1.4.5
+    for folder in "${RESCO:?}"/*/; do
+      name=$(basename "$folder")
+      python -m pc_rllib evaluate "$folder$name.sumocfg" --set preset=resco --seeds "${SEEDS:-1-3}" \
+        --controllers marl,look-ahead,max-pressure,greedy,actuated,fixed $workers --out "$runs/resco/$name"
+      python -m reproduce keep "$runs/resco/$name" "general/resco/$name"
+    done
+    ;;
   *)
-    echo "$step: is none of train, own, free, camera, earlier, grid" >&2
+    echo "$step: is none of train, own, free, camera, earlier, grid, resco" >&2
     exit 2
     ;;
   esac

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from reproduce import as_published, cities, claims, grid, metering, retiming, settings
+from reproduce import as_published, cities, claims, grid, metering, resco, retiming, settings
 from reproduce.cells import Cells
 from reproduce.kept import DOCS
 
@@ -28,6 +28,8 @@ _TABLES: dict[str, Callable[..., Cells]] = {
     "general": cities.general,
     "retiming": retiming.table,
     "general-changes": cities.changes,
+    "resco": resco.table,
+    "general-on-the-grid": cities.on_the_grid,
     "lines": cities.lines,
     "metering": metering.against_the_rest,
 }

@@ -139,6 +139,7 @@ class PreparedScenario:
         self.start.check_has_traffic(self.settings.city)
 
     def at_step(self, step_s: int) -> "PreparedScenario":
+        """A preset keeps its own."""
         return replace(self, settings=self.settings.changed({"signals.step_s": step_s}))
 
     def with_settings(self, settings: Scenario) -> "PreparedScenario":

@@ -29,6 +29,15 @@ USUAL_ALL_RED_S = 2
 _PAPERS_TIMING = {"order": "free", "step_s": 5, "min_green_s": 10}
 DAY_S = 86_400
 _WEEK_S = 7 * DAY_S
+_RESCO = {
+    "signals.order": "free",
+    "signals.step_s": 10,
+    "signals.yellow_s": 3,
+    "signals.min_green_s": 5,  # so that it is over by the next step
+    "simulation.teleports": False,
+    "simulation.drain": False,
+    "simulation.gridlock_s": _WEEK_S,  # a locked run is measured at the end time too
+}
 
 _OF_THE_PENALTY = ("ks", "auto_strength", "start_share", "penalty", "penalty_function", "async_refresh_s")
 _OF_METERING = ("critical_ttt", "ttt_window_s", *_OF_THE_PENALTY)
@@ -319,6 +328,8 @@ class Scenario(Settings):
     """How signals are read."""
     signals: Timing = Timing()
     """The timing rules that bind every controller."""
+    preset: Literal["resco"] | None = None
+    """`resco` is the protocol of the RESCO benchmark. It replaces some values of `signals` and `simulation`."""
     sensing: Literal["exact", "camera"] = "exact"
     """What controllers see: `exact` is each vehicle and its next turn, and `camera` is what cameras could count."""
     simulation: SimulationSettings = SimulationSettings()
@@ -368,6 +379,11 @@ class Scenario(Settings):
         if content.get("grid") is None or not isinstance(signals, dict):
             return content
         return content | {"signals": _PAPERS_TIMING | signals}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _follows_its_preset(cls, content: Any) -> Any:
+        return with_overrides(content, _RESCO) if content.get("preset") else content
 
     @property
     def city(self) -> str | None:
@@ -428,6 +444,8 @@ def why_idle(scenario: Scenario, key: str) -> str | None:
     name = key.rpartition(".")[2]
     if name in ("name", "version"):
         return "it is only a label"
+    if key in _RESCO and scenario.preset:
+        return f"`preset: {scenario.preset}` sets it"
     if key == "simulation.teleports" and scenario.grid:
         return "a grid never teleports"
     if key == "simulation.drain" and not scenario.sumocfg and not scenario.simulation.window_s:

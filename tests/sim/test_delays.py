@@ -43,6 +43,8 @@ def test_delays_are_those_of_plain_sumos_trip_output(tmp_path):
         "delay_veh_h": sum(delays_s) / 3600,
         "entry_wait_s": np.mean([float(trip["departDelay"]) for trip in trips]),
         "stops": np.mean([int(trip["waitingCount"]) for trip in trips]),
+        "trip_time_s": np.mean([float(trip["duration"]) for trip in trips]),
+        "waiting_time_s": np.mean([float(trip["waitingTime"]) for trip in trips]),
     }
     assert expected["entry_wait_s"] > 1
     assert {key: result.row[key] for key in expected} == pytest.approx(expected)

@@ -16,7 +16,7 @@ from pc_rllib.sim.measures.totals import OF_REGIONS, Columns, EpisodeResult
 FORMAT_VERSION = 1
 TABLE = "episodes.parquet"
 SET_ASIDE = "superseded"  # the folder for rows that a correction has made out of date
-DELAYS = ("delay_s", "delay_veh_h", "delay_p95_s", "entry_wait_s", "stops")
+DELAYS = ("delay_s", "delay_veh_h", "delay_p95_s", "entry_wait_s", "stops", "trip_time_s", "waiting_time_s")
 MEASURES = ("pn_ttt", "pn_ttd", "en_ttt", "backlog_ttt", "cordon_queue", "co2")
 SERIES = ("network", "gates", "links")
 STATUSES = ("completed", "gridlock", "time_limit", "failed", "stranded")

@@ -34,6 +34,8 @@ DELAYS = (
     Measure("delay_p95_s", "95th percentile", "s", 0, "the delay that one trip in twenty exceeds"),
     Measure("stops", "Stops", "a trip", 0, "how often a vehicle came to a halt"),
     Measure("entry_wait_s", "Wait to enter", "s a trip", 0, "the part of the delay before there was room to set off"),
+    Measure("trip_time_s", "Trip time", "s", 0, "from setting off to arriving"),
+    Measure("waiting_time_s", "Waiting time", "s a trip", 0, "the part of the trip time spent halted"),
 )
 MEASURES = (
     Measure("en_ttt", "EN-TTT", "veh·s", 5, "time spent in the entire network, waiting to enter it included"),
@@ -220,9 +222,9 @@ class Comparison:
 
     @property
     def delays(self) -> tuple[Measure, ...]:
-        """None of them if any episode was stored before they were measured."""
-        has_run = any(row["status"] != "failed" for entry in self.entries for row in entry.rows)
-        return DELAYS if has_run and measure_of(*self.entries) == "delay_s" else ()
+        """Without any that an episode lacks, as it was stored before that was measured."""
+        rows = [row for entry in self.entries for row in entry.rows if row["status"] != "failed"]
+        return tuple(measure for measure in DELAYS if rows and all(row.get(measure.column) is not None for row in rows))
 
     @property
     def lead(self) -> Measure:

@@ -60,6 +60,13 @@ class Logic:
         phases = (replace(phase, state=new.get(phase.state, phase.state)) for phase in self.phases)
         return replace(self, phases=tuple(phases))
 
+    def with_yellows_cut(self, most_s: float) -> "Logic":
+        phases = list(self.phases)
+        for number, phase in enumerate(phases):
+            if "y" in phase.state.lower() and phase.duration_s > most_s:
+                phases[number] = ProgramPhase(phase.state, most_s, most_s, most_s, following=phase.following)
+        return replace(self, phases=tuple(phases))
+
     def after(self, number: int) -> tuple[int, ...]:
         """The phases that may come next."""
         return self.phases[number].following or ((number + 1) % len(self.phases),)

@@ -152,6 +152,8 @@ class Reader:
     def _from_phases(
         self, name: str, connections: list[Connection], crossings: tuple[Crossing, ...], driven: set[int]
     ) -> _Rules:
+        if self._scenario.preset:
+            self.logics[name] = self.logics[name].with_yellows_cut(self._scenario.signals.yellow_s)
         kept = self._kept_stages(name, connections)
         logic, timing = self.logics[name], self._scenario.signals
         shorter = shorter_walkers_stages(logic, crossings)

@@ -30,6 +30,7 @@ class Delays:
     """A trip that has not ended, or not begun, counts with the delay that it has so far."""
 
     trips: list[tuple[float, float, float]] = field(default_factory=list)  # delay, wait to enter, and stops
+    driven_s: list[tuple[float, float]] = field(default_factory=list)  # of those that set off: in all, and halted
     by_group: defaultdict[Group, list[float]] = field(default_factory=lambda: defaultdict(list))
     taken_off: Counter[str] = field(default_factory=Counter)  # by SUMO's word for the cause
     names: set[str] = field(default_factory=set)  # of the vehicles
@@ -50,6 +51,8 @@ class Delays:
                 delay_s = parseTime(trip.attrib["timeLoss"]) + wait_s
                 delays.names.add(trip.attrib["id"])
                 delays.trips.append((delay_s, wait_s, int(trip.attrib["waitingCount"])))
+                if parseTime(trip.attrib["depart"]) >= 0:
+                    delays.driven_s.append((parseTime(trip.attrib["duration"]), parseTime(trip.attrib["waitingTime"])))
                 delays.taken_off[trip.get("vaporized", "")] += 1
                 for group in groups[trip.attrib["id"]]:
                     delays.by_group[group].append(delay_s)
@@ -57,12 +60,15 @@ class Delays:
 
     def row(self) -> dict[str, float]:
         delays_s, waits_s, stops = np.array(self.trips or [(0, 0, 0)], dtype=float).T
+        trip_s, halted_s = np.mean(self.driven_s or [(0, 0)], axis=0)
         return {
             "delay_s": float(delays_s.mean()),
             "delay_p95_s": float(np.quantile(delays_s, 0.95)),
             "delay_veh_h": float(delays_s.sum() / 3600),
             "entry_wait_s": float(waits_s.mean()),
             "stops": float(stops.mean()),
+            "trip_time_s": float(trip_s),
+            "waiting_time_s": float(halted_s),
         }
 
     def series(self, end_s: float) -> dict[str, Any]:

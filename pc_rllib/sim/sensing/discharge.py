@@ -11,14 +11,17 @@ class Discharge:
     def __init__(self, lanes: Sequence[str], step_s: float) -> None:
         self._ways_of = {lane: np.flatnonzero(np.array(lanes) == lane) for lane in lanes}
         self._step_s = step_s
-        self.busy: dict[str, list[str]] = {}  # by lane, the queues that had green at the last look
+        self._shown = ""  # at the last look
+        self.busy: dict[str, list[str]] = {}  # by lane, the queues that had green then
         self.busy_s = np.zeros(len(lanes))
         self.passed = np.zeros(len(lanes))
 
-    def count(self, elapsed_s: float, fading: float, in_sight: Container[str]) -> None:
+    def count(self, elapsed_s: float, fading: float, in_sight: Container[str], shown: str) -> None:
         self.busy_s *= fading
         self.passed *= fading
-        if elapsed_s > self._step_s:  # the lights have changed meanwhile
+        have_lights_changed = shown != self._shown or elapsed_s > self._step_s
+        self._shown = shown
+        if have_lights_changed:
             return
         for lane, queue in self.busy.items():
             self.busy_s[self._ways_of[lane]] += elapsed_s

@@ -263,8 +263,9 @@ class Lookout:
         self._arrived *= fading
         self._watched_s = self._watched_s * fading + now_s - self._time_s
         vehicles = self._vehicles()
-        self._discharge.count(now_s - self._time_s, fading, self._known)
-        self._discharge.busy = self._busy_queues(vehicles, lights.shown[self._number])
+        shown = lights.shown[self._number]
+        self._discharge.count(now_s - self._time_s, fading, self._known, shown)
+        self._discharge.busy = self._busy_queues(vehicles, shown)
         self._time_s = now_s
         demand = calls.demand(lights, self._number)
         sighted = [
