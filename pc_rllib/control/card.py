@@ -5,6 +5,7 @@ from collections import ChainMap
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
+from pc_rllib.control.baselines.metering import Metering, Rationed
 from pc_rllib.control.controller import Controller, Gated, PhaseController
 from pc_rllib.control.penalty import PenaltySettings
 from pc_rllib.control.scoring import Penalised, ScoringController
@@ -65,7 +66,7 @@ class Rule(Part):
 
 @dataclass(frozen=True, kw_only=True)
 class Gating(Part):
-    """A meter for a rule that leaves signals on programs: it holds gates at red."""
+    """A meter that holds gates at red, whatever the rule would like."""
 
     kind: Callable[[PreparedScenario, str], Controller]  # given the name of its section
 
@@ -137,7 +138,11 @@ class Card:
         assert self.rule.kind is not None
         rule = self.rule.kind(scenario)
         if isinstance(self.meter, Gating):
-            return Gated(rule, self.meter.kind(scenario, self.section))
+            meter = self.meter.kind(scenario, self.section)
+            if isinstance(rule, ScoringController):
+                assert isinstance(meter, Metering)
+                return Rationed(rule, meter)
+            return Gated(rule, meter)
         if isinstance(self.meter, Penalising):
             assert isinstance(rule, ScoringController)
             return Penalised(rule, self.meter.penalty(scenario))

@@ -61,6 +61,8 @@ _TABLE = (  # in the order of the report's tables
          "Each signal plays its next stages through, and takes the one that delays the people in sight least."),
     Card("look-ahead-penalty", LOOK_AHEAD, PENALTY, "#005f69",
          "The same planning, with the agents' penalty and no learning."),
+    Card("look-ahead-gating", LOOK_AHEAD, PI, "#4f8fba",
+         "The same planning, with feedback that sets the total inflow each cycle."),
     Card("general", GENERAL_AGENTS, None, "#e8a0c0",
          "Agents with the shipped general policy, whichever policy the others run, and no penalty."),
 )

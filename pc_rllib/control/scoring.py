@@ -7,14 +7,15 @@ import numpy as np
 from pc_rllib.control.controller import PhaseController
 from pc_rllib.control.penalty import Penalty, PenaltySettings, PenaltyWeights
 from pc_rllib.scenario.prepared import PreparedScenario
-from pc_rllib.sim.snapshot import Detection, Floats, Snapshot
+from pc_rllib.sim.snapshot import Detection, Flags, Floats, Snapshot
 
 
 class ScoringController(PhaseController):
     """Each signal takes the stage with the highest score."""
 
     switch_margin: float = 0  # by how much that must beat the stage that is shown
-    is_penalised = False  # only then has it a use for the phases that close gates
+    is_metered = False  # only then has it a use for the phases that close gates
+    held: Flags | None = None  # the movements that its meter keeps at red in this step
 
     def __init__(self, scenario: PreparedScenario) -> None:
         super().__init__(scenario)
@@ -50,7 +51,7 @@ class Penalised(PhaseController):
     def __init__(self, rule: ScoringController, settings: PenaltySettings) -> None:
         super().__init__(rule.scenario)
         self._rule = rule
-        rule.is_penalised = True
+        rule.is_metered = True
         self._penalty = Penalty(*settings)
         self._weights = PenaltyWeights(self.cordon, self.control.penalty, pc_phases_pay=settings.ks == "auto")
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import xlrd
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+from xlrd.biffh import XLRDError
 from xlrd.compdoc import CompDocError
 
 from pc_rllib.errors import InputError
@@ -64,7 +65,7 @@ def _put_back_errors(content: bytes, sheets: dict[str, Rows]) -> None:
         for row, cells in zip(sheets.get(sheet.name, ()), sheet.get_rows(), strict=False):
             for column, cell in enumerate(cells):
                 if cell.ctype == xlrd.XL_CELL_ERROR:
-                    row[column : column + 1] = [xlrd.error_text_from_code[cell.value]]
+                    row[column : column + 1] = [xlrd.error_text_from_code[int(cell.value)]]
 
 
 def read_sheets(path: Path) -> dict[str, Rows]:
@@ -82,6 +83,6 @@ def read_sheets(path: Path) -> dict[str, Rows]:
                 sheets[sheet.name] = [[_as_text(cell) for cell in row] for row in rows]
         if content.startswith(_XLS):
             _put_back_errors(content, sheets)
-    except (CalamineError, xlrd.XLRDError, CompDocError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
+    except (CalamineError, XLRDError, CompDocError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise InputError(f"{path}: is no workbook, or is damaged or has a password: {error}") from None
     return sheets

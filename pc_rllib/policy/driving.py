@@ -52,13 +52,15 @@ def teams_under(scenario: PreparedScenario, compared: Compared) -> list[Team]:
 
 def _able_part(scenario: PreparedScenario, team: Team, card: Card, key: str) -> Team:
     """Without the signals whose programs rule out its way of acting. The scenario's notices name them."""
-    if issubclass(card.rule.kind or AgentController, (AgentController, PhaseController)):
-        return Team(team.controller, team.signals - scenario.with_own_rules)
-    if not isinstance(card.meter, Gating) and not issubclass(card.rule.kind or object, GateController):
-        return team
-    if not scenario.watched.of(team.signals).gates:
+    kind = card.rule.kind or AgentController
+    closes_gates = isinstance(card.meter, Gating) or issubclass(kind, GateController)
+    if closes_gates and not scenario.watched.of(team.signals).gates:
         cause = "none of its signals has one" if scenario.network.regions else "the scenario has no region"
         raise InputError(f"{scenario.settings.source}: {key}: {team.controller} meters gates, and {cause}")
+    if issubclass(kind, (AgentController, PhaseController)):
+        return Team(team.controller, team.signals - scenario.with_own_rules)
+    if not closes_gates:
+        return team
     signals = team.signals - scenario.with_rings
     return Team(team.controller, signals if scenario.watched.of(signals).gates else frozenset())
 

@@ -136,6 +136,19 @@ def test_the_penalty_meters_it():
     assert metered["pn_ttt"] < alone["pn_ttt"] and metered["cordon_queue"] > alone["cordon_queue"]
 
 
+def test_under_gating_it_is_itself_below_the_set_point_and_holds_the_load_down_above_it():
+    def row(controller, set_point):
+        changes = {"demand.period_s": 100, "simulation.time_limit_s": 400, "control.cycle_s": 30}
+        changes["control.look_ahead_gating"] = {"set_point": set_point, "kp": 0, "ki": 10}
+        changes["signals.max_red_s"] = None  # the limit lets in most of this light traffic
+        return run_episode(prepared("tiny", changes), controller, 1).row
+
+    alone, idle, gated = row("look-ahead", 0), row("look-ahead-gating", 1e6), row("look-ahead-gating", 100)
+    assert idle["delay_s"] == alone["delay_s"]
+    assert gated["pn_ttt"] < 0.4 * alone["pn_ttt"] and gated["cordon_queue"] > 2 * alone["cordon_queue"]
+    assert gated["violations"] == 0
+
+
 @pytest.mark.parametrize("sumo", [libsumo, traci], ids=["libsumo", "traci"])
 def test_attached_it_gives_the_episode_of_evaluate(tmp_path, sumo):
     sumocfg = plain_city.write(tmp_path, plain_city.flows(30)).with_suffix(".sumocfg")

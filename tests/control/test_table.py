@@ -69,8 +69,9 @@ def test_the_groups():
     later = ["actuated", "actuated-gating", "actuated-mpc", "greedy", "max-pressure-cyclic", "mpc", "retimed"]
     later += ["look-ahead"]
     assert parse_controllers("paper") == paper
-    assert parse_controllers("baselines") == paper[3:] + later
-    assert parse_controllers("all") == [*paper, "max-pressure-penalty", *later, "look-ahead-penalty"]
+    assert parse_controllers("baselines") == [*paper[3:], *later, "look-ahead-gating"]
+    metered_planners = ["look-ahead-penalty", "look-ahead-gating"]
+    assert parse_controllers("all") == [*paper, "max-pressure-penalty", *later, *metered_planners]
     assert set(parse_controllers("all", has_region=False)) == {*local, "max-pressure-cyclic", "retimed"}
     assert parse_controllers("default", has_region=False) == local
     assert set(parse_controllers("default")) == {*local, "marl-local", "pi-queue", "actuated-gating"}
@@ -82,7 +83,7 @@ def test_each_row_has_a_twin_and_a_meter_that_suits_its_rule_and_reads_all_that_
     twin = cards()[card.local_twin]
     assert (twin.rule, twin.meter) == (card.rule, None)
     if isinstance(card.meter, Gating):
-        assert not issubclass(card.rule.kind, PhaseController)
+        assert issubclass(card.rule.kind, ScoringController) or not issubclass(card.rule.kind, PhaseController)
     if isinstance(card.meter, Penalising):
         assert card.rule.kind is None or issubclass(card.rule.kind, ScoringController)
     keys = {f"control.{key}" for key in flatten(tiny.settings.control.model_dump())}

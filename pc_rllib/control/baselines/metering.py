@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pc_rllib.control.baselines.allowances import Allowances
-from pc_rllib.control.controller import Controller
+from pc_rllib.control.controller import Controller, PhaseController
+from pc_rllib.control.scoring import ScoringController
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.sim.attachment import Panel
-from pc_rllib.sim.snapshot import Flags, Floats, Integers, Snapshot
+from pc_rllib.sim.snapshot import Detection, Flags, Floats, Integers, Snapshot
 
 METERING_SETTINGS = ("cycle_s", "saturation_flow_veh_h")
+_LAST_RESORT = 1e9  # off a score, which still leaves it above those of the stages that are ruled out
 
 
 class Border(NamedTuple):
@@ -87,3 +89,26 @@ class Metering(Controller):
 
     def act(self, panel: Panel) -> None:
         panel.close_movements(self.closed_movements(panel.snapshot))
+
+
+class Rationed(PhaseController):
+    """A rule that gives scores, under a meter. While a gate's green is used up, its stages come only with it closed."""
+
+    def __init__(self, rule: ScoringController, meter: Metering) -> None:
+        super().__init__(rule.scenario)
+        self._rule = rule
+        self._meter = meter
+        rule.is_metered = True
+        self._closes_gates = [np.array([phase.is_pc for phase in signal.phases]) for signal in self.cordon.signals]
+
+    def sumo_detection(self) -> Detection:
+        return self._rule.sumo_detection() | self._meter.sumo_detection()
+
+    def phases(self, snapshot: Snapshot) -> list[int]:
+        self._rule.held = self._meter.closed_movements(snapshot)
+        closed_by_stage = self._rule.sum_by_stage(self._rule.held.astype(float))
+        scores = self._rule.scores(snapshot)
+        for number, closed in enumerate(closed_by_stage):
+            is_unwanted = closed > 0 if closed.any() else self._closes_gates[number]
+            scores[number] = scores[number] - _LAST_RESORT * is_unwanted
+        return self._rule.choose(scores, snapshot)

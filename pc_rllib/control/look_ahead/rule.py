@@ -20,7 +20,7 @@ class LookAhead(ScoringController):
         return Detection(turns=False, each_second=False, outlooks=True)
 
     def scores(self, snapshot: Snapshot) -> list[Floats]:
-        plans = self._planners.plans(snapshot, self.cordon.numbers.values(), self.is_penalised)
+        plans = self._planners.plans(snapshot, self.cordon.numbers.values(), self.is_metered, self.held)
         scores = []
         for number, signal in enumerate(self.cordon.signals):
             if number in plans:

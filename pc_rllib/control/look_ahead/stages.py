@@ -8,7 +8,7 @@ import numpy as np
 from pc_rllib.control.look_ahead.playing import FOE_BITS, HEADWAY_S, WAY_GREEN, Stages
 from pc_rllib.scenario.network import OPEN, PERMITTED, Signal, Steps
 from pc_rllib.scenario.settings import Timing
-from pc_rllib.sim.lights.changes import Changes, total_s
+from pc_rllib.sim.lights.changes import total_s
 from pc_rllib.sim.lights.order import Order, Round
 from pc_rllib.sim.lights.phase_timing import PhaseTiming
 from pc_rllib.sim.lights.stage_choice import kept_in_order, moves_of
@@ -73,11 +73,12 @@ def stages_of(signal: Signal, timing: Timing, ways: list[Way], queues: list[list
     states = [signal.phases[move.action].state for move in moves]
     is_free = timing.order == "free"
     order = Order(signal.stages, is_free)
-    changes = Changes(signal, timing)
-    turn_s = PhaseTiming(signal, timing, {}).turn_s
-    steps = {(old, new): changes.steps(old, new, 0, {}) if old != new else [] for old in states for new in states}
+    lights = PhaseTiming(signal, timing, {})
+    steps = {
+        (old, new): lights.changes.steps(old, new, 0, {}) if old != new else [] for old in states for new in states
+    }
     intergreens_s = np.array([[total_s(steps[old, new]) for new in states] for old in states], dtype=float)
-    turns_s = np.array([[turn_s(old, new) for new in states] for old in states], dtype=float)
+    turns_s = np.array([[lights.turn_s(old, new) for new in states] for old in states], dtype=float)
     greens = np.zeros((len(states), len(states), len(ways)), WAY_GREEN)
     for place, way in enumerate(ways):
         foes = {state: _foes(signal, way, state, ways, queues) for state in states}

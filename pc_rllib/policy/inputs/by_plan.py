@@ -31,8 +31,6 @@ from pc_rllib.policy.inputs.by_movement import (
 from pc_rllib.policy.inputs.jams import JamAges
 from pc_rllib.scenario.network import Network, Signal
 from pc_rllib.scenario.settings import Scenario
-from pc_rllib.sim.lights.stage_choice import moves_of
-from pc_rllib.sim.sensing.lookout import ways_of
 from pc_rllib.sim.snapshot import Floats, Integers, Outlook, Records, Snapshot
 
 _HALTED_M_S = 1
@@ -102,8 +100,6 @@ class _Agent(NamedTuple):
 
     blanks: list[NDArray[np.float32]]  # by the phase that it shows
     waiting: list[NDArray[np.float32]]  # likewise, for while it is not free
-    movements: Integers  # by way, or `NOBODY`
-    maximums_s: list[float]  # by move
 
 
 def _tables(observation: NDArray[np.float32], signal: Signal) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
@@ -124,9 +120,7 @@ def _agent(signal: Signal, settings: Scenario) -> _Agent:
         movements[:, :_SHAPE_END] = shape
         for name in ("permitted", "protected"):
             movements[:, PLANNED.movement.index(f"shown_{name}")] = lights == LIGHTS.index(name)
-    by_way = [signal.movements.index(way.movement) if way.movement else NOBODY for way in ways_of(signal)]
-    maximums_s = [math.inf if is_free else signal.stages[move.place].maximum_s for move in moves_of(signal)]
-    return _Agent(blanks, waiting, np.array(by_way), maximums_s)
+    return _Agent(blanks, waiting)
 
 
 class PlanObserver:
@@ -151,15 +145,15 @@ class PlanObserver:
     def _observation(
         self, number: int, shown: int, outlook: Outlook, plans: Plans, roads: Floats
     ) -> NDArray[np.float32]:
-        agent = self._agent(number)
-        observation = agent.blanks[shown].copy()
+        planner = self._planners.of(number)
+        observation = self._agent(number).blanks[shown].copy()
         phases, movements = _tables(observation, self._network.signals[number])
         best = plans.vehicles[int(plans.costs.argmin())]
-        _in_sight(outlook.vehicles, outlook.ways, best, agent.movements, movements[:, _SHAPE_END:_SIGHT_END])
+        _in_sight(outlook.vehicles, outlook.ways, best, planner.movements, movements[:, _SHAPE_END:_SIGHT_END])
         movements[:, _SIGHT_END : _SIGHT_END + len(OF_ROADS)] = roads[self._network.movement_slices[number]]
         shown_s = max(outlook.shown_s, 0)
         phases[:, _AGE] = min(shown_s / 60, 1.5)
-        to_maximum = min(shown_s / agent.maximums_s[outlook.move], 1.5)
+        to_maximum = min(shown_s / planner.stages.maximums_s[outlook.move], 1.5)
         crowd = math.sqrt(1 + len(outlook.vehicles)) / 4
         for phase, planned in plans.vehicles.items():
             cost = min(plans.costs[phase], _MOST_COST)

@@ -19,7 +19,7 @@ class PhaseTiming:
         self._signal = signal
         self._safety = signal.safety
         self._timing = timing
-        self._changes = Changes(signal, timing)
+        self.changes = Changes(signal, timing)
         self._minimums_s = {phase.state: signal.minimum_s(phase) for phase in signal.phases}
         for kept in itertools.chain(*signal.safety.kept.values()):
             for state in dict(kept.steps).keys() & {stage.state for stage in signal.stages}:  # it is never cut short
@@ -46,7 +46,7 @@ class PhaseTiming:
     def take_over(self, shown: str, now_s: float) -> None:
         """From a running signal. Nothing is known of its past, so its yellow and its minimum start anew."""
         state = steady(shown)
-        self._ended = self._changes.all_just_ended(state, now_s)
+        self._ended = self.changes.all_just_ended(state, now_s)
         steps = [] if state == shown else [(shown.replace("u", "r"), self._signal.yellow_s)]
         longest_s = self._signal.longest_minimum_s if has_green(state) else 0
         hold_s = self._minimums_s.get(state, longest_s)
@@ -72,7 +72,7 @@ class PhaseTiming:
         kept = self._kept_stage_on_the_way(self.stage, new, now_s, due_s)
         if kept:
             return self._through(kept, self.stage, new, now_s, ended, due_s)
-        return self._changes.steps(self.stage, new, now_s, ended) if new != self.stage else None
+        return self.changes.steps(self.stage, new, now_s, ended) if new != self.stage else None
 
     def _link_minimums_ends_s(self) -> dict[Link, float]:
         minimums_s = self._safety.link_minimums_s
@@ -134,7 +134,7 @@ class PhaseTiming:
 
     def turn_s(self, old: str, new: str) -> float:
         """From one choice to the next."""
-        return self._timing.step_s if old == new else self._next_choice_s(self._changes.usual_s(old, new), new)
+        return self._timing.step_s if old == new else self._next_choice_s(self.changes.usual_s(old, new), new)
 
     def _kept_stage_on_the_way(self, old: str, new: str, now_s: float, due_s: Due) -> KeptStage | None:
         """One that the intergreen would mostly show anyway, or that cannot wait for the next choice."""
@@ -143,14 +143,14 @@ class PhaseTiming:
         by_urgency = sorted(due_s, key=due_s.__getitem__)
         if old != new:
             long_states = {
-                state for state, seconds in self._changes.steps(old, new, 0, {}) if seconds > LONGEST_ALL_RED_S
+                state for state, seconds in self.changes.steps(old, new, 0, {}) if seconds > LONGEST_ALL_RED_S
             }
             for kept in by_urgency:
                 if long_states.intersection(dict(kept.steps)):
                     return kept
         free_s = now_s + self.turn_s(old, new)
         for kept in by_urgency:
-            free_s += total_s(self._changes.steps(new, kept.steps[0][0], 0, {}, is_full=False))
+            free_s += total_s(self.changes.steps(new, kept.steps[0][0], 0, {}, is_full=False))
             if free_s > due_s[kept]:
                 return by_urgency[0]
             free_s += kept.duration_s + self.turn_s(kept.steps[-1][0], new)
@@ -160,7 +160,7 @@ class PhaseTiming:
         """The way to `new` through a kept stage. It brings `ended` and `due_s` up to date."""
         steps: Steps = []
         for place, (state, seconds) in enumerate((*kept.steps, (new, 0))):
-            steps += self._changes.steps(old, state, now_s + total_s(steps), ended, is_full=False)
+            steps += self.changes.steps(old, state, now_s + total_s(steps), ended, is_full=False)
             if place == 0:
                 due_s[kept] = now_s + total_s(steps) + kept.cycle_s
             if seconds:
@@ -172,6 +172,6 @@ class PhaseTiming:
         """How long until `new` is shown, and until the next choice, with any kept stage on the way."""
         kept = self._kept_stage_on_the_way(old, new, now_s, due_s)
         if kept is None:
-            return self._changes.usual_s(old, new), self.turn_s(old, new)
+            return self.changes.usual_s(old, new), self.turn_s(old, new)
         intergreen_s = total_s(self._through(kept, old, new, now_s, {}, due_s))
         return intergreen_s, self._next_choice_s(intergreen_s, new)

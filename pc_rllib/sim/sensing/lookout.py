@@ -132,18 +132,22 @@ class Lookout:
         return [number for number, way in enumerate(self._ways) if way.lane == lane]
 
     def _way_of(self, vehicle: str, lane: str) -> int | None:
-        """None for a vehicle that will not reach the signal. A camera takes it to go as straight as its lane does."""
-        ways = self._lanes[lane].ways
-        if not self._is_camera:
-            lights = self._sumo.vehicle.getNextTLS(vehicle)
-            if not lights or lights[0][0] != self._signal.id:
-                return None
-            ways = [way for way in self._ways_by[lights[0][1]] if way in ways]
+        """None for a vehicle that will not reach the signal."""
+        lights = self._sumo.vehicle.getNextTLS(vehicle)
+        if not lights or lights[0][0] != self._signal.id:
+            return None
+        ways = [way for way in self._ways_by[lights[0][1]] if way in self._lanes[lane].ways]
         for way in ways:
             if self._ways[way].lane == lane:
                 return way
-        if not self._is_camera:
-            return ways[self._random.integers(len(ways))] if ways else None
+        return ways[self._random.integers(len(ways))] if ways else None
+
+    def _guessed_way(self, lane: str) -> int:
+        """A camera takes a vehicle to go as straight as its lane does."""
+        ways = self._lanes[lane].ways
+        for way in ways:
+            if self._ways[way].lane == lane:
+                return way
         shares = self._arrived[ways] + 0.1  # before the turning lanes, it can only guess by where others went
         return int(self._random.choice(ways, p=shares / shares.sum()))
 
@@ -172,7 +176,8 @@ class Lookout:
                 vehicle = before.get(name)
                 if vehicle is None or vehicle.lane != lane_id:
                     free_m_s = max(sumo.getAllowedSpeed(name) * _OF_ALLOWED_SPEED, 1)
-                    vehicle = _Vehicle(lane_id, self._way_of(name, lane_id), free_m_s)
+                    way = self._guessed_way(lane_id) if self._is_camera else self._way_of(name, lane_id)
+                    vehicle = _Vehicle(lane_id, way, free_m_s)
                     self._count(before.get(name), vehicle)
                 self._known[name] = vehicle
                 if vehicle.way is not None and not self._is_missed():
