@@ -51,6 +51,14 @@ def test_dead_detection_hides_the_road_from_the_controller_but_not_from_the_meas
     assert max(seconds for light, seconds in lights(states, NORTHBOUND) if light == "G") in (84, 85)
 
 
+def test_detection_that_is_found_to_have_failed_in_mid_red_pushes_nobody_past_the_limit():
+    # At 1,496 s a leg of r1c2 is taken for dead, after two minutes at red, while another road has 11 s left.
+    changes = {"town.has_region": False, "town.seed": 5, "signals.order": "free", "simulation.time_limit_s": 1530}
+    row = run_episode(plain_city.prepared("town", changes), "marl", 1).row
+    assert row["violations"] == 0
+    assert row["longest_red_s"] <= 121
+
+
 def test_dead_detection_shortens_the_greens_of_sumos_own_actuation(tmp_path):
     def green_s(name, changes):
         routes = flow("side", plain_city.SOUTH_NORTH, 2, 400)

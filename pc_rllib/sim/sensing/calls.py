@@ -128,7 +128,10 @@ class Calls:
         self._silence.update(time_s)
         self._unseen_s = np.where(self._links_of(self._silence.is_silent), self._unseen_s, lights.red_s)
         is_recalled = self._links_of(self._silence.is_recalled)
-        self._has_failed = self._links_of(self._silence.has_failed)
+        has_failed = self._links_of(self._silence.has_failed)
+        # The red that is running keeps its grace. To be overdue at once, it would push aside those who do wait.
+        self._unseen_s = np.maximum(self._unseen_s - _UNSEEN_GRACE_S * (has_failed & ~self._has_failed), lights.red_s)
+        self._has_failed = has_failed
         self._count_owed(lights)
         left_s = self._limits_s - lights.owed_s
         is_called = (lights.red_s > 0) | (is_recalled & ~lights.open)
