@@ -126,9 +126,11 @@ def test_a_policy_for_a_joined_signal_keeps_its_view(past):
         folder / "city.yaml", past / "new", controllers="marl", seeds=[1], policy=policy, overrides=changes
     )
     (then,) = pq.read_table(folder / "later" / "city-policy.parquet").to_pylist()
-    # Two rules move the episode a little. The limit on red now also sees a car behind a very short link, and the
-    # all-red after a stage for walkers is no longer added to the vehicles' changes.
-    assert results.rows[0]["en_ttt"] == pytest.approx(then["en_ttt"], rel=0.02)
+    # Today's limit on red, all-reds and time to cross move the episode a little. The wrong view moves it further.
+    with_todays_view = run_episode(prepared(folder / "city.yaml", changes), "marl", 1, policy=load_policy(policy)).row
+    as_it_was = pytest.approx(then["en_ttt"], rel=0.03)
+    assert results.rows[0]["en_ttt"] == as_it_was
+    assert with_todays_view["en_ttt"] != as_it_was
 
 
 @pytest.mark.parametrize(
