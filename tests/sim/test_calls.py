@@ -1,5 +1,7 @@
 """Calls on real SUMO: turns that find no gap, and detection that fails."""
 
+import xml.etree.ElementTree as ET
+
 import pytest
 
 import plain_city
@@ -24,6 +26,11 @@ def one_signal(folder, routes, changes, additional=""):
 def busy_main_road(folder, changes):
     routes = flow("main", plain_city.WEST_EAST, 4, 600) + flow("side", plain_city.SOUTH_NORTH, 20, 600)
     return one_signal(folder, routes, changes)
+
+
+class MainRoad(PhaseController):
+    def phases(self, snapshot):
+        return [[phase.state[NORTHBOUND] for phase in self.cordon.signals[0].phases].index("r")]
 
 
 class FirstStage(PhaseController):
@@ -66,6 +73,16 @@ def test_dead_detection_shortens_the_greens_of_sumos_own_actuation(tmp_path):
         return max(seconds for light, seconds in lights(states[100:400], NORTHBOUND) if light == "G")
 
     assert green_s("dead", SIDE_ROAD_DEAD) <= 10 < 30 < green_s("healthy", {})
+
+
+def test_a_car_that_turns_into_a_link_shorter_than_itself_calls_from_the_junction_behind(tmp_path):
+    net = ET.fromstring(ONLY_B1)
+    net.find(".//lane[@id='B0B1_0']").set("length", "0.2")
+    routes = flow("main", plain_city.WEST_EAST, 4, 200) + flow("side", "A0B0 B0B1 B1B2", 200, 200)
+    plain_city.write(tmp_path, routes, net=ET.tostring(net, encoding="unicode"))
+    row = run_episode(plain_city.prepared(tmp_path / "a.sumocfg", {"signals.max_red_s": 40}), MainRoad, 1).row
+    assert 30 < row["longest_red_s"] <= 41
+    assert row["violations"] == 0
 
 
 def test_an_unknown_road_is_refused(tmp_path):
