@@ -72,11 +72,12 @@ def test_ctrl_c_during_a_write_to_s3_leaves_a_whole_file(bucket):
     try:
         for _ in range(30):
             folder.write("policy", b"old")
-            # Python itself may turn an interrupt into the second, if it comes just as a thread starts.
-            with pytest.raises((KeyboardInterrupt, RuntimeError), match=r"^$|unlocked lock"):
+            with pytest.raises((KeyboardInterrupt, RuntimeError)) as raised:
                 signal.setitimer(signal.ITIMER_REAL, 10 ** random.uniform(-5, -2))
                 while True:
                     folder.write("policy", content)
+            # Python's own locks raise the second while they handle an interrupt that came just as they were released.
+            assert KeyboardInterrupt in (raised.type, type(raised.value.__context__))
             for thread in threading.enumerate():  # as Python does when it exits
                 if thread.name.startswith("ThreadPoolExecutor") and thread.is_alive() and thread not in older:
                     thread.join()
