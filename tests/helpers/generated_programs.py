@@ -21,6 +21,20 @@ def route(index):
     return f"{ORIGINS[leg]} {EXITS[(leg + 3 - turn) % 4]}"
 
 
+def car(index, at_s=0, back_m=1):
+    """By default it sets off at the stop line."""
+    start = f'depart="{at_s}" departPos="-{back_m}" departSpeed="0"'
+    return f'<vehicle id="{index}-{at_s}" {start}><route edges="{route(index)}"/></vehicle>'
+
+
+def script(*stages):
+    """Stages, each as its seconds and state, with a change between each two."""
+    phases = []
+    for stage, following in zip(stages, [*stages[1:], stages[0]], strict=True):
+        phases += [stage, *change(stage[1], following[1])]
+    return phases
+
+
 def with_two_lanes(plan):
     """Each leg then has a second link straight on."""
     return re.sub('(?<=state=").{12}', lambda state: re.sub("(.)(.)(.)", r"\1\2\2\3", state[0]), plan)

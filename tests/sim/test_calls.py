@@ -5,11 +5,13 @@ import xml.etree.ElementTree as ET
 import pytest
 
 import plain_city
+from generated_programs import car, lit, script
 from light_log import KEEP, LOGGED, lights, logged
 from pc_rllib import InputError, PhaseController
 from pc_rllib.policy.driving import run_episode
+from pc_rllib.sim.sensing.silence import Silence
 
-NORTHBOUND, EASTBOUND_LEFT = 7, 11  # link indices at B1
+SOUTHBOUND, NORTHBOUND_RIGHT, NORTHBOUND, EASTBOUND_LEFT = 1, 6, 7, 11  # link indices at B1
 ONLY_B1 = plain_city.network(signals="B1")
 SIDE_ROAD_DEAD = {"events": [{"dead_detectors": "B0B1", "begin_s": 50, "end_s": 5000}]}
 
@@ -58,12 +60,28 @@ def test_dead_detection_hides_the_road_from_the_controller_but_not_from_the_meas
     assert max(seconds for light, seconds in lights(states, NORTHBOUND) if light == "G") in (84, 85)
 
 
-def test_detection_that_is_found_to_have_failed_in_mid_red_pushes_nobody_past_the_limit():
-    # At 1,496 s a leg of r1c2 is taken for dead, after two minutes at red, while another road has 11 s left.
-    changes = {"town.has_region": False, "town.seed": 5, "signals.order": "free", "simulation.time_limit_s": 1530}
-    row = run_episode(plain_city.prepared("town", changes), "marl", 1).row
+def test_detection_that_is_found_to_have_failed_in_mid_red_pushes_nobody_past_the_limit(tmp_path):
+    # A car turns right on red out of the dead road after two minutes, while one from the north has seconds left.
+    main, south, north = lit(e="GGg", s="srr", w="GGg"), lit(s="GGG"), lit(n="GGG")
+    program = plain_city.program("B1", *script((30, main), (30, south), (30, north)))
+    routes = flow("main", "right1C1 C1B1 B1A1", 8, 250) + car(SOUTHBOUND, 16) + car(NORTHBOUND_RIGHT, 121)
+    dead = {"events": [{"dead_detectors": "B0B1", "begin_s": 0, "end_s": 5000}], "signals.order": "free"}
+    row = run_episode(one_signal(tmp_path, routes, dead, program), MainRoad, 1).row
+    assert 100 < row["longest_red_s"] <= 121
     assert row["violations"] == 0
-    assert row["longest_red_s"] <= 121
+
+
+def test_a_quiet_leg_of_a_joined_signal_is_not_taken_for_dead_by_the_vehicles_of_another(monkeypatch):
+    update, failed = Silence.update, []
+
+    def watched_update(silence, time_s):
+        update(silence, time_s)
+        failed.append(silence.has_failed.any())
+
+    monkeypatch.setattr(Silence, "update", watched_update)
+    changes = {"town.has_region": False, "town.seed": 5, "signals.order": "free", "simulation.time_limit_s": 200}
+    run_episode(plain_city.prepared("town", changes), "marl", 1)
+    assert set(failed) == {False}
 
 
 def test_dead_detection_shortens_the_greens_of_sumos_own_actuation(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 
 import pc_rllib
 import plain_city
-from generated_programs import change, lit, nema, route
+from generated_programs import car, change, lit, nema, route, script
 from pc_rllib.report import tables
 from pc_rllib.scenario.signals.actuation import TWIN_PREFIX
 from pc_rllib.sim.measures.checks.signal_watch import new_splits_s
@@ -21,22 +21,8 @@ WITH_CROSSINGS = ("--sidewalks.guess", "--crossings.guess")
 FREE = {"signals.order": "free"}
 
 
-def script(*stages):
-    """Stages, each as its seconds and state, with a change between each two."""
-    phases = []
-    for stage, following in zip(stages, [*stages[1:], stages[0]], strict=True):
-        phases += [stage, *change(stage[1], following[1])]
-    return phases
-
-
 def plan(*more, green_s=15, kind="static"):
     return program("B1", *script(*((green_s, state, *more) for state in (LEAD, MAIN, EAST, WEST))), kind=kind)
-
-
-def car(index, at_s=0, back_m=1):
-    """By default it sets off at the stop line."""
-    start = f'depart="{at_s}" departPos="-{back_m}" departSpeed="0"'
-    return f'<vehicle id="{index}-{at_s}" {start}><route edges="{route(index)}"/></vehicle>'
 
 
 @pytest.fixture

@@ -161,10 +161,14 @@ class Entry:
         return None if self.unfinished else self.completed_mean(column)
 
 
+def _all_have(entries: Iterable[Entry], column: str) -> bool:
+    """An episode lacks a column if it was stored before that was measured."""
+    rows = [row for entry in entries for row in entry.rows if row["status"] != "failed"]
+    return bool(rows) and all(row.get(column) is not None for row in rows)
+
+
 def measure_of(*entries: Entry) -> str:
-    """Delay, unless some episodes were stored before it was measured."""
-    rows = (row for entry in entries for row in entry.rows if row["status"] != "failed")
-    return "delay_s" if all(row.get("delay_s") is not None for row in rows) else "en_ttt"
+    return "delay_s" if _all_have(entries, "delay_s") else "en_ttt"
 
 
 @dataclass(frozen=True)
@@ -222,9 +226,7 @@ class Comparison:
 
     @property
     def delays(self) -> tuple[Measure, ...]:
-        """Without any that an episode lacks, as it was stored before that was measured."""
-        rows = [row for entry in self.entries for row in entry.rows if row["status"] != "failed"]
-        return tuple(measure for measure in DELAYS if rows and all(row.get(measure.column) is not None for row in rows))
+        return tuple(measure for measure in DELAYS if _all_have(self.entries, measure.column))
 
     @property
     def lead(self) -> Measure:

@@ -47,7 +47,7 @@ def _role(movements: list[Movement], region: int, region_of: RegionOf) -> Role:
 def _waiting_lanes(net: Net, hops: Sequence[Hop], approach: Approach, lit: set[Connection], short_m: float) -> StopLine:
     found: list[tuple[str, int]] = []
     behind = [*approach.inner_lanes, *(lane.id for lane in approach.lanes if lane.to_stop_line_m < short_m)]
-    for link in itertools.chain(*hops[0][0].getFrom().getIncoming().values()):  # from a side street too
+    for link in itertools.chain(*hops[0][0].getFrom().getIncoming().values()):  # side streets and U-turns too
         if not link.getFrom().isSpecial() and roads.is_motor_lane(link.getFromLane()):
             behind += roads.junction_lanes(net, link)
     for hop in hops:

@@ -64,7 +64,7 @@ class Logic:
         phases = list(self.phases)
         for number, phase in enumerate(phases):
             if "y" in phase.state.lower() and phase.duration_s > most_s:
-                phases[number] = ProgramPhase(phase.state, most_s, most_s, most_s, following=phase.following)
+                phases[number] = ProgramPhase(phase.state, most_s, most_s, most_s, phase.following, name=phase.name)
         return replace(self, phases=tuple(phases))
 
     def after(self, number: int) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """Legs whose detection reports nobody. They may be empty, or it may have failed."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,15 @@ _FASTEST_M_S = 25
 _SIGHTINGS_PAST_A_SHORT_LINK = 5
 
 
+def _lanes_past_the_line(network: Network) -> list[list[str]]:
+    """By leg, the junction's lanes that only its vehicles reach. The legs of a joined signal share some."""
+    by_leg: list[set[str]] = [set() for _ in network.legs]
+    for leg, movement in zip(network.movement_legs, network.movements, strict=True):
+        by_leg[leg].update(movement.inside_lanes)
+    legs_using = Counter(lane for lanes in by_leg for lane in lanes)
+    return [[lane for lane in lanes if legs_using[lane] == 1] for lanes in by_leg]
+
+
 class Silence:
     def __init__(self, sumo: Any, network: Network, step_s: float, lanes: Lanes) -> None:
         self._sumo = sumo
@@ -20,9 +30,7 @@ class Silence:
         # Where the last link is shorter than a car, the first car stands on the one before it.
         at_the_line = [[lane.id for lane in road.lanes if lane.to_stop_line_m < JAM_SPACING_M] for road in roads]
         self._stop_lines = Groups([lanes.places(ids) for ids in at_the_line])
-        self._inside: list[list[str]] = [[] for _ in roads]  # the lanes past each stop line
-        for leg, movement in zip(network.movement_legs, network.movements, strict=True):
-            self._inside[leg] += movement.inside_lanes
+        self._inside = _lanes_past_the_line(network)
         # Over a short last link, a single vehicle could get there unseen between two steps.
         is_short = np.array([road.lanes[0].length_m <= _FASTEST_M_S * step_s for road in roads])
         self._sightings_needed = np.where(is_short, _SIGHTINGS_PAST_A_SHORT_LINK, 1)
