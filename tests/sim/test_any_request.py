@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import plain_city
-from generated_programs import EXITS, ORIGINS, nema_program, route, stage_program, with_two_lanes
+from generated_programs import EXITS, ORIGINS, lit, nema_program, route, stage_program, with_two_lanes
 from pc_rllib.sim.simulation import Simulation
 from support import panel
 
@@ -86,3 +86,21 @@ def test_no_request_breaks_a_rule(tmp_path, seed):
         assert row["arrived"] > 10
         if request != "metered":  # which cannot shorten the program's own reds
             assert 0 < row["longest_red_s"] <= LIMIT_S + scenario.settings.signals.step_s, request
+
+
+def test_a_gates_own_yellow_does_not_cost_it_the_last_green_before_a_long_red(tmp_path):
+    # The signal's yellow is 6 s. The gate's road has 2 s of it, and 1 s of red, between its two greens.
+    gate, other, red = lit(w="GGG"), lit(n="GGG"), lit()
+    greens = [(9, gate), (2, lit(w="yyy")), (1, red), (8, gate), (2, lit(w="yyy")), (2, red)]
+    plan = plain_city.program("B1", *greens, (104, other), (6, lit(n="yyy")), (2, red))
+    routes = f'<flow id="in" end="300" period="3" departPos="-1"><route edges="{route(10)}"/></flow>'
+    changes = {"region.box": [200, 50, 450, 450], "simulation.teleports": False, "simulation.time_limit_s": 300}
+    net = plain_city.network(signals="B1")
+    scenario = plain_city.city(tmp_path, changes, routes=routes, additional=plan, net=net)
+    with Simulation(scenario, 1, detailed=False) as simulation:
+        panel(simulation).close_gates(np.ones(len(scenario.watched.gates), dtype=bool))
+        while simulation.status is None:
+            simulation.advance()
+        row = simulation.result().row
+    assert 100 < row["longest_red_s"] <= LIMIT_S
+    assert row["first_violation"] == ""

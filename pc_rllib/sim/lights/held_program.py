@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
-from functools import partial
+from functools import cache, partial
 
 from pc_rllib.scenario.network import GREEN, OPEN, PROTECTED, ProgramPhase, Signal
 from pc_rllib.scenario.settings import DAY_S, Timing
@@ -45,6 +45,10 @@ class HeldProgram:
         self._yellow_until_s = dict.fromkeys(gates, -math.inf)
         self._red_amber_until_s = dict.fromkeys(gates, 0.0)
         self._max_red_s = (timing.max_red_s or math.inf) - _MARGIN_S
+        # These walk the program, and are asked at every tick.
+        self._sure_s = cache(self._least_lasting_s)
+        self._next_green_s = cache(self._longest_to_green_s)
+        self._shortest_break_s = {index: self._least_break_s(index) for index in gates}
 
     def _gives_way(self, index: int) -> bool:
         """To oncoming traffic, in some phase. To end that green before theirs would be a yellow trap."""
@@ -52,30 +56,36 @@ class HeldProgram:
         states = [phase.state for phase in self._phases if phase.state[index] == "g"]
         return any(state[other] in GREEN for state in states for other in oncoming)
 
-    def _sure_green_s(self, index: int, number: int, passed: frozenset[int] = frozenset()) -> float:
-        """For how long at least the link is green from the start of this phase, whichever way the program goes."""
+    def _least_lasting_s(self, index: int, number: int, is_open: bool, passed: frozenset[int] = frozenset()) -> float:
+        """For how long at least the link is open, or is not, from the start of this phase, whatever follows."""
         phase = self._phases[number]
-        if phase.state[index] not in OPEN:
+        if (phase.state[index] in OPEN) != is_open:
             return 0
         if number in passed:
             return math.inf
-        later_s = (self._sure_green_s(index, later, passed | {number}) for later in self._after(number))
+        later_s = (self._least_lasting_s(index, later, is_open, passed | {number}) for later in self._after(number))
         return phase.shortest_s + min(later_s)
+
+    def _least_break_s(self, index: int) -> float:
+        """The shortest time that the program leaves between two greens of this link."""
+        greens = {number for number, phase in enumerate(self._phases) if phase.state[index] in OPEN}
+        ends = {later for number in greens for later in self._after(number)} - greens
+        return min((self._least_lasting_s(index, end, is_open=False) for end in ends), default=math.inf)
 
     def _green_left_s(self, index: int, now_s: float) -> float:
         """For how long at least the program will go on giving this link green."""
         spent_s = min(now_s - self._phase_began_s, self._phases[self._phase].shortest_s)
-        return self._sure_green_s(index, self._phase) - spent_s
+        return self._sure_s(index, self._phase, is_open=True) - spent_s
 
-    def _next_green_s(self, index: int) -> float:
-        """From the start of this phase, the longest until the program next takes the link from red to green."""
+    def _longest_to_green_s(self, index: int, start: int) -> float:
+        """From the start of that phase, the longest until the program next takes the link from red to green."""
         first_lights = "u" if self._signal.safety.red_ambers_s.get(index) else OPEN
         lights = [phase.state[index] for phase in self._phases]
 
         def opens(number: int, later: int) -> bool:
             return lights[number] == "r" and lights[later] in first_lights
 
-        before = reached_from([self._phase], lambda now: [later for later in self._after(now) if not opens(now, later)])
+        before = reached_from([start], lambda now: [later for later in self._after(now) if not opens(now, later)])
         if not any(opens(number, later) for number in before for later in self._after(number)):
             return DAY_S
         # Where the program branches, each phase that can come first counts once.
@@ -86,10 +96,13 @@ class HeldProgram:
         yellow_s = self._signal.yellow_s if shown in OPEN else self._yellow_until_s[index] - now_s
         barred_s = max(yellow_s + _SHORTEST_RED_S, 1)
         red_amber_s = self._signal.safety.red_ambers_s.get(index, 0)
-        if self._green_left_s(index, now_s) - barred_s >= self._min_green_s[index] + red_amber_s:
+        green_left_s = self._green_left_s(index, now_s)
+        if green_left_s - barred_s >= self._min_green_s[index] + red_amber_s:
             return barred_s + red_amber_s
+        if shown in OPEN and green_left_s + self._shortest_break_s[index] < barred_s + red_amber_s:
+            return DAY_S  # its own yellow could run into the program's next green, and it would miss that
         spent_s = min(now_s - self._phase_began_s, self._phases[self._phase].longest_s)
-        return self._next_green_s(index) - spent_s + red_amber_s
+        return self._next_green_s(index, self._phase) - spent_s + red_amber_s
 
     def next_state(
         self, now_s: float, shown: str, closed: Collection[int], green_s: Sequence[float], red_s: Sequence[float]
