@@ -8,7 +8,6 @@ from pc_rllib.errors import InputError
 from reproduce.cities import keep_lines
 from reproduce.kept import keep
 from reproduce.page import PAGES, filled
-from reproduce.pictures import DEMAND_PICTURE, demand_picture
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m reproduce", description=__doc__)
@@ -20,7 +19,7 @@ if __name__ == "__main__":
         keeping = commands.add_parser(command, help=help_text)
         keeping.add_argument("run", type=Path, metavar="RUN")
         keeping.add_argument("name", metavar="NAME")
-    commands.add_parser("page", help="fill the tables of the docs and the README, and draw the demand picture")
+    commands.add_parser("page", help="fill the tables of the docs and the README")
     arguments = parser.parse_args()
     try:
         if arguments.command == "keep":
@@ -30,6 +29,5 @@ if __name__ == "__main__":
         else:
             for page in PAGES:
                 page.write_text(filled(page.read_text(encoding="utf-8")), encoding="utf-8")
-            DEMAND_PICTURE.write_bytes(demand_picture())
     except InputError as error:
         sys.exit(str(error))

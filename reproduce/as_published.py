@@ -6,9 +6,10 @@ from pc_rllib.control.registry import PAPER, baselines
 from pc_rllib.experiments.records.store import Row
 from pc_rllib.report.statistics.estimates import MEASURES
 from reproduce import published
-from reproduce.cells import DEMANDS, Cells
+from reproduce.cells import Cells
 from reproduce.kept import kept_rows
 
+DEMANDS = ("paper-1", "paper-2")
 _HEADER = ("End", published.HEADER[0], "Less the wait to enter", *published.HEADER[1:])
 
 

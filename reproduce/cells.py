@@ -1,14 +1,9 @@
 """What the tables of the results page share."""
 
-from pc_rllib.experiments.records.store import Row
 from pc_rllib.report.statistics.estimates import Comparison, Entry, Estimate, compare, paired_difference
 from reproduce.kept import kept_rows
 
 Cells = list[list[str]]  # the first row is the header
-
-DEMANDS = ("paper-1", "paper-2")
-FULL_DEMANDS = ("paper-1-full", "paper-2-full")
-SCENARIOS = (*DEMANDS, *FULL_DEMANDS)
 
 
 def kept_comparison(name: str) -> Comparison:
@@ -21,12 +16,6 @@ def on_every_seed(name: str) -> dict[str, Entry]:
     entries = kept_comparison(name).entries
     most = max(len(entry.rows) for entry in entries)
     return {entry.label: entry for entry in entries if len(entry.rows) == most}
-
-
-def en_ttt(row: Row | None) -> str:
-    if row is None:
-        return "-"
-    return f"{row['en_ttt'] / 1e5:.1f}" if row["status"] == "completed" else str(row["status"]).replace("_", " ")
 
 
 def interval(value: Estimate, scale: float = 1, sign: str = "") -> str:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from reproduce import as_published, cities, claims, grid, metering, resco, retiming, settings
+from reproduce import as_published, cities, metering, resco, retiming, settings
 from reproduce.cells import Cells
 from reproduce.kept import DOCS
 
@@ -13,17 +13,11 @@ _PLACE = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 _TABLES: dict[str, Callable[..., Cells]] = {
     "settings": settings.settings,
-    "headline": grid.headline,
-    "claims": claims.claims,
-    "totals": claims.totals,
+    "headline": metering.headline,
     "published-claims": as_published.claims,
     "published-totals": as_published.totals,
     "red-limit": as_published.with_a_limit_on_red,
-    "differences": grid.differences,
-    "baselines": grid.every_baseline,
-    "auto": grid.auto_against_a_number,
-    "worth": grid.worth_of_the_penalty,
-    "locking": grid.locking,
+    "worth": metering.worth_of_the_penalty,
     "cities-headline": cities.headline,
     "general": cities.general,
     "retiming": retiming.table,

@@ -4,12 +4,12 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 runs=${RUNS:-runs/reproduce}
-seeds=${SEEDS:-15000,20000,25000,30000,35000,40000}
-demands=${DEMANDS:-paper-1 paper-2}
+demands=${DEMANDS:-1 2}
+grid_seeds=${SEEDS:-15000,20000,25000,30000,35000,40000}
 workers=${WORKERS:+--workers $WORKERS}
-# The best number for Ks on the tuning seeds.
-declare -A ks=([paper-1]=36000 [paper-2]=36000 [paper-1-full]=2500 [paper-2-full]=7500)
-declare -A published_seed=([paper-1]=15000 [paper-2]=20000)
+# Of the paper's baselines, the one that did best on the tuning seeds.
+declare -A papers_best=([1]=bang-bang [2]=pi-queue)
+declare -A published_seed=([1]=15000 [2]=20000)
 as_published=(
   --set grid.measured_links=interior --set signals.max_red_s=null
   --set 'control={critical_ttt: 17000, ks: 750, bang_bang: {threshold: 20000}, max_pressure: {switch_margin: 0}}'
@@ -23,33 +23,25 @@ evaluate() { # NAME, then the scenario and flags
 
 for step in "$@"; do
   case $step in
-  evaluate)
-    for demand in $demands; do evaluate "$demand" "$demand" --controllers "${CONTROLLERS:-paper}" --seeds "$seeds"; done
-    ;;
-  numbered)
+  grid)
     for demand in $demands; do
-      evaluate "$demand" "$demand" --controllers marl --sweep "control.ks=${ks[$demand]}" --seeds "$seeds"
+      rivals=look-ahead-gating,actuated-gating,${papers_best[$demand]}
+      evaluate "metering/paper-$demand-full" "paper-$demand-full" --controllers "${CONTROLLERS:-marl,marl-local,$rivals}" --seeds "$grid_seeds"
     done
     ;;
-  demand)
-    drawn=(--controllers marl,marl-local,actuated-gating,fixed --seeds 15000)
-    evaluate demand/paper-1 paper-1 "${drawn[@]}" --sweep demand.scale=0.6,0.7
-    evaluate demand/paper-1-full paper-1-full "${drawn[@]}" --sweep demand.scale=0.9,1.1
-    for demand in paper-1 paper-1-full; do evaluate "$demand" "$demand" "${drawn[@]}"; done
+  figures)
+    pc-rllib evaluate paper-1-full --controllers marl,marl-local,look-ahead-gating --seeds "$grid_seeds" $workers --out "$runs/figures"
+    cp "$runs"/figures/figures/{mfd,metering}.png docs/figures
     ;;
-  locking)
-    evaluate locking reproduce/locking.yaml --controllers marl,marl-local --seeds 1-4
+  short-links)
+    evaluate metering/short-links reproduce/locking.yaml --controllers marl,marl-local --seeds "${SEEDS:-1-4}"
     ;;
   small)
-    evaluate small small --controllers "${CONTROLLERS:-paper,actuated,actuated-gating,greedy,max-pressure-cyclic}" --seeds 1-5
-    ;;
-  figures)
-    pc-rllib evaluate paper-1 --controllers marl,fixed,bang-bang,pi --seeds 15000 $workers --out "$runs/figures"
-    cp "$runs"/figures/figures/{mfd,metering}.png docs/figures
+    evaluate metering/small small --controllers "${CONTROLLERS:-all}" --seeds "${SEEDS:-1-5}"
     ;;
   paper-train)
     pc-rllib train paper --set scenario=paper-2-full "${as_published[@]}" --set evaluation.every_episodes=0 \
-      --set "episodes=${EPISODES:-50}" --workers "${WORKERS:-2}" --resume --out "$runs/paper"
+      --set "episodes=${EPISODES:-70}" --workers "${WORKERS:-2}" --resume --out "$runs/paper"
     ;;
   paper-train-waiting) # the last 20 episodes again, with D as the summed wait, and every signal learning
     mkdir -p "$runs"
@@ -63,18 +55,18 @@ for step in "$@"; do
     ;;
   paper)
     for demand in $demands; do
-      evaluate "published/$demand" "$demand-full" "${as_published[@]}" --seeds "${published_seed[$demand]}" \
+      evaluate "published/paper-$demand" "paper-$demand-full" "${as_published[@]}" --seeds "${published_seed[$demand]}" \
         --policy "${POLICY:-reproduce/paper-policy}" --controllers "${CONTROLLERS:-paper}"
     done
     ;;
   paper-red-limit)
     for demand in $demands; do
-      evaluate "red-limit/$demand" "$demand-full" "${as_published[@]/max_red_s=null/max_red_s=120}" --seeds "${published_seed[$demand]}" \
+      evaluate "red-limit/paper-$demand" "paper-$demand-full" "${as_published[@]/max_red_s=null/max_red_s=120}" --seeds "${published_seed[$demand]}" \
         --policy "${POLICY:-reproduce/paper-policy}" --controllers marl
     done
     ;;
   metering-twin)
-    evaluate metering/twin twin --controllers marl,marl-local,mpc,pi,fixed --seeds "${SEEDS:-1-6}"
+    evaluate metering/twin twin --controllers marl,marl-local,look-ahead-gating,mpc,pi,fixed --seeds "${SEEDS:-1-6}"
     ;;
   metering-locking)
     pc-rllib study "${CITIES:?}/hamburg/network.net.xml.gz" --set traffic.demand_s=1200 --set demand.scale=4 $workers \

@@ -8,7 +8,7 @@ control:
   critical_ttt: 21700  # measured under `fixed`
   cycle_s: 70
   ks: auto
-  # The rest is tuned: docs/results.md says how.
+  # The rest is from `calibrate --keep-critical-ttt --tuning-seeds 2`, with no limit on red.
   pi: {kp: 2, ki: 1.5, set_point: 39000}
   pi_queue: {kp: 2, ki: 0.5, set_point: 39000}
   bang_bang: {threshold: 39000}

@@ -12,16 +12,14 @@ from pc_rllib.experiments.records.store import MEASURES, Store
 from pc_rllib.files.settings import flatten
 from pc_rllib.files.storage import open_folder
 from pc_rllib.policy.file import load_policy
-from pc_rllib.report.statistics.estimates import Estimate, compare
+from pc_rllib.report.statistics.estimates import compare
 from pc_rllib.scenario.settings import why_idle
 from pc_rllib.sim.measures.totals import EpisodeResult
-from reproduce.as_published import judged
-from reproduce.cells import DEMANDS, FULL_DEMANDS, on_every_seed
-from reproduce.claims import verdict
-from reproduce.grid import closest_baseline
+from reproduce.as_published import DEMANDS, judged
+from reproduce.cells import on_every_seed
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
+from reproduce.metering import FULL_DEMANDS, closest_baseline
 from reproduce.page import PAGES, filled
-from reproduce.pictures import demand_rows
 from support import prepared, write_evaluation
 
 
@@ -33,12 +31,6 @@ def settings_read(record, name):
     return {key: value for key, value in acting.items() if any(reads(c, key) for c in controllers)}
 
 
-def settings_as_measured(name):
-    """Today's, but for the limits on red, which the results page says that its rows did not have."""
-    limits_then = {"signals.max_red_s": None, "signals.max_crossing_red_s": 120}
-    return flatten(load_scenario(name, limits_then).model_dump(mode="json"))
-
-
 @pytest.mark.parametrize("path", PAGES)
 def test_the_tables_are_those_of_the_kept_rows(path):
     page = path.read_text(encoding="utf-8")
@@ -46,36 +38,20 @@ def test_the_tables_are_those_of_the_kept_rows(path):
     assert filled(edited := page.replace("---: |", "--: |")) != edited
 
 
-@pytest.mark.parametrize("demand", (*DEMANDS, *FULL_DEMANDS))
+@pytest.mark.parametrize("demand", FULL_DEMANDS)
 def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
-    record = kept_record(demand)
+    record = kept_record(f"metering/{demand}")
     assert record.fingerprints[POLICY] == load_policy().fingerprint
-    used = settings_read(record, demand)
+    used = settings_read(record, f"metering/{demand}")
     assert used["control.ks"] == "auto"
-    assert used.items() <= settings_as_measured(demand).items()
+    assert used.items() <= flatten(load_scenario(demand).model_dump(mode="json")).items()
     assert record.fingerprints[SUMO] == version("eclipse-sumo")
 
 
-@pytest.mark.parametrize("demand", (*DEMANDS, *FULL_DEMANDS))
+@pytest.mark.parametrize("demand", FULL_DEMANDS)
 def test_the_means_are_over_the_six_seeds_that_the_pages_name(demand):
-    seeds = {tuple(row["seed"] for row in entry.rows) for entry in on_every_seed(demand).values()}
+    seeds = {tuple(row["seed"] for row in entry.rows) for entry in on_every_seed(f"metering/{demand}").values()}
     assert seeds == {tuple(range(15000, 40001, 5000))}
-
-
-@pytest.mark.parametrize("name", ["demand/paper-1", "demand/paper-1-full"])
-def test_the_swept_rows_are_of_the_same_policy_and_settings(name):
-    swept, own = kept_record(name), kept_record(name.partition("/")[2])
-    assert swept.fingerprints[POLICY] == own.fingerprints[POLICY]
-    assert settings_read(own, name).items() <= flatten(swept.scenario).items()
-
-
-def test_the_demand_picture_has_one_episode_at_every_point():
-    points = sorted((row["case"], row["controller"], row["seed"]) for row in demand_rows())
-    assert points == [
-        (f"demand.scale={tenths / 10}", controller, 15000)
-        for tenths in range(6, 12)
-        for controller in ("actuated-gating", "fixed", "marl", "marl-local")
-    ]
 
 
 def test_the_kept_rows_of_the_general_policy_are_of_the_shipped_one_which_its_recipe_made():
@@ -95,14 +71,6 @@ def test_the_rows_run_as_published_are_of_the_kept_policy(kept_as, demand):
 
 def test_a_built_in_recipe_made_the_grid_policy():
     assert Recipe.model_validate(load_policy().description.recipe) == load_recipe("grid").recipe
-
-
-@pytest.mark.parametrize(
-    ("mean", "half_width", "expected"),
-    [(32, 10, "held"), (32, 40, "unclear"), (25, 10, "unclear"), (25, 4, "not held"), (40, None, "unclear")],
-)
-def test_a_claim_of_thirty_percent(mean, half_width, expected):
-    assert verdict(Estimate(mean, half_width, 3), 30) == expected
 
 
 @pytest.mark.parametrize(
@@ -129,7 +97,8 @@ def test_a_claim_on_one_seed_is_judged_against_the_best_baseline_that_finished(s
 
 def test_the_kept_rows_of_twin_are_of_the_shipped_scenario():
     used = settings_read(kept_record("metering/twin"), "metering/twin")
-    assert used.items() <= settings_as_measured("twin").items()
+    as_measured = load_scenario("twin", {"signals.max_red_s": None, "signals.max_crossing_red_s": 120})
+    assert used.items() <= flatten(as_measured.model_dump(mode="json")).items()
 
 
 def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
