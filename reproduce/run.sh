@@ -43,16 +43,6 @@ for step in "$@"; do
     pc-rllib train paper --set scenario=paper-2-full "${as_published[@]}" --set evaluation.every_episodes=0 \
       --set "episodes=${EPISODES:-70}" --workers "${WORKERS:-2}" --resume --out "$runs/paper"
     ;;
-  paper-train-waiting) # the last 20 episodes again, with D as the summed wait, and every signal learning
-    mkdir -p "$runs"
-    git archive 17c061e reproduce/paper-policy | tar -x -C "$runs"
-    python -m reproduce.waiting "$runs/reproduce/paper-policy" "$runs/waiting-start"
-    pc-rllib train paper --set scenario=paper-2-full "${as_published[@]}" --set evaluation.every_episodes=0 \
-      --set "start_from=$runs/waiting-start" --set "episodes=${EPISODES:-20}" --set epsilon.start=0.02 \
-      --set observation.function=reproduce.waiting:with_waits --set reward.own_term=reproduce.waiting:falling_wait \
-      --set reward.delay=0 --set learning_signals=all --set checkpoint_every_episodes=1 \
-      --workers "${WORKERS:-2}" --resume --out "$runs/waiting"
-    ;;
   paper)
     for demand in $demands; do
       evaluate "published/paper-$demand" "paper-$demand-full" "${as_published[@]}" --seeds "${published_seed[$demand]}" \
