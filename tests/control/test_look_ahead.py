@@ -149,6 +149,18 @@ def test_under_gating_it_is_itself_below_the_set_point_and_holds_the_load_down_a
     assert gated["violations"] == 0
 
 
+def test_gating_shuts_the_outer_gates_of_two_full_regions_but_lets_traffic_between_them():
+    changes = {"simulation.time_limit_s": 480, "signals.max_red_s": None}
+    changes["control.look_ahead_gating"] = {"set_point": 1000, "kp": 0, "ki": 1000, "coupling": 0}
+    gates = run_episode(prepared("twin", changes), "look-ahead-gating", 1).series["gates"]
+
+    def late_inflow(name):
+        return np.sum(gates["inflow"], where=(np.array(gates["gate"]) == name) & (np.array(gates["time_s"]) > 300))
+
+    assert late_inflow("west2") == 0
+    assert late_inflow("r1c4-r1c3") > 10
+
+
 @pytest.mark.parametrize("sumo", [libsumo, traci], ids=["libsumo", "traci"])
 def test_attached_it_gives_the_episode_of_evaluate(tmp_path, sumo):
     sumocfg = plain_city.write(tmp_path, plain_city.flows(30)).with_suffix(".sumocfg")

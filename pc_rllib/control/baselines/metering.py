@@ -100,13 +100,17 @@ class Rationed(PhaseController):
         self._meter = meter
         rule.is_metered = True
         self._closes_gates = [np.array([phase.is_pc for phase in signal.phases]) for signal in self.cordon.signals]
+        # Between two regions a closed stage shuts both ways, and would keep a full region's traffic in.
+        # There a held turn only loses its say in the scores.
+        self._from_outside = np.array([movement.leaves is None for movement in self.cordon.movements])
 
     def sumo_detection(self) -> Detection:
         return self._rule.sumo_detection() | self._meter.sumo_detection()
 
     def phases(self, snapshot: Snapshot) -> list[int]:
         self._rule.held = self._meter.closed_movements(snapshot)
-        closed_by_stage = self._rule.sum_by_stage(self._rule.held.astype(float))
+        shut = self._rule.held & self._from_outside
+        closed_by_stage = self._rule.sum_by_stage(shut.astype(float))
         scores = self._rule.scores(snapshot)
         for number, closed in enumerate(closed_by_stage):
             is_unwanted = closed > 0 if closed.any() else self._closes_gates[number]
