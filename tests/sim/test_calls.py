@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 
 import plain_city
-from generated_programs import car, lit, script
+from generated_programs import car, lit, script, with_two_lanes
 from light_log import KEEP, LOGGED, lights, logged
 from pc_rllib import InputError, PhaseController
 from pc_rllib.policy.driving import run_episode
-from pc_rllib.sim.sensing.calls import _permitted_turns
+from pc_rllib.sim.sensing.calls import _permitted_turns, _stray_stop_lines, _waits
 from pc_rllib.sim.sensing.silence import Silence
 from pc_rllib.sim.simulation import Simulation
 
@@ -138,3 +138,16 @@ def test_a_permitted_turn_on_no_movements_path_is_watched_too(tmp_path):
     others = tuple(movement for movement in signal.movements if EASTBOUND_LEFT not in movement.indices)
     with Simulation(scenario, 1) as simulation:
         assert _permitted_turns(simulation.sumo, replace(signal, movements=others)) == {EASTBOUND_LEFT: ["A1B1_0"]}
+
+
+def test_on_no_movements_path_a_wait_goes_on_when_the_vehicle_changes_lanes(tmp_path):
+    """The west's movements are taken away. Its links 12 to 14 have one light, and its left turn another."""
+    program = with_two_lanes(plain_city.program("B1", *script((30, lit(w="GGg")), (30, lit(n="GGG")))))
+    net = plain_city.network("--default.lanenumber", "2", signals="B1")
+    plain_city.write(tmp_path, car(EASTBOUND_LEFT), additional=program, net=net)
+    scenario = plain_city.prepared(tmp_path / "a.sumocfg", {})
+    (signal,) = scenario.watched.signals
+    signal = replace(signal, movements=tuple(move for move in signal.movements if max(move.indices) < 12))
+    with Simulation(scenario, 1) as simulation:
+        waits = set(_waits(signal, _stray_stop_lines(simulation.sumo, signal)))
+    assert waits == {(lane, index) for lane in ("A1B1_0", "A1B1_1") for index in (12, 13, 14)} | {("A1B1_1", 15)}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pc_rllib.scenario.network import OPEN, Crossing, Movement, Network, Signal
+from pc_rllib.scenario.network import OPEN, Crossing, Movement, Network, Signal, StopLine
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.sim.lights.lights import Lights
 from pc_rllib.sim.lights.stage_choice import Demand
@@ -20,13 +20,28 @@ _UNSEEN_GRACE_S = 50
 _AT_THE_LINE_M = 10
 
 
-def _waits(signal: Signal, movement: Movement) -> Iterator[tuple[str, int]]:
-    """Each lane where its vehicles wait, and a link index that they wait for.
+def _stop_lines(movement: Movement) -> list[StopLine]:
+    return [(*movement.connections, *movement.waiting), *movement.onward]
+
+
+def _stray_stop_lines(sumo: Any, signal: Signal) -> list[StopLine]:
+    """Inside a joined signal, a stop line may be on no movement's path. Whoever stands there calls too."""
+    known = {index for movement in signal.movements for _, index in itertools.chain(*_stop_lines(movement))}
+    known.update(index for crossing in signal.crossings for index in crossing.indices)
+    by_edge: dict[str, list[tuple[str, int]]] = {}
+    for index, connections in enumerate(sumo.trafficlight.getControlledLinks(signal.id)):
+        for lane, _, _ in () if index in known else connections:
+            by_edge.setdefault(sumo.lane.getEdgeID(lane), []).append((lane, index))
+    return [tuple(stop_line) for stop_line in by_edge.values()]
+
+
+def _waits(signal: Signal, stop_lines: list[StopLine]) -> Iterator[tuple[str, int]]:
+    """Each lane where vehicles wait, and a link index that they wait for.
 
     A vehicle can change lanes as it stands, so lanes that always have the same light share their wait.
     """
     lights = list(zip(*(phase.state for phase in signal.phases), strict=True))
-    for stop_line in ((*movement.connections, *movement.waiting), *movement.onward):
+    for stop_line in stop_lines:
         for (lane, index), (_, beside) in itertools.product(stop_line, stop_line):
             if lights[index] == lights[beside]:
                 yield lane, beside
@@ -34,12 +49,10 @@ def _waits(signal: Signal, movement: Movement) -> Iterator[tuple[str, int]]:
 
 def _permitted_turns(sumo: Any, signal: Signal) -> dict[int, list[str]]:
     """The lanes of each link index that one stage permits and another protects."""
+    stop_lines = [stop_line for movement in signal.movements for stop_line in _stop_lines(movement)]
     lanes_of: dict[int, list[str]] = {}
-    for movement in signal.movements:
-        for lane, index in itertools.chain(movement.connections, movement.waiting, *movement.onward):
-            lanes_of.setdefault(index, []).append(lane)
-    for index, connections in enumerate(sumo.trafficlight.getControlledLinks(signal.id)):
-        lanes_of.setdefault(index, [lane for lane, _, _ in connections])  # of a stop line on no movement's path
+    for lane, index in itertools.chain(*stop_lines, *_stray_stop_lines(sumo, signal)):
+        lanes_of.setdefault(index, []).append(lane)
     turns = {}
     for index, lanes in lanes_of.items():
         lights = {stage.state[index] for stage in signal.stages}
@@ -61,18 +74,15 @@ class Calls:
         waits = []  # each lane where vehicles wait, the link index that they wait for, and their leg
         for signal, indices, legs in zip(network.signals, network.index_slices, network.leg_slices, strict=True):
             for movement in signal.movements:
-                for lane, index in dict.fromkeys(_waits(signal, movement)):
+                for lane, index in dict.fromkeys(_waits(signal, _stop_lines(movement))):
                     waits.append((*lanes.places([lane]), indices.start + index, legs.start + movement.leg))
             for crossing in signal.crossings:
                 self._add_crossing(signal, crossing, indices.start)
         _, self._links, self._legs = np.transpose(waits)
-        # Inside a joined signal, a stop line may be on no movement's path. Whoever stands there calls too.
         stop_lines = [wait[:2] for wait in waits]
         for signal, indices in zip(network.signals, network.index_slices, strict=True):
-            unseen = set(range(indices.start, indices.stop)).difference(self._links)
-            for link, connections in enumerate(sumo.trafficlight.getControlledLinks(signal.id), indices.start):
-                if link in unseen and not self._is_crossing[link]:
-                    stop_lines += [(*lanes.places([lane]), link) for lane, _, _ in connections]
+            for lane, index in _waits(signal, _stray_stop_lines(sumo, signal)):
+                stop_lines.append((*lanes.places([lane]), indices.start + index))
         self._calling_lanes, self._called_links = np.transpose(stop_lines)
         self._silence = Silence(sumo, network, timing.step_s, lanes)
         self._unseen_s = np.zeros(len(self._is_crossing))  # for how long somebody may have waited
