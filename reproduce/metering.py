@@ -54,7 +54,7 @@ def _minutes_a_trip(entry: Entry) -> str:
 
 def headline() -> Cells:
     cells = [["Scenario", "Agents with the penalty", "Agents without it", "Best other controller", "Saving against it"]]
-    for name in FULL_DEMANDS:
+    for name in (*FULL_DEMANDS, "twin"):
         entries = on_every_seed(f"metering/{name}")
         rival = closest_baseline(marl := entries["marl"], entries.values())
         change = paired_difference(marl, rival, "en_ttt")

@@ -1,5 +1,5 @@
 # Two adjoining centres on a 3 x 5 grid. The western one has its peak first.
-# The critical TTTs and `control` are from `calibrate twin --controllers marl,mpc,pi --budget 8 --tuning-seeds 3`.
+# The critical TTTs and `control` are from `calibrate twin --controllers marl,look-ahead-gating,mpc,pi --budget 8 --tuning-seeds 3`.
 version: 2
 grid: {rows: 3, columns: 5, link_length_m: 200, gate_length_m: 400}
 demand: {pattern: 2, period_s: 375, scale: 0.4}
@@ -17,7 +17,9 @@ simulation: {time_limit_s: 7200}
 control:
   ks: auto
   start_share: 0.854
-  pi: {kp: 6, ki: 4.5, set_point: 5880}
+  auto_strength: 3
+  pi: {kp: 18, ki: 4.5, set_point: 4520}
+  look_ahead_gating: {kp: 18, ki: 4.5, set_point: 4520}
   mpc:
     set_point: 4520
     lowest_share: 0.51

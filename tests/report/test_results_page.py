@@ -38,13 +38,14 @@ def test_the_tables_are_those_of_the_kept_rows(path):
     assert filled(edited := page.replace("---: |", "--: |")) != edited
 
 
-@pytest.mark.parametrize("demand", FULL_DEMANDS)
-def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(demand):
-    record = kept_record(f"metering/{demand}")
-    assert record.fingerprints[POLICY] == load_policy().fingerprint
-    used = settings_read(record, f"metering/{demand}")
+@pytest.mark.parametrize("name", [*FULL_DEMANDS, "twin"])
+def test_the_kept_rows_are_of_the_shipped_policy_and_scenario(name):
+    record = kept_record(f"metering/{name}")
+    policy = load_policy("general") if name == "twin" else load_policy()
+    assert record.fingerprints[POLICY] == policy.fingerprint
+    used = settings_read(record, f"metering/{name}")
     assert used["control.ks"] == "auto"
-    assert used.items() <= flatten(load_scenario(demand).model_dump(mode="json")).items()
+    assert used.items() <= flatten(load_scenario(name).model_dump(mode="json")).items()
     assert record.fingerprints[SUMO] == version("eclipse-sumo")
 
 
@@ -93,12 +94,6 @@ def test_a_claim_on_one_seed_is_judged_against_the_best_baseline_that_finished(s
     )
     rows = {own[0]: dict(zip(("controller", "status", "en_ttt"), own, strict=True)) for own in episodes}
     assert judged(rows, "en_ttt", 30) == expected
-
-
-def test_the_kept_rows_of_twin_are_of_the_shipped_scenario():
-    used = settings_read(kept_record("metering/twin"), "metering/twin")
-    as_measured = load_scenario("twin", {"signals.max_red_s": None, "signals.max_crossing_red_s": 120})
-    assert used.items() <= flatten(as_measured.model_dump(mode="json")).items()
 
 
 def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
