@@ -8,7 +8,7 @@ control:
   critical_ttt: 22900  # measured on paper-1
   cycle_s: 70
   ks: auto
-  actuated_gating: {kp: 6, ki: 0.5, set_point: 39000}
+  actuated_gating: {kp: 6, ki: 0.5, set_point: 30000}
   look_ahead_gating: {kp: 6, ki: 0.5, set_point: 23100}
   pi: {kp: 18, ki: 0.5, set_point: 39000}
   pi_queue: {kp: 18, ki: 1.5, set_point: 39000}

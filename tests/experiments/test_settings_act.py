@@ -109,7 +109,7 @@ def sweeps(folder):
     own_penalty = {"control.penalty_function": of_control.pop("control.penalty_function")}
     on_grid = of("grid.", "demand.", "cordon.", "signals.", "drive.", "simulation.backend", "simulation.gridlock_s")
     overloaded = {"control.cycle_s": 10, "regions.0.critical_ttt": 1.5, "regions.1.critical_ttt": 2.5}
-    overloaded |= {"control.pi.set_point": 3.5}
+    overloaded |= {"control.pi.set_point": 3.5, "control.look_ahead_gating.set_point": 4.5}
     of_walkers = {key: on_grid.pop(key) for key in ("signals.max_crossing_red_s", "signals.walking_speed_m_s")}
     return [
         ("tiny", ["greedy"], on_grid | {"sensing": "camera", "simulation.time_limit_s": 24}),

@@ -30,7 +30,9 @@ def _stray_stop_lines(sumo: Any, signal: Signal) -> list[StopLine]:
     known.update(index for crossing in signal.crossings for index in crossing.indices)
     by_edge: dict[str, list[tuple[str, int]]] = {}
     for index, connections in enumerate(sumo.trafficlight.getControlledLinks(signal.id)):
-        for lane, _, _ in () if index in known else connections:
+        if index in known:
+            continue
+        for lane, _, _ in connections:
             by_edge.setdefault(sumo.lane.getEdgeID(lane), []).append((lane, index))
     return [tuple(stop_line) for stop_line in by_edge.values()]
 
