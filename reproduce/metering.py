@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from statistics import fmean
 
 from pc_rllib.control.registry import baselines
-from pc_rllib.report.statistics.estimates import MEASURES, Entry, paired_difference
+from pc_rllib.report.statistics.estimates import MEASURES, Difference, Entry, paired_difference
 from reproduce.cells import Cells, change_cell, finished, mean_cell, on_every_seed
 
 FULL_DEMANDS = ("paper-1-full", "paper-2-full")
@@ -36,10 +36,10 @@ def worth_of_the_penalty() -> Cells:
     return cells
 
 
-def closest_baseline(marl: Entry, entries: Iterable[Entry]) -> Entry:
+def against_closest_baseline(marl: Entry, entries: Iterable[Entry]) -> Difference:
     """On the seeds that both finished. A lock must not hide a baseline that is otherwise the strongest."""
     changes = (paired_difference(marl, entry, "en_ttt") for entry in entries if entry.controller in baselines())
-    percents = {change.percent.mean: change.baseline for change in changes if change and change.percent}
+    percents = {change.percent.mean: change for change in changes if change and change.percent}
     return percents[max(percents)]
 
 
@@ -56,10 +56,10 @@ def headline() -> Cells:
     cells = [["Scenario", "Agents with the penalty", "Agents without it", "Best other controller", "Saving against it"]]
     for name in (*FULL_DEMANDS, "twin"):
         entries = on_every_seed(f"metering/{name}")
-        rival = closest_baseline(marl := entries["marl"], entries.values())
-        change = paired_difference(marl, rival, "en_ttt")
-        assert change and change.percent
-        times = [_minutes_a_trip(entry) for entry in (marl, entries["marl-local"], rival)]
+        change = against_closest_baseline(entries["marl"], entries.values())
+        assert change.percent
+        rival = change.baseline
+        times = [_minutes_a_trip(entry) for entry in (entries["marl"], entries["marl-local"], rival)]
         saving = f"{-change.percent.mean:.0f}% ± {change.percent.half_width:.0f}"
         cells.append([f"`{name}`", *times[:2], f"{times[2]}, `{rival.controller}`", saving])
     return cells

@@ -1,5 +1,6 @@
 # Two adjoining centres on a 3 x 5 grid. The western one has its peak first.
 # The critical TTTs and `control` are from `calibrate twin --controllers marl,look-ahead-gating,mpc,pi --budget 8 --tuning-seeds 3`.
+# The planner's are from such a search of its own, with `--keep-critical-ttt`, that began at the values of `pi`.
 version: 2
 grid: {rows: 3, columns: 5, link_length_m: 200, gate_length_m: 400}
 demand: {pattern: 2, period_s: 375, scale: 0.4}

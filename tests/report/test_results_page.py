@@ -18,7 +18,7 @@ from pc_rllib.sim.measures.totals import EpisodeResult
 from reproduce.as_published import DEMANDS, judged
 from reproduce.cells import on_every_seed
 from reproduce.kept import DOCS, keep, kept_record, kept_rows
-from reproduce.metering import FULL_DEMANDS, closest_baseline
+from reproduce.metering import FULL_DEMANDS, against_closest_baseline
 from reproduce.page import PAGES, filled
 from support import prepared, write_evaluation
 
@@ -104,7 +104,7 @@ def test_the_closest_baseline_may_be_one_that_locked_on_another_seed():
     ]
     columns = ("controller", "seed", "status", "en_ttt")
     (comparison,) = compare(dict(zip(columns, episode, strict=True), case="", variant="") for episode in episodes)
-    assert closest_baseline(comparison.entries[0], comparison.entries).controller == "actuated"
+    assert against_closest_baseline(comparison.entries[0], comparison.entries).baseline.controller == "actuated"
 
 
 def test_kept_runs_add_up_unless_their_policies_differ(tmp_path, tiny):

@@ -136,8 +136,10 @@ def test_a_permitted_turn_on_no_movements_path_is_watched_too(tmp_path):
     scenario = one_signal(tmp_path, flow("left", "left1A1 A1B1 B1B2", 10, 300), {}, program)
     (signal,) = scenario.watched.signals
     others = tuple(movement for movement in signal.movements if EASTBOUND_LEFT not in movement.indices)
+    signal = replace(signal, movements=others)
     with Simulation(scenario, 1) as simulation:
-        assert _permitted_turns(simulation.sumo, replace(signal, movements=others)) == {EASTBOUND_LEFT: ["A1B1_0"]}
+        strays = _stray_stop_lines(simulation.sumo, signal)
+    assert _permitted_turns(signal, strays) == {EASTBOUND_LEFT: ["A1B1_0"]}
 
 
 def test_on_no_movements_path_a_wait_goes_on_when_the_vehicle_changes_lanes(tmp_path):

@@ -46,9 +46,9 @@ class HeldProgram:
         self._red_amber_until_s = dict.fromkeys(gates, 0.0)
         self._max_red_s = (timing.max_red_s or math.inf) - _MARGIN_S
         # These walk the program, and are asked at every tick.
-        self._sure_s = cache(self._least_lasting_s)
-        self._next_green_s = cache(self._longest_to_green_s)
-        self._shortest_break_s = {index: self._least_break_s(index) for index in gates}
+        self._least_lasting_s = cache(self._least_lasting_s)  # type: ignore[method-assign]
+        self._least_break_s = cache(self._least_break_s)  # type: ignore[method-assign]
+        self._longest_to_green_s = cache(self._longest_to_green_s)  # type: ignore[method-assign]
 
     def _gives_way(self, index: int) -> bool:
         """To oncoming traffic, in some phase. To end that green before theirs would be a yellow trap."""
@@ -75,7 +75,7 @@ class HeldProgram:
     def _green_left_s(self, index: int, now_s: float) -> float:
         """For how long at least the program will go on giving this link green."""
         spent_s = min(now_s - self._phase_began_s, self._phases[self._phase].shortest_s)
-        return self._sure_s(index, self._phase, is_open=True) - spent_s
+        return self._least_lasting_s(index, self._phase, is_open=True) - spent_s
 
     def _longest_to_green_s(self, index: int, start: int) -> float:
         """From the start of that phase, the longest until the program next takes the link from red to green."""
@@ -99,10 +99,10 @@ class HeldProgram:
         green_left_s = self._green_left_s(index, now_s)
         if green_left_s - barred_s >= self._min_green_s[index] + red_amber_s:
             return barred_s + red_amber_s
-        if shown in OPEN and green_left_s + self._shortest_break_s[index] < barred_s + red_amber_s:
+        if shown in OPEN and green_left_s + self._least_break_s(index) < barred_s + red_amber_s:
             return DAY_S  # its own yellow could run into the program's next green, and it would miss that
         spent_s = min(now_s - self._phase_began_s, self._phases[self._phase].longest_s)
-        return self._next_green_s(index, self._phase) - spent_s + red_amber_s
+        return self._longest_to_green_s(index, self._phase) - spent_s + red_amber_s
 
     def next_state(
         self, now_s: float, shown: str, closed: Collection[int], green_s: Sequence[float], red_s: Sequence[float]

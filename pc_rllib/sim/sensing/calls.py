@@ -49,11 +49,11 @@ def _waits(signal: Signal, stop_lines: list[StopLine]) -> Iterator[tuple[str, in
                 yield lane, beside
 
 
-def _permitted_turns(sumo: Any, signal: Signal) -> dict[int, list[str]]:
+def _permitted_turns(signal: Signal, strays: list[StopLine]) -> dict[int, list[str]]:
     """The lanes of each link index that one stage permits and another protects."""
     stop_lines = [stop_line for movement in signal.movements for stop_line in _stop_lines(movement)]
     lanes_of: dict[int, list[str]] = {}
-    for lane, index in itertools.chain(*stop_lines, *_stray_stop_lines(sumo, signal)):
+    for lane, index in itertools.chain(*stop_lines, *strays):
         lanes_of.setdefault(index, []).append(lane)
     turns = {}
     for index, lanes in lanes_of.items():
@@ -82,14 +82,16 @@ class Calls:
                 self._add_crossing(signal, crossing, indices.start)
         _, self._links, self._legs = np.transpose(waits)
         stop_lines = [wait[:2] for wait in waits]
+        self._turns = []
         for signal, indices in zip(network.signals, network.index_slices, strict=True):
-            for lane, index in _waits(signal, _stray_stop_lines(sumo, signal)):
+            strays = _stray_stop_lines(sumo, signal)
+            for lane, index in _waits(signal, strays):
                 stop_lines.append((*lanes.places([lane]), indices.start + index))
+            self._turns.append(_permitted_turns(signal, strays) if timing.order == "own" else {})
         self._calling_lanes, self._called_links = np.transpose(stop_lines)
         self._silence = Silence(sumo, network, timing.step_s, lanes)
         self._unseen_s = np.zeros(len(self._is_crossing))  # for how long somebody may have waited
         self._has_failed = np.zeros_like(self._is_crossing)
-        self._turns = [_permitted_turns(sumo, signal) if timing.order == "own" else {} for signal in network.signals]
         self._turns_called_s: list[dict[int, float]] = [{} for _ in network.signals]  # since when, by link index
         self._time_s = 0.0
         self._columns: list[list[Any]] = []  # by link index, what this step's demands are made of
