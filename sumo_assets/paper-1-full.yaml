@@ -10,9 +10,10 @@ control:
   ks: auto
   actuated_gating: {kp: 6, ki: 0.5, set_point: 30000}
   look_ahead_gating: {kp: 6, ki: 0.5, set_point: 23100}
+  bang_bang: {threshold: 30000}
+  # Tuned with no limit on red. Under it, these set points may be too high.
   pi: {kp: 18, ki: 0.5, set_point: 39000}
   pi_queue: {kp: 18, ki: 1.5, set_point: 39000}
-  bang_bang: {threshold: 39000}
   # As tuned on paper-1.
   max_pressure: {switch_margin: 40}
   actuated: {max_green_factor: 1.4, gap_factor: 0.714}

@@ -10,8 +10,9 @@ control:
   ks: auto
   actuated_gating: {kp: 2, ki: 0.5, set_point: 39000}
   look_ahead_gating: {kp: 6, ki: 0.5, set_point: 23100}
+  pi_queue: {kp: 18, ki: 0.5, set_point: 30000}
+  # Tuned with no limit on red. Under it, these set points may be too high.
   pi: {kp: 18, ki: 1.5, set_point: 39000}
-  pi_queue: {kp: 18, ki: 0.5, set_point: 39000}
   bang_bang: {threshold: 39000}
   # As tuned on paper-2.
   max_pressure: {switch_margin: 16}
