@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import plain_city
-from generated_programs import EXITS, ORIGINS, lit, nema_program, route, stage_program, with_two_lanes
+from generated_programs import EXITS, ORIGINS, lit, nema_program, route, script, stage_program, with_two_lanes
 from pc_rllib.sim.simulation import Simulation
 from support import panel
 
@@ -104,3 +104,24 @@ def test_a_gates_own_yellow_does_not_cost_it_the_last_green_before_a_long_red(tm
         row = simulation.result().row
     assert 100 < row["longest_red_s"] <= LIMIT_S
     assert row["first_violation"] == ""
+
+
+@pytest.mark.parametrize("asked", ["random", "farthest"])
+@pytest.mark.parametrize("has_timetable", [False, True])
+def test_a_kept_stage_whose_greens_other_stages_give_too_keeps_its_place(tmp_path, asked, has_timetable):
+    main = lit("rGrG", n="gGg", s="gGg")
+    east, west = lit("rrrr", e="GGG"), lit("rrrr", w="GGG")
+    side = lit("GrGr", e="gGg", w="gGg")
+    plan = plain_city.program("B1", *script((20, main), (8, lit("GGGG")), (10, east), (20, side), (10, west)))
+    if has_timetable:
+        plan += plan.replace('"mine"', '"late"').replace('duration="20"', 'duration="25"')
+        plan += '<WAUT id="day" refTime="0" startProg="mine"><wautSwitch time="250" to="late"/></WAUT>'
+        plan += '<wautJunction wautID="day" junctionID="B1"/>'
+    changes = {"region.box": [200, 50, 450, 450], "simulation.time_limit_s": 600}
+    net = plain_city.network("--sidewalks.guess", "--crossings.guess", signals="B1")
+    routes = "".join(
+        f'<flow id="{index}" end="600" period="30"><route edges="{route(index)}"/></flow>' for index in (1, 4, 7, 10)
+    )
+    scenario = plain_city.city(tmp_path, changes, routes=routes, additional=plan, net=net)
+    assert scenario.watched.signals[0].safety.kept["mine"]
+    assert row_under(scenario, asked, 1)["first_violation"] == ""

@@ -70,6 +70,17 @@ def test_a_stage_that_comes_twice_may_serve_a_call_the_second_time(first):
     assert "was skipped" in first(twice, script((10, MAIN), (10, WEST), (10, LEAD), (10, EAST)), car(FROM_EAST))
 
 
+def test_a_short_part_of_a_stage_is_no_step_in_the_order(first):
+    west_turn = lit(w="Grr")
+
+    def with_turn_for(seconds):
+        plans = program("B1", *script((15, MAIN), (15, EAST), (15, WEST), (seconds, west_turn)))
+        return first(plans, script((10, MAIN), (seconds, west_turn), (10, EAST)), car(FROM_EAST))
+
+    assert with_turn_for(7) == ""
+    assert "link 4 was skipped in its round" in with_turn_for(12)  # which is long enough to be a stage
+
+
 def test_a_turn_that_waited_through_its_permitted_green_is_owed_its_protected_one(first):
     oncoming = f'<flow id="on" end="60" period="1.5" departSpeed="max"><route edges="{route(FROM_SOUTH)}"/></flow>'
     timid = '<vType id="DEFAULT_VEHTYPE" jmTimegapMinor="20"/>'

@@ -9,7 +9,7 @@ from pc_rllib.control.look_ahead.playing import FOE_BITS, HEADWAY_S, WAY_GREEN, 
 from pc_rllib.scenario.network import OPEN, PERMITTED, Signal, Steps
 from pc_rllib.scenario.settings import Timing
 from pc_rllib.sim.lights.changes import total_s
-from pc_rllib.sim.lights.order import Order, Round
+from pc_rllib.sim.lights.order import Order, Round, Wanted
 from pc_rllib.sim.lights.phase_timing import PhaseTiming
 from pc_rllib.sim.lights.stage_choice import kept_in_order, moves_of
 from pc_rllib.sim.sensing.lookout import Way
@@ -48,7 +48,7 @@ def _green(way: Way, old: str, steps: Steps, new: str, old_foes: int, new_foes: 
 def _skips(signal: Signal, order: Order, ways: list[Way], queues: list[list[int]]) -> Flags:
     places = [move.place for move in moves_of(signal)]
     skips = np.zeros((len(places), len(places), len(queues)), dtype=bool)
-    always_called = [*signal.safety.recalled, *kept_in_order(signal)]
+    always_called: list[Wanted] = [*signal.safety.recalled, *kept_in_order(signal)]
     for queue, numbers in enumerate(queues):
         calls = [*always_called, *((OPEN, ways[number].link) for number in numbers)]
         for old, place in enumerate(places):

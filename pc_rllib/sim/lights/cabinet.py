@@ -1,6 +1,5 @@
 """One signal's controller cabinet: who has the lights, and the safe hand-over from one to another."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -132,9 +131,7 @@ class Cabinet:
         if self._is_dark:
             self._release(self._program)
         elif self.driven:
-            timing = self.driven.timing
-            earliest_s = min(timing.due_s.values(), default=math.inf)
-            timing.due_s = {kept: min(due_s, earliest_s) for kept, due_s in self._due_s(now_s).items()}
+            self.driven.keep_stages(self._due_s(now_s))
         elif self._has_twins or self._metered:
             # The lights are not where the program's own switch would have left them, so they need a change.
             self._metered = None

@@ -10,6 +10,14 @@ import networkx as nx
 from pc_rllib.scenario.network import Link, Stage
 
 Places = frozenset[int]  # in the signal's stages. A call is known by the places that would serve it.
+Wanted = Link | str  # a light of one link, or a whole state
+
+
+def serves(state: str, wanted: Wanted) -> bool:
+    if isinstance(wanted, str):
+        return state == wanted
+    lights, index = wanted
+    return state[index] in lights
 
 
 class Round(NamedTuple):
@@ -35,18 +43,17 @@ class Order:
         self.changes_until = cache(self._changes_until)
         self.allowed = lru_cache(maxsize=512)(self._allowed)
 
-    def _serving(self, link: Link) -> Places:
-        lights, index = link
-        return frozenset(place for place, state in enumerate(self._states) if state[index] in lights)
+    def _serving(self, wanted: Wanted) -> Places:
+        return frozenset(place for place, state in enumerate(self._states) if serves(state, wanted))
 
     def _changes_until(self, place: int, call: Places) -> float:
         return min((float(self.changes[place][serving]) for serving in call), default=math.inf)
 
-    def with_calls(self, now: Round, links: Collection[Link]) -> Round:
+    def with_calls(self, now: Round, wanted: Collection[Wanted]) -> Round:
         """With these calls and no others. The stage that is shown answers its own, even with its gates closed."""
         if self._is_free:
             return now
-        present = dict.fromkeys(call for call in map(self.serving, links) if call and now.place not in call)
+        present = dict.fromkeys(call for call in map(self.serving, wanted) if call and now.place not in call)
         calls = {call: left for call, left in now.calls if call in present}
         for call in present:
             if call not in calls:

@@ -1,11 +1,12 @@
 """The one place that settles which stage comes next, whichever controller asks."""
 
+import itertools
 import math
 from typing import NamedTuple
 
 from pc_rllib.scenario.network import CHANGING, GREEN, OPEN, KeptStage, Link, Phase, Signal, Stage
 from pc_rllib.scenario.settings import Timing
-from pc_rllib.sim.lights.order import Order, Round
+from pc_rllib.sim.lights.order import Order, Round, Wanted, serves
 from pc_rllib.sim.lights.phase_timing import Due, PhaseTiming
 
 _ALL_LIGHTS = OPEN + CHANGING + "r"
@@ -41,25 +42,15 @@ def moves_of(signal: Signal) -> list[_Move]:
     ]
 
 
-def _serves(state: str, link: Link) -> bool:
-    lights, index = link
-    return state[index] in lights
+def kept_in_order(signal: Signal) -> dict[str, KeptStage]:
+    """The kept stages that have a place in the order, each by its state there.
 
-
-def kept_in_order(signal: Signal) -> dict[Link, KeptStage]:
-    """The kept stages that have a place in the order, each by a green that only it gives.
-
-    The others give no green of their own, so they can come by the clock between any two stages.
+    The others are all red, or a short part of another stage. So they can come by the clock between any two stages.
     """
-    found = {}
-    kept_stages, *of_other_programs = signal.safety.kept.values()
-    for kept in () if of_other_programs else kept_stages:
-        states = dict(kept.steps)
-        for index, lights in enumerate(zip(*(stage.state for stage in signal.stages), strict=True)):
-            serving = {stage.state for stage, light in zip(signal.stages, lights, strict=True) if light in GREEN}
-            if len(serving) == 1 and serving <= states.keys():
-                found[GREEN, index] = kept
-    return found
+    in_order = {stage.state for stage in signal.stages}
+    # Where a timetable's programs have the same one, the shortest cycle comes last, and holds.
+    kept_stages = sorted(itertools.chain(*signal.safety.kept.values()), key=lambda kept: -kept.longest_cycle_s)
+    return {state: kept for kept in kept_stages for state, _ in kept.steps if state in in_order}
 
 
 class StageChoice:
@@ -68,9 +59,9 @@ class StageChoice:
     def __init__(self, signal: Signal, timing: Timing, due_s: Due) -> None:
         is_free = timing.order == "free"
         self._kept = {} if is_free else kept_in_order(signal)
-        self._kept_due_s = {link: due_s[kept] for link, kept in self._kept.items()}
-        by_clock_s = {kept: time_s for kept, time_s in due_s.items() if kept not in self._kept.values()}
-        self.timing = PhaseTiming(signal, timing, by_clock_s)
+        self._kept_due_s = dict.fromkeys(self._kept, math.inf)
+        self.timing = PhaseTiming(signal, timing, {})
+        self.keep_stages(due_s)
         self.action = 0  # the phase that it shows or is changing to
         self._signal = signal
         self._order = Order(signal.stages, is_free)
@@ -82,6 +73,17 @@ class StageChoice:
         self._began_s = 0.0  # the stage, whatever its gates have done since
         self._ended_s: dict[int, float] = {}  # each stage's last green, by its place
         self._last_mask: tuple[object, Round, list[_Move]] | None = None  # after what it was worked out from
+
+    def keep_stages(self, due_s: Due) -> None:
+        """Those of the program that runs from now on. A timetable's switch puts off none that was due sooner."""
+        earliest_s = min(self.timing.due_s.values(), default=math.inf)
+        self.timing.due_s = {}
+        for kept, time_s in due_s.items():
+            in_order = [state for state, _ in kept.steps if state in self._kept]
+            for state in in_order:
+                self._kept_due_s[state] = min(time_s, self._kept_due_s[state])
+            if not in_order:
+                self.timing.due_s[kept] = min(time_s, earliest_s)
 
     def take_over(self, shown: str, now_s: float, spent_s: float) -> None:
         self.timing.take_over(shown, now_s)
@@ -134,9 +136,9 @@ class StageChoice:
             self._began_s = max(self.timing.stage_from_s, now_s)
             self._round = self._order.after(self._round or Round(move.place), move.place)
         self.action = move.action
-        for link, kept in self._kept.items():
-            if _serves(self._states[move.action], link):
-                self._kept_due_s[link] = max(self.timing.stage_from_s, now_s) + kept.longest_cycle_s
+        state = self._signal.stages[move.place].state
+        if state in self._kept:
+            self._kept_due_s[state] = max(self.timing.stage_from_s, now_s) + self._kept[state].longest_cycle_s
 
     def _is_owed_green(self, place: int, now_s: float, demand: Demand) -> bool:
         """No controller sees the traffic of failed detection, so that gets its planned share of a longer round."""
@@ -176,12 +178,10 @@ class StageChoice:
         is_unlike = self._signal.phases[move.action].is_pc != self._signal.phases[wanted].is_pc
         return 1, move.place == place, whole_way, -there, is_unlike
 
-    def _deadlines_s(self, now: Round, now_s: float, demand: Demand) -> dict[Link, float]:
+    def _deadlines_s(self, now: Round, now_s: float, demand: Demand) -> dict[Wanted, float]:
         """The seconds within which each light must come, most urgent first. Nothing, while all are a round away."""
-        left_s = demand.unseen | demand.calls
-        for link, due_s in self._kept_due_s.items():
-            if not _serves(self.timing.stage, link):
-                left_s[link] = due_s - now_s
+        kept_left_s = {state: due_s - now_s for state, due_s in self._kept_due_s.items() if state != self.timing.stage}
+        left_s: dict[Wanted, float] = demand.unseen | demand.calls | kept_left_s
         if now.calls:
             for (lights, index), ends_in_s in self.timing.link_maximums_left_s(now_s).items():
                 other_lights = "".join(light for light in _ALL_LIGHTS if light not in lights)
@@ -191,13 +191,13 @@ class StageChoice:
         by_urgency = sorted(left_s, key=left_s.__getitem__)
         return {link: left_s[link] for link in by_urgency if left_s[link] < math.inf and self._order.serving(link)}
 
-    def _haste(self, move: _Move, waiting: list[Link]) -> tuple[float, list[bool]]:
+    def _haste(self, move: _Move, waiting: list[Wanted]) -> tuple[float, list[bool]]:
         """Least for the stage that is nearest to serving the first of these, and among several for the next."""
         state = self._states[move.action]
         changes = self._order.changes_until(move.place, self._order.serving(waiting[0]))
-        return changes, [not _serves(state, link) for link in waiting]
+        return changes, [not serves(state, link) for link in waiting]
 
-    def _lateness_s(self, now: Round, move: _Move, now_s: float, left_s: dict[Link, float]) -> float:
+    def _lateness_s(self, now: Round, move: _Move, now_s: float, left_s: dict[Wanted, float]) -> float:
         """Play it through: this move, and then at the minimums towards whoever has least time left.
 
         Anybody may yet call a stage on the way, so it counts on skipping none that somebody could need.
@@ -212,9 +212,9 @@ class StageChoice:
             new = self._states[move.action]
             intergreen_s, turn_s = self.timing.foreseen_s(old, new, now_s + ahead_s, due_s)
             for link in waiting:
-                if _serves(new, link):
+                if serves(new, link):
                     lateness_s += max(ahead_s + intergreen_s - left_s[link], 0)
-            waiting = [link for link in waiting if not _serves(new, link)]
+            waiting = [link for link in waiting if not serves(new, link)]
             if not waiting:
                 break
             if move.place != now.place:
@@ -228,14 +228,14 @@ class StageChoice:
             old = new
         return lateness_s
 
-    def _towards(self, now: Round, waiting: list[Link], may_open_gates: bool) -> _Move:
+    def _towards(self, now: Round, waiting: list[Wanted], may_open_gates: bool) -> _Move:
         need_only_open_gates = may_open_gates and now.place in self._order.serving(waiting[0])
         places = [now.place] if need_only_open_gates else self._order.allowed(now) or [now.place]
         moves = [_Move(place, self._states.index(self._signal.stages[place].state)) for place in places]
         return min(moves, key=lambda move: self._haste(move, waiting))
 
     def _least_late(
-        self, now: Round, allowed: list[_Move], wanted: int, now_s: float, left_s: dict[Link, float]
+        self, now: Round, allowed: list[_Move], wanted: int, now_s: float, left_s: dict[Wanted, float]
     ) -> _Move:
         phases = self._signal.phases
 

@@ -57,11 +57,15 @@ class Order:
         # Red all round may also be a mere clearance.
         return bool(greens(state)) or not self._card.is_short(shown_s, min(stage.minimum_s for stage in stages))
 
+    def _is_no_stage(self, state: str) -> bool:
+        """The program's short part of a stage belongs to a change, or is kept and comes by the clock."""
+        return is_steady(state) and state in self._card.states and not self._card.stages_like(state)
+
     def _stages_since(self, history: History, right: Right, called_s: float, now_s: float) -> tuple[str, ...]:
         """The states that brought a new green, from the one whose end was first decided with the call known."""
         states: list[str] = []
         for state, begin_s, end_s in history.since(called_s + self._card.lateness_s - 1e-6, now_s):
-            if begin_s in history.new_greens_s:
+            if begin_s in history.new_greens_s and not self._is_no_stage(state):
                 states.append(state)
             if right[1] in self._card.gates and self._was_metered(right, state, end_s - begin_s):
                 states = []
