@@ -116,6 +116,13 @@ def test_a_saving_from_the_seeds_for_choosing_is_not_passed_off_as_tested(tmp_pa
     assert line in found["text"]
 
 
+def test_an_option_that_broke_a_rule_while_choosing_is_not_offered(tmp_path):
+    untried = {"retimed": Option(Candidate("retimed", {"A": "retimed"}), saving_percent=15, breaks_rules=True)}
+    found = verdict_of(tmp_path, [200] * 3, [159, 160, 161], beside={"actuated": (GENTLE, 180)}, untried=untried)
+    assert "The options against today: retiming breaks a safety rule; actuation saves 10%." in found["text"]
+    assert not found["options"]["retimed"]["saves_time"]
+
+
 def test_a_loss_of_under_a_second_is_no_headline_and_a_longer_wait_at_red_is(tmp_path):
     own, ours = {"bus_s": 0.12, "longest_walker_red_s": 60}, {"bus_s": 1.02, "longest_walker_red_s": 117}
     found = verdict_of(tmp_path, [200] * 3, [159, 160, 161], own, ours)

@@ -46,6 +46,7 @@ class Option:
     saving_percent: float | None = None
     costs_percent: dict[str, float] = field(default_factory=dict)
     costs_s: dict[str, float] = field(default_factory=dict)
+    breaks_rules: bool = False  # of safety, more than the own programs do
 
 
 @dataclass

@@ -21,6 +21,7 @@ from pc_rllib.experiments.sweep import Sweep
 from pc_rllib.progress import counted, say
 from pc_rllib.scenario.prepared import PreparedScenario
 from pc_rllib.scenario.settings import OWN
+from pc_rllib.sim.service import mean_of
 
 _TRIALS_OF_A_RULE = 4
 _RETIMING_SHARE = 0.4  # of the time for choosing, at the most
@@ -86,7 +87,9 @@ class Chooser:
         store = self._racer.store
         rows = self._result(plan).rows
         own_rows = self._result(OWN_PROGRAMS).rows
-        return Option(plan, outcomes.saving_percent(rows, own_rows), *outcomes.costs(store, rows, store, own_rows))
+        costs_percent, costs_s = outcomes.costs(store, rows, store, own_rows)
+        breaks_rules = mean_of(rows, "violations") > mean_of(own_rows, "violations")
+        return Option(plan, outcomes.saving_percent(rows, own_rows), costs_percent, costs_s, breaks_rules)
 
     def _harms(self, plan: Candidate) -> dict[str, float]:
         option = self._option(plan)

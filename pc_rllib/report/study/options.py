@@ -130,6 +130,8 @@ class Tests:
         if not runs.rows:
             found |= {"saving_percent": chosen.saving_percent, "saves_time": (chosen.saving_percent or 0) > 0}
             found |= {"costs_percent": chosen.costs_percent, "costs_s": chosen.costs_s}
+            if chosen.breaks_rules:
+                found |= {"fault": "keep", "saves_time": False}
         if role == ADAPTIVE:
             dead = self._stored_in(DEAD_DETECTION, plan)
             found["dead_detection"] = {"road": self._study.dead_road} | self._outcome(dead) if dead.rows else None
@@ -174,9 +176,10 @@ def _on_detection(adaptive: Option, streets: Mapping[str, str]) -> str:
 def on_the_ladder(options: Mapping[str, Option], streets: Mapping[str, str]) -> list[str]:
     rungs = []
     for rung in (rung for rung in RUNGS if rung in options):
-        is_from_choosing = not options[rung]["seeds"] and options[rung]["saving_percent"] is not None
+        option = options[rung]
+        is_from_choosing = not option["seeds"] and not option["fault"] and option["saving_percent"] is not None
         caveat = ", but had no time on fresh seeds" if is_from_choosing else ""
-        rungs.append(f"{NAMES[rung]} {effect(options[rung])}{caveat}")
+        rungs.append(f"{NAMES[rung]} {effect(option)}{caveat}")
     lines = [f"The options against today: {'; '.join(rungs)}."] if len(rungs) > 1 else []
     if ADAPTIVE in options and options[ADAPTIVE]["saves_time"]:
         lines.append(_on_detection(options[ADAPTIVE], streets))
