@@ -59,9 +59,10 @@ for step in "$@"; do
     evaluate metering/twin twin --controllers marl,marl-local,look-ahead-gating,mpc,pi,fixed --seeds "${SEEDS:-1-6}"
     ;;
   metering-locking)
-    pc-rllib study "${CITIES:?}/hamburg/network.net.xml.gz" --set traffic.demand_s=1200 --set demand.scale=4 $workers \
-      --out "$runs/metering/locking"
-    evaluate metering/locking "$runs/metering/locking/scenario.yaml" --controllers marl,marl-local,fixed --seeds "${SEEDS:-1-4}"
+    # The region, its critical TTT and the start are from `pc-rllib study` on this network and traffic.
+    evaluate metering/locking "${CITIES:?}/hamburg/network.net.xml.gz" --set traffic.demand_s=1200 --set demand.scale=4 \
+      --set region.edges=reproduce/hamburg-centre.txt --set 'control={critical_ttt: 18500, start_share: 0.667}' \
+      --set drive.signals=all --controllers marl,marl-local,fixed --seeds "${SEEDS:-1-4}"
     ;;
   metering-calm)
     evaluate metering/calm "${CITIES:?}/hamburg/run_simulation.sumocfg" --set 'region.box=[1095,1075,2905,2715]' \
