@@ -30,8 +30,8 @@ for step in "$@"; do
     done
     ;;
   figures)
-    # Those that `grid` drew.
-    cp "$runs"/metering/paper-1-full/figures/{mfd,metering}.png docs/figures
+    pc-rllib evaluate paper-1-full --controllers marl,marl-local,look-ahead-gating --seeds "$grid_seeds" $workers --out "$runs/figures"
+    cp "$runs"/figures/figures/{mfd,metering}.png docs/figures
     ;;
   short-links)
     evaluate metering/short-links reproduce/locking.yaml --controllers marl,marl-local --seeds "${SEEDS:-1-4}"
