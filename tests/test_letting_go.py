@@ -15,11 +15,7 @@ from support import running
 NORTH, EAST = "GGgrrrGGgrrr", "rrrGGgrrrGGg"
 PHASES = ((20, NORTH), (3, "yyyrrryyyrrr"), (2, "r" * 12), (20, EAST), (3, "rrryyyrrryyy"), (2, "r" * 12))
 PLAN = plain_city.program("B1", *PHASES)
-TIMETABLE = (
-    plain_city.program("B1", *PHASES, name="late")
-    + '<WAUT id="day" refTime="0" startProg="mine"><wautSwitch time="25" to="late"/></WAUT>'
-    + '<wautJunction wautID="day" junctionID="B1"/>'
-)
+TIMETABLE = plain_city.program("B1", *PHASES, name="late") + plain_city.timetable("mine", 25)
 
 
 class Restless(pc_rllib.PhaseController):

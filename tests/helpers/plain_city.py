@@ -60,3 +60,11 @@ def program(signal, *phases, kind="static", name="mine"):
         f'<phase duration="{seconds}" state="{state}" {" ".join(more)}/>' for seconds, state, *more in phases
     )
     return f'<tlLogic id="{signal}" type="{kind}" programID="{name}" offset="0">{lines}</tlLogic>'
+
+
+def timetable(first, at_s):
+    """The signal B1 starts on the program `first`, and switches to `late`."""
+    return (
+        f'<WAUT id="day" refTime="0" startProg="{first}"><wautSwitch time="{at_s}" to="late"/></WAUT>'
+        '<wautJunction wautID="day" junctionID="B1"/>'
+    )

@@ -115,8 +115,7 @@ def test_a_kept_stage_whose_greens_other_stages_give_too_keeps_its_place(tmp_pat
     plan = plain_city.program("B1", *script((20, main), (8, lit("GGGG")), (10, east), (20, side), (10, west)))
     if has_timetable:
         plan += plan.replace('"mine"', '"late"').replace('duration="20"', 'duration="25"')
-        plan += '<WAUT id="day" refTime="0" startProg="mine"><wautSwitch time="250" to="late"/></WAUT>'
-        plan += '<wautJunction wautID="day" junctionID="B1"/>'
+        plan += plain_city.timetable("mine", 250)
     changes = {"region.box": [200, 50, 450, 450], "simulation.time_limit_s": 600}
     net = plain_city.network("--sidewalks.guess", "--crossings.guess", signals="B1")
     routes = "".join(

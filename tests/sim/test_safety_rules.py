@@ -13,7 +13,7 @@ from light_log import KEEP, LOGGED, gaps, lights, logged, runs, states_in, strai
 from pc_rllib.policy.driving import run_episode
 from pc_rllib.scenario.sumo_tools import run_tool
 from pc_rllib.sim.simulation import Simulation
-from plain_city import city, flows, program
+from plain_city import city, flows, program, timetable
 from support import ONE, panel, prepared, running
 
 CONTROLLERS = ["marl", "greedy", "actuated", "max-pressure", "bang-bang"]
@@ -123,13 +123,6 @@ def test_the_red_of_a_mid_block_crossing_is_kept(tmp_path):
     reds_s = [seconds for state, seconds in runs(states) if state == RED]
     assert min(reds_s) >= 6
     assert len(reds_s) >= len(states) // 49 - 2
-
-
-def timetable(first, at_s):
-    return (
-        f'<WAUT id="day" refTime="0" startProg="{first}"><wautSwitch time="{at_s}" to="late"/></WAUT>'
-        '<wautJunction wautID="day" junctionID="B1"/>'
-    )
 
 
 @pytest.mark.parametrize("controller", CONTROLLERS)
